@@ -1,0 +1,93 @@
+"""Plain settings in TOML and JSON files."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from .._files import FilePath, atomic_path, read_text
+
+_JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*")(\s*:)?|[{}]')
+_TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
+
+
+def read_settings(path: FilePath) -> dict[str, Any]:
+    """The table in a `.toml` or `.json` file. A fault is a ValueError that names the file and line."""
+    parse = _parse_toml if _is_toml(path) else _parse_json
+    return parse(path, read_text(path))
+
+
+def write_settings(path: FilePath, settings: Mapping[str, Any]) -> None:
+    """Writes a `.toml` or `.json` file atomically. TOML has no null, so there None becomes "none"."""
+    if _is_toml(path):
+        text = tomli_w.dumps(_without_none(settings))
+    else:
+        text = json.dumps(dict(settings), indent=2, allow_nan=False) + "\n"
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def _is_toml(path: FilePath) -> bool:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".toml", ".json"):
+        raise ValueError(f"{path}: the name of a settings file must end in .toml or .json")
+    return suffix == ".toml"
+
+
+def _without_none(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_none(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_none(item) for item in value]
+    return "none" if value is None else value
+
+
+def _parse_toml(path: FilePath, text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # Before Python 3.14, only the message holds the line.
+        place = _TOML_PLACE.fullmatch(str(error))
+        cause, line = place.groups() if place else (str(error), None)
+        if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+            cause = "a key is given twice"
+        elif cause == "Invalid value":
+            cause = 'invalid value (text needs quotes, as in "none")'
+        raise _fault(path, text, int(line or text.rstrip().count("\n") + 1), cause) from None
+
+
+def _parse_json(path: FilePath, text: str) -> dict[str, Any]:
+    try:
+        settings = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise _fault(path, text, error.lineno, error.msg) from None
+    if not isinstance(settings, dict):
+        line = text.count("\n", 0, len(text) - len(text.lstrip())) + 1
+        raise _fault(path, text, line, 'the top level must be a table, as in {"name": value}')
+    _reject_repeated_keys(path, text)
+    return settings
+
+
+def _reject_repeated_keys(path: FilePath, text: str) -> None:
+    """Scans valid JSON, since `json` keeps the last of two equal keys and its hooks know no lines."""
+    open_tables: list[dict[str, int]] = []
+    for token in _JSON_TOKEN.finditer(text):
+        if token[0] == "{":
+            open_tables.append({})
+        elif token[0] == "}":
+            open_tables.pop()
+        elif token[2]:
+            key, line = json.loads(token[1]), text.count("\n", 0, token.start()) + 1
+            if key in open_tables[-1]:
+                cause = f"the key {key!r} is given twice, first on line {open_tables[-1][key]}"
+                raise _fault(path, text, line, cause)
+            open_tables[-1][key] = line
+
+
+def _fault(path: FilePath, text: str, line: int, cause: str) -> ValueError:
+    source = text.split("\n")[line - 1].strip()[:80]
+    return ValueError(f"{path}, line {line}: {cause[:1].lower()}{cause[1:]}" + (source and f": {source}"))
