@@ -1,0 +1,73 @@
+// Factors of the word and bit lines, computed once per crossbar.
+//
+// A line is a resistor ladder that is open at one end and held at the other. Seen from node k,
+// all that lies toward the open end is a current source in parallel with a load Y. Of that
+// current, the share  pass = 1 / (1 + r * Y)  crosses the next resistor r. This is the tridiagonal
+// factorisation without its subtractions, so it stays exact in float32 and at r = 0.
+#pragma once
+
+#include "cells.h"
+
+namespace xbar {
+inline namespace XBAR_TARGET {
+
+template <class T, class CellType>
+XBAR_INLINE void factor_word_line(const Problem<T>& problem, const CellType& cell, int64_t crossbar,
+                                  int64_t padded_row) {
+  const Shape shape = problem.shape;
+  const int64_t row = padded_row - shape.open_rows();
+  double load = 0, total = 0;
+  for (int64_t col = shape.cols - 1; col >= 0; --col) {
+    const Weights weights = cell.memristor.weights(
+        row < 0 ? 0 : problem.conductance[(crossbar * shape.rows + row) * shape.cols + col]);
+    const int64_t k = shape.at(padded_row, col);
+    double slope = weights.linear + weights.bend * cell.chord;
+    if constexpr (CellType::bends) problem.factor(crossbar, kBend)[k] = T(weights.bend);
+    if constexpr (CellType::gated) {
+      const double share = slope / (slope + cell.on);
+      problem.factor(crossbar, kChannelShare)[k] = T(share);
+      slope = share * cell.on;
+    }
+    load += slope;
+    total += slope;
+    const double pass = 1 / (1 + load * (col ? problem.circuit.r_wire : problem.circuit.r_in));
+    load *= pass;
+    problem.factor(crossbar, kSlope)[k] = T(slope);
+    problem.factor(crossbar, kWordPass)[k] = T(pass);
+  }
+  problem.row_loads(crossbar)[padded_row] = T(total);
+}
+
+// Reads the slopes, so every word line of the crossbar comes first.
+template <class T>
+XBAR_INLINE void factor_bit_line(const Problem<T>& problem, int64_t crossbar, int64_t col) {
+  const int64_t last = problem.shape.padded_rows() - 1;
+  double load = 0;
+  for (int64_t row = 0; row <= last; ++row) {
+    const int64_t k = problem.shape.at(row, col);
+    load += problem.factor(crossbar, kSlope)[k];
+    const double pass = 1 / (1 + load * (row < last ? problem.circuit.r_wire : problem.circuit.r_out));
+    load *= pass;
+    problem.factor(crossbar, kBitPass)[k] = T(pass);
+  }
+}
+
+// The share of the error that survives a plain sweep, from the slowest mode of a uniform array.
+template <class T>
+XBAR_INLINE double coupling(const Problem<T>& problem, int64_t crossbar) {
+  const Shape shape = problem.shape;
+  double total = 0;
+  for (int64_t row = 0; row < shape.padded_rows(); ++row) total += problem.row_loads(crossbar)[row];
+  const double rows = double(shape.rows), cols = double(shape.cols), mean = total / (rows * cols);
+  const double wire = 0.42 * problem.circuit.r_wire;  // 4 / pi^2, rounded up: erring high costs less
+  const double word = mean * cols * (problem.circuit.r_in + wire * (cols - 1));
+  const double bit = mean * rows * (problem.circuit.r_out + wire * (rows - 1));
+  return word / (1 + word) * bit / (1 + bit);
+}
+
+// Young's optimal over-relaxation. It applies because word lines couple only to bit lines, and it
+// converges as fast as conjugate gradients with no inner products and no extra memory.
+XBAR_INLINE double best_relaxation(double coupling) { return 2 / (1 + ::sqrt(1 - coupling)); }
+
+}  // namespace XBAR_TARGET
+}  // namespace xbar

@@ -1,0 +1,79 @@
+// What every back end of torch_xbar::solve shares: check the arguments, allocate the results.
+#pragma once
+
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <tuple>
+#include <vector>
+
+#include "problem.h"
+
+namespace xbar {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+using Results = std::tuple<Tensor, Tensor, Tensor>;
+
+inline Circuit read_circuit(const std::vector<double>& wiring, int64_t curve,
+                            const std::vector<double>& constants, const std::vector<double>& transistor) {
+  STD_TORCH_CHECK(wiring.size() == 4, "wiring must be r_wire, r_in, r_out and v_read");
+  STD_TORCH_CHECK(curve >= 0 && curve < int64_t(Curve::count), "unknown cell curve ", curve);
+  STD_TORCH_CHECK(constants.size() <= 3, "a cell curve has at most three constants");
+  STD_TORCH_CHECK(transistor.empty() || transistor.size() == 3, "transistor must be v_gate, v_th and gain");
+  Circuit circuit{wiring[0], wiring[1], wiring[2], wiring[3], Curve(curve), {}, !transistor.empty(), 0, 0};
+  for (size_t k = 0; k < constants.size(); ++k) circuit.constants[k] = constants[k];
+  if (circuit.transistor) {
+    circuit.overdrive = transistor[0] - transistor[1];
+    circuit.gain = transistor[2];
+  }
+  return circuit;
+}
+
+template <class T, class Backend>
+Results solve_as(const Tensor& conductance, const Tensor& voltages, const Circuit& circuit, bool with_nodes) {
+  const Shape shape{conductance.size(1), conductance.size(2)};
+  const int64_t crossbars = conductance.size(0), vectors = voltages.size(2);
+  Tensor currents = torch::stable::new_zeros(voltages, {crossbars, shape.cols, vectors});
+  Tensor sweeps = torch::stable::new_zeros(voltages, {crossbars, vectors}, ScalarType::Int);
+  Tensor nodes =
+      torch::stable::new_zeros(voltages, {crossbars, vectors, with_nodes ? 3 : 0, shape.rows, shape.cols});
+  if (crossbars > 0 && vectors > 0) {
+    Tensor factors = torch::stable::new_empty(voltages, {crossbars, shape.factor_size()});
+    const Problem<T> problem{circuit,
+                             shape,
+                             crossbars,
+                             vectors,
+                             static_cast<const T*>(conductance.const_data_ptr()),
+                             static_cast<const T*>(voltages.const_data_ptr()),
+                             static_cast<T*>(factors.mutable_data_ptr()),
+                             static_cast<T*>(currents.mutable_data_ptr()),
+                             static_cast<int32_t*>(sweeps.mutable_data_ptr()),
+                             with_nodes ? static_cast<T*>(nodes.mutable_data_ptr()) : nullptr};
+    Backend::run(problem, voltages);
+  }
+  return {currents, sweeps, nodes};
+}
+
+// `Backend::run(problem, like)` fills the results; `like` gives the device for its scratch memory.
+template <class Backend>
+Results solve(Tensor conductance, Tensor voltages, std::vector<double> wiring, int64_t curve,
+              std::vector<double> constants, std::vector<double> transistor, bool with_nodes) {
+  STD_TORCH_CHECK(conductance.dim() == 3 && voltages.dim() == 3 && conductance.size(0) == voltages.size(0) &&
+                      conductance.size(1) == voltages.size(1),
+                  "conductance must be [crossbars, rows, cols] and voltages [crossbars, rows, vectors]");
+  STD_TORCH_CHECK(conductance.size(1) > 0 && conductance.size(2) > 0, "a crossbar needs a row and a column");
+  const ScalarType type = conductance.scalar_type();
+  STD_TORCH_CHECK(type == voltages.scalar_type() && (type == ScalarType::Float || type == ScalarType::Double),
+                  "conductance and voltages must both be float32 or both float64");
+  STD_TORCH_CHECK(conductance.device() == voltages.device(), "conductance and voltages must share a device");
+  STD_TORCH_CHECK(!with_nodes || type == ScalarType::Double, "node voltages need float64");
+  const Circuit circuit = read_circuit(wiring, curve, constants, transistor);
+  conductance = torch::stable::contiguous(conductance);
+  voltages = torch::stable::contiguous(voltages);
+  return type == ScalarType::Float ? solve_as<float, Backend>(conductance, voltages, circuit, with_nodes)
+                                   : solve_as<double, Backend>(conductance, voltages, circuit, with_nodes);
+}
+
+}  // namespace xbar

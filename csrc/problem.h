@@ -1,0 +1,79 @@
+// What a solve is given and where it writes. Plain data, shared by every back end.
+#pragma once
+
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define XBAR_INLINE __host__ __device__ __forceinline__
+#define XBAR_FUNCTION __host__ __device__ inline
+#define XBAR_UNROLL
+#else
+#define XBAR_INLINE inline __attribute__((always_inline))
+#define XBAR_FUNCTION inline __attribute__((noinline))
+#define XBAR_UNROLL _Pragma("GCC unroll 16")
+#endif
+
+// The algorithm headers are compiled once per instruction set. A namespace for each keeps the
+// linker from handing one build's functions to another.
+#ifndef XBAR_TARGET
+#define XBAR_TARGET generic
+#endif
+
+namespace xbar {
+
+// Word lines swept together, so that their recurrences overlap in the pipeline.
+constexpr int kBand = 4;
+
+enum class Curve : int { ohmic, sinh, taox, count };
+
+struct Circuit {
+  double r_wire, r_in, r_out, v_read;  // ohms, and volts
+  Curve curve;
+  double constants[3];  // the curve's own, in the order of its Python dataclass
+  bool transistor;
+  double overdrive, gain;  // v_gate - v_th in volts, and A/V^2
+};
+
+// Per-cell numbers that depend on the conductances alone; see factors.h.
+enum Factor : int { kSlope, kBend, kChannelShare, kWordPass, kBitPass, kFactors };
+
+struct Shape {
+  int64_t rows, cols;
+
+  XBAR_INLINE int64_t bands() const { return (rows + kBand - 1) / kBand; }
+  XBAR_INLINE int64_t padded_rows() const { return bands() * kBand; }
+  // Open rows fill the first band. They lie beyond the bit lines' far ends and carry nothing.
+  XBAR_INLINE int64_t open_rows() const { return padded_rows() - rows; }
+  XBAR_INLINE int64_t band_cells() const { return cols * kBand; }
+  // One band more than needed stands for ground. The odd tail keeps planes out of step in the cache.
+  XBAR_INLINE int64_t plane() const { return (bands() + 1) * band_cells() + 20; }
+  XBAR_INLINE int64_t at(int64_t padded_row, int64_t col) const {
+    return padded_row / kBand * band_cells() + col * kBand + padded_row % kBand;
+  }
+  XBAR_INLINE int64_t factor_size() const { return kFactors * plane() + padded_rows(); }
+  // Lanes of scratch memory for one solve; see Workspace.
+  XBAR_INLINE int64_t workspace_size() const {
+    return 3 * plane() + 2 * band_cells() + 2 * cols + 4 * padded_rows();
+  }
+};
+
+template <class T>
+struct Problem {
+  Circuit circuit;
+  Shape shape;
+  int64_t crossbars, vectors;
+  const T* conductance;  // [crossbars, rows, cols]
+  const T* voltages;     // [crossbars, rows, vectors]
+  T* factors;            // [crossbars, shape.factor_size()]
+  T* currents;           // [crossbars, cols, vectors]
+  int32_t* sweeps;       // [crossbars, vectors]; stays 0 where the solve did not converge
+  T* nodes;              // [crossbars, vectors, 3, rows, cols], or null
+
+  XBAR_INLINE T* factor(int64_t crossbar, Factor which) const {
+    return factors + crossbar * shape.factor_size() + which * shape.plane();
+  }
+  // Each padded row's total slope, in siemens.
+  XBAR_INLINE T* row_loads(int64_t crossbar) const { return factor(crossbar, kFactors); }
+};
+
+}  // namespace xbar

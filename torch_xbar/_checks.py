@@ -1,0 +1,41 @@
+"""Validation of settings, with messages that name the setting and the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+def number(
+    name: str, value: object, *, low: float = 0.0, high: float = math.inf, above: bool = False
+) -> float:
+    """Returns `value` as a finite float in [low, high], or in (low, high] with `above`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a number, not {value!r}")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {result}")
+    if result < low or result > high or (above and result == low):
+        lower = f"above {low:g}" if above else f"at least {low:g}"
+        upper = f" and at most {high:g}" if high < math.inf else ""
+        raise ValueError(f"{name} must be {lower}{upper}, not {result:g}")
+    return result
+
+
+def integer(name: str, value: object, *, low: int = 0, high: float = math.inf) -> int:
+    """Returns `value` as an int in [low, high]."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    number(name, value, low=low, high=high)
+    return int(value)  # type: ignore[call-overload]
+
+
+def unknown(kind: str, word: object, choices: Iterable[str]) -> ValueError:
+    """The error for a name that is not one of `choices`, with the likeliest one."""
+    names = list(choices)
+    close = difflib.get_close_matches(str(word).lower(), names, n=1)
+    if close:
+        return ValueError(f"unknown {kind} {word!r}; did you mean {close[0]!r}?")
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return ValueError(f"unknown {kind} {word!r}; choose from {listed}")

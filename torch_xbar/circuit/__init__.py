@@ -1,0 +1,1 @@
+"""Hardware descriptions and the circuit solver. Knows volts and siemens only."""

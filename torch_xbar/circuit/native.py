@@ -1,0 +1,113 @@
+"""Loads the compiled solver and calls its operator."""
+
+import dataclasses
+import functools
+import importlib
+import importlib.util
+import warnings
+
+import torch
+from torch import Tensor
+
+from .cells import MEMRISTORS
+from .hardware import Hardware
+
+try:
+    importlib.import_module("torch_xbar._C")
+except ImportError as error:
+    raise ImportError(
+        f"torch_xbar's compiled solver did not load ({error}). It needs torch 2.10 or later. In a source "
+        "checkout, build it with `pip install -e .`, or run from another folder to use an installed copy."
+    ) from error
+
+
+class ConvergenceError(RuntimeError):
+    """The circuit's equations were not solved to full accuracy."""
+
+
+@torch.library.register_fake("torch_xbar::solve")
+def _result_shapes(
+    conductance: Tensor,
+    voltages: Tensor,
+    wiring: list[float],
+    curve: int,
+    constants: list[float],
+    transistor: list[float],
+    with_nodes: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    crossbars, rows, cols = conductance.shape
+    vectors = voltages.shape[2]
+    return (
+        voltages.new_empty(crossbars, cols, vectors),
+        voltages.new_empty(crossbars, vectors, dtype=torch.int32),
+        voltages.new_empty(crossbars, vectors, 3 if with_nodes else 0, rows, cols),
+    )
+
+
+def load_cuda_library() -> None:
+    """Registers the CUDA kernel. Raises OSError if it was not built or does not load."""
+    spec = importlib.util.find_spec("torch_xbar._C_cuda")
+    if spec is None:
+        raise OSError("it was not built; reinstall with TORCH_XBAR_CUDA=1")
+    torch.ops.load_library(spec.origin)
+
+
+@functools.cache
+def has_kernel(device_type: str) -> bool:
+    """Whether the solver runs on such a device. If not, this warns, once."""
+    if device_type == "cpu":
+        return True
+    reason = ""
+    if device_type == "cuda":
+        try:
+            load_cuda_library()
+            return True
+        except OSError as error:
+            reason = f" ({error})"
+    warnings.warn(f"the crossbar solver has no {device_type} kernel{reason}; solving on the CPU", stacklevel=2)
+    return False
+
+
+def circuit_arguments(hardware: Hardware) -> tuple[list[float], int, list[float], list[float]]:
+    """The operator's `wiring`, `curve`, `constants` and `transistor`."""
+    return (
+        [hardware.r_wire, hardware.r_in, hardware.r_out, hardware.v_read],
+        MEMRISTORS.index(type(hardware.memristor)),
+        list(dataclasses.astuple(hardware.memristor)),
+        list(dataclasses.astuple(hardware.transistor)) if hardware.transistor else [],
+    )
+
+
+def run(
+    conductance: Tensor, voltages: Tensor, hardware: Hardware, *, with_nodes: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Solves [crossbars, rows, cols] siemens for [crossbars, rows, vectors] volts, without gradients.
+
+    Returns [crossbars, cols, vectors] amperes, and the nodes that `csrc/schema.cpp` describes.
+    """
+    device = voltages.device
+    conductance, voltages = conductance.detach(), voltages.detach()
+    if not has_kernel(device.type):
+        conductance, voltages = conductance.cpu(), voltages.cpu()
+    currents, sweeps, nodes = torch.ops.torch_xbar.solve(
+        conductance, voltages, *circuit_arguments(hardware), with_nodes
+    )
+    if not sweeps.all():
+        if voltages.dtype == torch.float64:
+            raise _failure(conductance, voltages, hardware)
+        for crossbar in (sweeps == 0).any(1).nonzero()[:, 0].tolist():
+            failed = sweeps[crossbar] == 0
+            again = voltages[crossbar][:, failed].double()
+            exact, _ = run(conductance[crossbar, None].double(), again[None], hardware)
+            currents[crossbar][:, failed] = exact[0].float()
+    return currents.to(device), nodes.to(device)
+
+
+def _failure(conductance: Tensor, voltages: Tensor, hardware: Hardware) -> Exception:
+    if not voltages.isfinite().all():
+        return ValueError("the voltages on a crossbar contain NaN or infinity")
+    rows, cols = conductance.shape[1:]
+    advice = "use a smaller tile, or lower r_wire, r_in and r_out"
+    if not hardware.linear:
+        advice = f"lower the voltages (up to {voltages.abs().max():.3g} V here), soften the cell's curve, {advice}"
+    return ConvergenceError(f"the circuit of a {rows}×{cols} crossbar did not converge: {advice}")
