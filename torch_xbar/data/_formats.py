@@ -1,0 +1,128 @@
+"""Readers for CIFAR-10's files. Pixels are uint8 `[count, 3, 32, 32]` and labels int64 `[count]`."""
+
+import pickle
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+SHAPE = (3, 32, 32)
+_IMAGE_BYTES = 3 * 32 * 32
+_BATCH_IMAGES = 10_000
+_NUMPY_NAMES = ("_reconstruct", "_frombuffer", "ndarray", "dtype", "scalar")
+
+
+def read_binary(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels and labels from records of one label byte and 3,072 pixel bytes."""
+    content = np.fromfile(path, dtype=np.uint8)
+    record = 1 + _IMAGE_BYTES
+    if content.size % record:
+        raise ValueError(
+            f"{path} is truncated or not a CIFAR-10 batch: "
+            f"its {content.size:,} bytes are not a whole number of {record:,}-byte records"
+        )
+    records = content.reshape(-1, record)
+    batch = _checked(path, records[:, 1:], records[:, 0])
+    if len(records) < _BATCH_IMAGES:
+        # A file cut between two records cannot be told from an excerpt made on purpose.
+        warnings.warn(
+            f"{path} holds {len(records):,} images where a CIFAR-10 batch has {_BATCH_IMAGES:,}; "
+            "unless it is an excerpt, it was cut short",
+            stacklevel=3,
+        )
+    return batch
+
+
+def read_pickle(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels and labels from a batch of the Python layout. No code in the file is run."""
+    with path.open("rb") as file:
+        try:
+            batch = {_text(key): value for key, value in _Unpickler(file, encoding="bytes").load().items()}
+            pixels, labels = _array(batch["data"]), _array(batch["labels"])
+        except _Refused as error:
+            raise ValueError(
+                f"{path} holds more than data ({error}), and loading it could run code"
+            ) from None
+        except Exception as error:  # damaged bytes surface as almost any exception
+            raise ValueError(f"{path} is truncated, corrupt or not a CIFAR-10 batch: {error!r}") from error
+    return _checked(path, pixels, labels)
+
+
+def read_image(path: Path) -> np.ndarray:
+    """The uint8 `[3, 32, 32]` pixels of one picture file."""
+    from PIL import Image
+
+    with path.open("rb") as file:
+        try:
+            with Image.open(file) as image:
+                size, mode, pixels = image.size, image.mode, np.asarray(image.convert("RGB"))
+        except Exception as error:  # each of Pillow's decoders has its own exceptions
+            raise ValueError(f"{path} is truncated, corrupt or not an image") from error
+    if size != SHAPE[1:]:
+        raise ValueError(f"{path} is {size[0]}×{size[1]} pixels; CIFAR-10 images are 32×32")
+    if mode.startswith(("I", "F")):  # Pillow clips these to white instead of scaling them
+        raise ValueError(f"{path} has more than 8 bits a pixel; save it as 8-bit RGB")
+    return pixels.transpose(2, 0, 1)
+
+
+def _checked(path: Path, pixels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if labels.size == 0:
+        raise ValueError(f"{path} is empty")
+    if labels.ndim != 1 or labels.dtype.kind not in "iu":
+        raise ValueError(f"the labels in {path} are not a list of whole numbers")
+    if pixels.dtype != np.uint8 or pixels.shape != (len(labels), _IMAGE_BYTES):
+        raise ValueError(
+            f"{path} holds {pixels.dtype} pixels of shape {list(pixels.shape)}; "
+            f"its labels call for uint8 of shape {[len(labels), _IMAGE_BYTES]}"
+        )
+    if (wrong := np.flatnonzero((labels < 0) | (labels > 9))).size:
+        raise ValueError(
+            f"{path} is corrupt or not CIFAR-10: image {wrong[0]} has label {labels[wrong[0]]}, not 0 to 9"
+        )
+    return pixels.reshape(-1, *SHAPE), labels.astype(np.int64)
+
+
+class _Refused(pickle.UnpicklingError):
+    """The pickle names something that a batch has no need of."""
+
+
+class _Record:
+    """Stands in for NumPy's constructors, which trust their arguments. It only keeps what it is given."""
+
+    args: tuple[Any, ...]
+    state: tuple[Any, ...] | None = None
+
+    def __init__(self, *args: Any) -> None:
+        self.args = args
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.state = state
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module.split(".")[0] == "numpy" and name in _NUMPY_NAMES:
+            return _Record
+        if (module, name) == ("_codecs", "encode"):  # how Python 3 spells bytes in protocol 2
+            return lambda text, _: text.encode("latin1")
+        raise _Refused(f"{module}.{name}")
+
+
+def _text(value: str | bytes) -> str:
+    return value.decode("latin1") if isinstance(value, bytes) else value
+
+
+def _array(value: Any) -> np.ndarray:
+    """Rebuilds an array from a list, or from one of the three ways in which NumPy pickles."""
+    if not isinstance(value, _Record):
+        return np.array([_array(item) if isinstance(item, _Record) else item for item in value])
+    if value.state is not None:
+        _, shape, dtype, fortran, buffer = value.state
+        order = "F" if fortran else "C"
+    elif len(value.args) == 2:  # a scalar
+        (dtype, buffer), shape, order = value.args, (), "C"
+    else:  # protocol 5
+        buffer, dtype, shape, order = value.args
+    code = _text(dtype.state[1]) + _text(dtype.args[0])
+    return np.frombuffer(buffer, dtype=code).reshape(shape, order=order)  # type: ignore[call-overload]
