@@ -18,7 +18,10 @@ _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\
 def read_settings(path: FilePath) -> dict[str, Any]:
     """The table in a `.toml` or `.json` file. A fault is a ValueError that names the file and line."""
     parse = _parse_toml if _is_toml(path) else _parse_json
-    return parse(path, read_text(path))
+    text = read_text(path)
+    if not text.strip():  # Valid TOML, but more likely a failed export than a wish for every default.
+        raise ValueError(f"{path}, line 1: the file is empty")
+    return parse(path, text)
 
 
 def write_settings(path: FilePath, settings: Mapping[str, Any]) -> None:

@@ -1,0 +1,113 @@
+"""Checked cells from rows of text, with the place that each came from."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .defect_states import UNIT_FLAG, Notation, bare_number
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+class Cell(NamedTuple):
+    row: int
+    col: int
+    state: float
+    line: int
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where cells come from, for messages. Files have lines; arrays have rows, and lists entries."""
+
+    name: str
+    part: str = "line"
+
+    def error(self, line: int, cause: object) -> ValueError:
+        return ValueError(f"{self.name}, {self.part} {line}: {cause}")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A value for every cell. `skipped` are the lines above it that were taken for a title."""
+
+    source: Source
+    lines: Sequence[Line]
+    notation: Notation
+    skipped: Sequence[int] = ()
+
+    def states(self, *, signed: bool = False) -> np.ndarray:
+        """The states, as float64 [rows, cols]."""
+        if not self.lines or not self.lines[0].cells:
+            raise ValueError(f"{self.source.name}: the grid is empty")
+        widths = [len(line.cells) for line in self.lines]
+        width = max(dict.fromkeys(widths), key=widths.count)
+        parse = functools.cache(functools.partial(self.notation.state, signed=signed))
+        states = np.empty((len(self.lines), width))
+        for row, (number, cells) in enumerate(self.lines):
+            if len(cells) != width:
+                raise self.source.error(number, f"{len(cells)} cells, where other rows have {width}")
+            for col, text in enumerate(cells):
+                try:
+                    states[row, col] = parse(text)
+                except ValueError as error:
+                    raise self.source.error(number, error) from None
+        if not signed and not np.isnan(states).any():
+            self._reject_zeros_for_healthy()
+        return states
+
+    def _reject_zeros_for_healthy(self) -> None:
+        """A grid that began as `zeros(n)` would otherwise be read as an array of open cells."""
+        if 0 in self.notation.codes:
+            return
+        for number, cells in self.lines:
+            if any(bare_number(text) == 0 for text in set(cells)):
+                raise self.source.error(
+                    number,
+                    f"no cell is marked healthy, so 0 could be a healthy or an open cell; say which with "
+                    f'{UNIT_FLAG}, as in "uS,0=ok" or "uS,0=open"',
+                )
+
+
+def whole_number(what: str, text: str) -> int:
+    value = bare_number(text)
+    if value is None or not 0 <= value < 2**31 or not value.is_integer():
+        raise ValueError(f"the {what} must be a whole number from 0 up, not {text!r}")
+    return int(value)
+
+
+def settle_index_base(source: Source, cells: Sequence[Cell], index_base: int | None) -> int:
+    """What the first row and column are called. An index 0 shows it; otherwise the option must."""
+    if index_base not in (None, 0, 1):
+        raise ValueError(f"index_base must be 0 or 1, not {index_base!r}")
+    zero = next((cell for cell in cells if 0 in (cell.row, cell.col)), None)
+    if zero and index_base == 1:
+        raise source.error(zero.line, "an index is 0, but index_base= / --index-base says to count from 1")
+    if cells and not zero and index_base is None:
+        raise ValueError(
+            f"{source.name}: no index is 0, so rows and columns could count from 0 or from 1; "
+            "say which with index_base= / --index-base"
+        )
+    return int(index_base or 0)
+
+
+def without_repeats(source: Source, cells: Iterable[Cell]) -> list[Cell]:
+    """Each cell once. A repeat must agree."""
+    seen: dict[tuple[int, int], Cell] = {}
+    for cell in cells:
+        first = seen.setdefault((cell.row, cell.col), cell)
+        both_healthy = math.isnan(first.state) and math.isnan(cell.state)
+        if not both_healthy and not math.isclose(first.state, cell.state):
+            raise source.error(
+                cell.line,
+                f"the cell at row {cell.row}, column {cell.col} is given twice, "
+                f"with another state on {source.part} {first.line}",
+            )
+    return list(seen.values())
