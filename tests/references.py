@@ -66,7 +66,9 @@ def ngspice(netlist, cols):
 
 def error(actual, expected):
     """The largest difference, as a share of full scale."""
-    actual, expected = (np.asarray(x.detach().double() if hasattr(x, "detach") else x) for x in (actual, expected))
+    actual, expected = (
+        np.asarray(x.detach().double() if hasattr(x, "detach") else x) for x in (actual, expected)
+    )
     assert actual.shape == expected.shape
     return np.abs(actual - expected).max() / np.abs(expected).max()
 

@@ -32,7 +32,9 @@ def test_circuits_solved_by_ngspice(solved_circuits):
         settings = ("r_wire", "r_in", "r_out", "v_read", "memristor", "transistor")
         hardware = HW.from_dict({key: case[key] for key in settings})
         for dtype, limit in ((torch.float64, 1e-8 if hardware.linear else 1e-6), (torch.float32, 1e-4)):
-            conductance, voltages = (torch.tensor(case[key], dtype=dtype) for key in ("conductance", "voltages"))
+            conductance, voltages = (
+                torch.tensor(case[key], dtype=dtype) for key in ("conductance", "voltages")
+            )
             assert error(xb.solve(conductance, voltages, hardware), case["currents"]) < limit, case["name"]
 
 
@@ -76,7 +78,11 @@ def test_any_small_ohmic_circuit(rows, cols, vectors, r_wire, r_in, r_out, open_
 @needs_ngspice
 @pytest.mark.parametrize(
     ("name", "rows", "cols"),
-    [*((name, *size) for name in CELLS for size in ((21, 10), (7, 1))), ("paper", 144, 16), ("all at once", 144, 16)],
+    [
+        *((name, *size) for name in CELLS for size in ((21, 10), (7, 1))),
+        ("paper", 144, 16),
+        ("all at once", 144, 16),
+    ],
 )
 def test_nonlinear_matches_ngspice(name, rows, cols):
     hardware = CELLS[name]
@@ -110,7 +116,9 @@ def test_instruction_sets_agree(name, dtype, monkeypatch):
     conductance, voltages = (x.to(dtype) for x in random_circuit(30, 11, vectors=9))
     widest = xb.solve(conductance, voltages, CELLS[name])
     monkeypatch.setenv("TORCH_XBAR_SIMD", "baseline")
-    assert error(xb.solve(conductance, voltages, CELLS[name]), widest) < (2e-5 if dtype == torch.float32 else 1e-10)
+    assert error(xb.solve(conductance, voltages, CELLS[name]), widest) < (
+        2e-5 if dtype == torch.float32 else 1e-10
+    )
 
 
 @pytest.mark.parametrize("name", ["sinh", "paper", "all at once"])
@@ -135,8 +143,12 @@ def test_leading_dimensions_broadcast():
 @pytest.mark.parametrize(("name", "limit"), [("ohmic", 1e-6), ("sinh", 0.02), ("paper", 0.03)])
 def test_gradient_against_finite_differences(name, limit):
     conductance, voltages = random_circuit(12, 5, vectors=1)
-    gradient = torch.autograd.functional.jacobian(lambda v: xb.solve(conductance, v, CELLS[name]), voltages[0])
-    above, below = (xb.solve(conductance, voltages + step * torch.eye(12), CELLS[name]) for step in (2**-12, -(2**-12)))
+    gradient = torch.autograd.functional.jacobian(
+        lambda v: xb.solve(conductance, v, CELLS[name]), voltages[0]
+    )
+    above, below = (
+        xb.solve(conductance, voltages + step * torch.eye(12), CELLS[name]) for step in (2**-12, -(2**-12))
+    )
     assert error(gradient.T, (above - below) * 2**11) < limit
 
 
@@ -150,7 +162,9 @@ def test_operator_passes_opcheck(dtype, with_nodes):
 
 def test_operator_checks_its_own_arguments():
     with pytest.raises(RuntimeError, match="crossbars, rows, vectors"):
-        torch.ops.torch_xbar.solve(torch.ones(1, 3, 2), torch.ones(1, 4, 2), *native.circuit_arguments(HW()), False)
+        torch.ops.torch_xbar.solve(
+            torch.ones(1, 3, 2), torch.ones(1, 4, 2), *native.circuit_arguments(HW()), False
+        )
 
 
 def test_no_convergence_is_an_error():

@@ -34,7 +34,7 @@ def integer(name: str, value: object, *, low: int = 0, high: float = math.inf) -
 def unknown(kind: str, word: object, choices: Iterable[str]) -> ValueError:
     """The error for a name that is not one of `choices`, with the likeliest one."""
     names = list(choices)
-    close = difflib.get_close_matches(str(word).lower(), names, n=1)
+    close = difflib.get_close_matches(str(word), names) or difflib.get_close_matches(str(word).lower(), names)
     if close:
         return ValueError(f"unknown {kind} {word!r}; did you mean {close[0]!r}?")
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

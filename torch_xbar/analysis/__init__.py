@@ -1,0 +1,1 @@
+"""Measuring chips: accuracy, bits, cost, sweeps and plots."""

@@ -64,7 +64,9 @@ def has_kernel(device_type: str) -> bool:
             return True
         except OSError as error:
             reason = f" ({error})"
-    warnings.warn(f"the crossbar solver has no {device_type} kernel{reason}; solving on the CPU", stacklevel=2)
+    warnings.warn(
+        f"the crossbar solver has no {device_type} kernel{reason}; solving on the CPU", stacklevel=2
+    )
     return False
 
 
@@ -109,5 +111,7 @@ def _failure(conductance: Tensor, voltages: Tensor, hardware: Hardware) -> Excep
     rows, cols = conductance.shape[1:]
     advice = "use a smaller tile, or lower r_wire, r_in and r_out"
     if not hardware.linear:
-        advice = f"lower the voltages (up to {voltages.abs().max():.3g} V here), soften the cell's curve, {advice}"
+        advice = (
+            f"lower the voltages (up to {voltages.abs().max():.3g} V here), soften the cell's curve, {advice}"
+        )
     return ConvergenceError(f"the circuit of a {rows}×{cols} crossbar did not converge: {advice}")

@@ -77,7 +77,9 @@ def circuit_currents(conductance: Tensor, voltages: Tensor, hardware: Hardware) 
     """`solve` for inputs known to be valid, always one solve a vector and without gradients."""
     leading, crossbars, drive = _flatten(conductance, voltages)
     step = max(1, _CELLS_PER_CALL // math.prod(conductance.shape[-2:]))
-    parts = [native.run(*part, hardware)[0] for part in zip(crossbars.split(step), drive.split(step), strict=True)]
+    parts = [
+        native.run(*part, hardware)[0] for part in zip(crossbars.split(step), drive.split(step), strict=True)
+    ]
     currents = parts[0] if len(parts) == 1 else torch.cat(parts)
     return currents.reshape(*leading, *currents.shape[1:]).mT
 

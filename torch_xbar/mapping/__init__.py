@@ -1,0 +1,1 @@
+"""From a weight matrix and its defects to what must be programmed."""

@@ -1,0 +1,1 @@
+"""Crossbar layers, and turning a model into a chip."""

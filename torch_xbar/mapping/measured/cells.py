@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .defect_states import UNIT_FLAG, Notation, bare_number
+from .states import UNIT_FLAG, Notation, bare_number
 
 
 class Line(NamedTuple):

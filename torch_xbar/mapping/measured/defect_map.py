@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .defect_cells import Cell, Grid, Line, Source, settle_index_base, whole_number, without_repeats
-from .defect_scan import PLAUSIBLE, stuck_in_scan
-from .defect_states import OFF, ON, UNIT_FLAG, Notation, UnitOption, as_text
+from .cells import Cell, Grid, Line, Source, settle_index_base, whole_number, without_repeats
+from .scan import PLAUSIBLE, stuck_in_scan
+from .states import OFF, ON, UNIT_FLAG, Notation, UnitOption, as_text
 
 if TYPE_CHECKING:
-    from ..circuit.hardware import Hardware
+    from ...circuit.hardware import Hardware
 
 TOLERANCE = 0.25
 # Cells that were never formed lie decades below g_off, but not this many times.

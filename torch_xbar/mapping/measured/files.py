@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import unknown
-from .._files import FilePath
-from .defect_arrays import array_table, is_columns, load_arrays
-from .defect_cells import Grid
-from .defect_header import parse_heading
-from .defect_lists import CellList, ChipMaps
+from ..._checks import unknown
+from ..._files import FilePath
+from .arrays import array_table, is_columns, load_arrays
+from .cells import Grid
 from .defect_map import TOLERANCE, DefectMap, grid_map
-from .defect_scan import stuck_in_scan
-from .defect_states import Notation, UnitOption
-from .defect_tables import read_table
+from .header import parse_heading
+from .lists import CellList, ChipMaps
+from .scan import stuck_in_scan
+from .states import Notation, UnitOption
+from .tables import read_table
 
 if TYPE_CHECKING:
-    from ..circuit.hardware import Hardware
+    from ...circuit.hardware import Hardware
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
 _ARRAYS = (".npy", ".npz", ".mat")

@@ -5,12 +5,12 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._files import read_text
-from .defect_cells import Grid, Line, Source
-from .defect_header import Heading, parse_header, title_unit
-from .defect_lists import PLAIN_HEADINGS, CellList, cell_list, is_list
-from .defect_states import Notation, fold, parse_unit, parse_word
-from .defect_text import DELIMITERS, find_delimiter, is_comment, is_value, split, with_decimal_points
+from ..._files import read_text
+from .cells import Grid, Line, Source
+from .header import Heading, parse_header, title_unit
+from .lists import PLAIN_HEADINGS, CellList, cell_list, is_list
+from .states import Notation, fold, parse_unit, parse_word
+from .text import DELIMITERS, find_delimiter, is_comment, is_value, split, with_decimal_points
 
 _LISTED_CELL = re.compile(r'["\s]*\d+["\s,;|]+\d+["\s,;|]+\w|.*\d["\s]*[\s,;|]["\s]*(on|off)\W*$', re.I)
 _LABEL = re.compile(r"[a-z _]*(\d+)", re.I)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .defect_states import Unit, fold, parse_unit
+from .states import Unit, fold, parse_unit
 
 _ROLES = {
     "row": ("row", "rows", "wl", "wordline"),

@@ -4,8 +4,8 @@ import csv
 import re
 from collections.abc import Sequence
 
-from .defect_cells import Line, Source
-from .defect_states import parse_number, parse_unit, parse_word
+from .cells import Line, Source
+from .states import parse_number, parse_unit, parse_word
 
 # In order of preference; " " is any run of white space.
 DELIMITERS = ("\t", ";", "|", ",", " ")

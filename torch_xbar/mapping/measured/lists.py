@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .defect_cells import Cell, Line, Source, settle_index_base, whole_number
-from .defect_header import Heading
+from .cells import Cell, Line, Source, settle_index_base, whole_number
 from .defect_map import DefectMap, list_map
-from .defect_states import Notation, bare_number, fold, parse_word
+from .header import Heading
+from .states import Notation, bare_number, fold, parse_word
 
 ChipMaps = dict[str, dict[int, DefectMap]]
 PLAIN_HEADINGS = (Heading("row"), Heading("col"), Heading("state"))

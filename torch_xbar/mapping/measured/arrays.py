@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .defect_cells import Grid, Line, Source
-from .defect_header import parse_header, parse_heading
-from .defect_lists import PLAIN_HEADINGS, CellList, cell_list, is_list
+from .cells import Grid, Line, Source
 from .defect_map import array_grid
-from .defect_states import Notation, as_text
+from .header import parse_header, parse_heading
+from .lists import PLAIN_HEADINGS, CellList, cell_list, is_list
+from .states import Notation, as_text
 
 
 def load_arrays(path: Path) -> dict[str, Any]:

@@ -1,0 +1,63 @@
+"""How often a chip's arrays are read on some data, and the power that a read takes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._progress import progress_bar
+from ..circuit.solver import solve_nodes
+from ..mapping.tiling import reorder
+from ..nn.batches import Batches, Data, evaluating
+from ..nn.calibration import Sampler
+from ..nn.layers import Call, XbarLayer, answering, crossbar_layers
+
+# Cell solves that a layer may spend on its estimate, and how many are held at once.
+_CELL_SOLVES, _HELD = 1 << 24, 1 << 22
+
+
+class Activity(NamedTuple):
+    vectors_per_sample: float
+    read_power: float
+    """Watts that all the layer's word-line drivers deliver during an average read."""
+
+
+def measure_activity(chip: nn.Module, data: Data, progress: bool | None) -> dict[XbarLayer, Activity]:
+    layers, batches = crossbar_layers(chip).values(), Batches(data, 32)
+    samplers = {layer: Sampler(layer, layer.seed) for layer in layers}
+
+    def record(call: Call) -> Tensor:
+        if call.x.numel():
+            samples = call.geometry.as_samples(call.x).float()
+            volts, _ = call.layer.periphery.drive(samples, call.layer.hardware)
+            samplers[call.layer].add(call._replace(x=volts))
+        return call.analog()
+
+    samples = 0
+    with evaluating(chip), answering(record), progress_bar("Measuring", batches.count, progress) as advance:
+        for batch in batches:
+            batch.through(chip)
+            first = batch.inputs if isinstance(batch.inputs, Tensor) else next(iter(batch.inputs.values()))
+            samples += len(first) if first.dim() > 1 else 1
+            advance(1)
+    return {
+        layer: Activity(sampler.seen / samples, _read_power(layer, sampler))
+        for layer, sampler in samplers.items()
+    }
+
+
+def _read_power(layer: XbarLayer, sampler: Sampler) -> float:
+    inputs, tiling = sampler.inputs(), layer.tiling
+    if inputs is None:
+        return 0.0
+    volts = tiling.spread(inputs.vectors[:, : min(1024, max(16, _CELL_SOLVES // tiling.cells))].double())
+    if (shuffle := layer.array.active_shuffle()) is not None:
+        volts = reorder(volts, shuffle.order)
+    total = torch.zeros(())
+    for part in tiling.batches():
+        conductance = layer.array.conductance[part].cpu()
+        for drive in volts[part].mT.split(math.ceil(_HELD / conductance.numel()), 1):
+            drawn = solve_nodes(conductance, drive, layer.hardware).cell_current.sum(3)
+            total += (drive * drawn).sum()
+    return float(total) / volts.shape[2]

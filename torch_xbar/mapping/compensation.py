@@ -1,0 +1,124 @@
+"""Output compensation (`oc`, `oc-a`), and the gain and offset that trim a nonlinear column.
+
+Both are least-squares fits to the simulated error of each column, in amperes.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# The weight of white inputs beside the sampled ones. It keeps rare inputs from getting wild coefficients.
+_RIDGE = 1e-3
+_ELEMENTS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Correction:
+    """ideal current ≈ trim × (current + voltages @ coefficients + constant) + sum_term × Σ voltages.
+
+    `coefficients` is [tiles, rows, width] siemens; the others are [tiles, width].
+    """
+
+    coefficients: Tensor
+    constant: Tensor
+    trim: Tensor
+    sum_term: Tensor
+
+
+def most_harmful(harm: Tensor, candidates: Tensor, budget: float, weights: int) -> Tensor:
+    """The `candidates` with the greatest `harm`, as many as `budget` × `weights` allows."""
+    allowed = math.floor(budget * weights + 1e-9)
+    if int(candidates.count_nonzero()) <= allowed:
+        return candidates
+    places = candidates.flatten().nonzero()[:, 0]
+    chosen = torch.zeros_like(candidates)
+    chosen.view(-1)[places[harm.flatten()[places].topk(allowed, sorted=False).indices]] = True
+    return chosen
+
+
+def fit_correction(
+    ideal: Tensor,
+    response: Tensor,
+    support: Tensor,
+    sample: tuple[Tensor, Tensor] | None,
+    *,
+    pattern: Tensor | None,
+    trim: bool,
+    constant: bool,
+) -> Correction:
+    """Fits the digital terms that bring each column closest to `voltages @ ideal`.
+
+    Args:
+        ideal, response: [tiles, rows, width] siemens, as wanted and as the linearised circuit gives.
+        support: [tiles, rows, width], the weights that may have a coefficient.
+        sample: [tiles, n, rows] volts and their [tiles, n, width] amperes. None means white inputs.
+        pattern: For compensation a, the coefficients that each column may only scale.
+        trim, constant: Whether to fit the gain and input-sum term, and the constant.
+    """
+    ones = torch.ones_like(ideal[:, 0])
+    if sample is None:
+        missed = (ideal - response)[..., None]
+        fitted = missed * support[..., None] if pattern is None else _scale_pattern(None, missed, pattern)
+        return Correction(fitted[..., 0], 0 * ones, ones, 0 * ones)
+
+    voltages, currents = sample
+    mean_volts, mean_amperes = (x.mean(1, keepdim=True) * constant for x in sample)
+    # The ridge enters as extra samples: one small voltage on each row in turn.
+    count, rows = voltages.shape[1:]
+    nudge = (voltages.square().mean((1, 2), keepdim=True) * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9)
+    voltages = torch.cat([voltages - mean_volts, nudge * torch.eye(rows)], 1)
+    currents = torch.cat([currents - mean_amperes, nudge * response], 1)
+    signals = [voltages @ ideal - currents]
+    if trim:
+        signals += [currents, voltages.sum(2, keepdim=True).expand_as(currents)]
+
+    # First take out of each signal all that the compensated inputs explain.
+    gram = voltages.mT @ voltages
+    cross = torch.stack([voltages.mT @ signal for signal in signals], -1)
+    fitted = (
+        _solve_on_support(gram, cross, support) if pattern is None else _scale_pattern(gram, cross, pattern)
+    )
+    coefficients, gain, sum_term = fitted[..., 0], ones, 0 * ones
+    if trim:
+        extra, sum_term = _trim(*(signal - voltages @ fitted[..., k] for k, signal in enumerate(signals)))
+        gain = 1 + extra
+        coefficients = coefficients - extra[:, None] * fitted[..., 1] - sum_term[:, None] * fitted[..., 2]
+    left = mean_volts @ (ideal - coefficients - sum_term[:, None]) - gain[:, None] * mean_amperes
+    return Correction(coefficients / gain[:, None], left[:, 0] / gain, gain, sum_term)
+
+
+def _solve_on_support(gram: Tensor, cross: Tensor, support: Tensor) -> Tensor:
+    """Compensation b: for each column, the normal equations on its own few rows."""
+    fitted = torch.zeros_like(cross)
+    size = int(support.sum(1).max())
+    if size == 0:
+        return fitted
+    for columns in support.any(1).nonzero().split(max(1, _ELEMENTS // size**2)):
+        tile, col = columns.T[:, :, None]
+        used, rows = support[tile[:, 0], :, col[:, 0]].double().topk(size)
+        system = gram[tile[..., None], rows[:, :, None], rows[:, None]] * used[:, :, None] * used[:, None]
+        system.diagonal(dim1=1, dim2=2).add_(1 - used)
+        fitted[tile, rows, col] = torch.linalg.solve(system, cross[tile, rows, col] * used[..., None])
+    return fitted
+
+
+def _scale_pattern(gram: Tensor | None, cross: Tensor, pattern: Tensor) -> Tensor:
+    """Compensation a: one factor a column on the error that its stuck cells would cause alone."""
+    power = (pattern * (pattern if gram is None else gram @ pattern)).sum(1, keepdim=True)
+    factor = (pattern[..., None] * cross).sum(1, keepdim=True) / power.clamp(min=1e-300)[..., None]
+    return pattern[..., None] * factor
+
+
+def _trim(error: Tensor, current: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
+    """Regresses each column's [tiles, n, width] `error` on its `current` and on the inputs' `total`."""
+
+    def share(signal: Tensor, of: Tensor, floor: Tensor) -> Tensor:
+        return (signal * of).sum(1, keepdim=True) / (of.square().sum(1, keepdim=True) + floor + 1e-300)
+
+    none = error.new_zeros(())
+    own = current - share(current, total, none) * total
+    # Where the current says no more than the total does, the floor leaves the gain alone.
+    extra = share(error, own, 1e-9 * current.square().sum(1, keepdim=True)).clamp(-0.5, 1)
+    return extra[:, 0], share(error - extra * current, total, none)[:, 0]

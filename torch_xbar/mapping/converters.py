@@ -1,0 +1,62 @@
+"""DACs and ADCs: how they round, and the ranges they are given."""
+
+import torch
+from torch import Tensor
+
+from ..circuit.hardware import Hardware
+
+# Later inputs reach past the extremes of a sample, and a clipped current is a large error.
+_ADC_MARGIN = 0.05
+_DAC_CLIPS = torch.logspace(0, -4, 25, base=2).tolist()
+
+
+def dac(unit: Tensor, bits: int, signed: Tensor) -> Tensor:
+    """Rounds to 2^bits levels on [0, 1], or where `signed` to 2^bits − 1 levels on [−1, 1].
+
+    Zero is always a level, since an idle row must stay idle; so one signed bit drives ±1 or nothing.
+    """
+    steps = torch.where(signed, max(1.0, 2.0 ** (bits - 1) - 1), 2.0**bits - 1).to(unit.dtype)
+    scaled = (unit.detach() * steps).round_().clamp_(min=-steps * signed, max=steps)
+    return _straight_through(unit, scaled.div_(steps))
+
+
+def adc(currents: Tensor, bits: int, low: Tensor, high: Tensor) -> Tensor:
+    """Rounds to 2^bits levels from `low` to `high` amperes."""
+    top = 2.0**bits - 1
+    step = ((high - low) / top).clamp(min=torch.finfo(currents.dtype).tiny)
+    codes = (currents.detach() - low).div_(step).round_().clamp_(0, top)
+    return _straight_through(currents, codes.mul_(step).add_(low))
+
+
+def _straight_through(exact: Tensor, rounded: Tensor) -> Tensor:
+    return rounded + (exact - exact.detach()) if exact.requires_grad else rounded
+
+
+def full_scale(sample: Tensor, peak: float, signed: bool, hardware: Hardware) -> float:
+    """The input to drive at `v_read`: the peak, or with a DAC the level that rounds `sample` best."""
+    if hardware.dac_bits is None:
+        return peak
+    bits, values = hardware.dac_bits, sample[:, : max(1, (1 << 19) // len(sample))]
+
+    def squared_error(scale: float) -> float:
+        return float((dac(values / scale, bits, torch.tensor(signed)) * scale - values).square().sum())
+
+    return min((peak * clip for clip in _DAC_CLIPS), key=squared_error)
+
+
+def safe_adc_range(response: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
+    """[tiles, cols] amperes that no input within ±`v_read` exceeds, from [tiles, rows, cols] siemens."""
+    high = response.sum(1) * hardware.v_read
+    return -high, high
+
+
+def fitted_adc_range(currents: Tensor, safe_high: Tensor) -> tuple[Tensor, Tensor]:
+    """[tiles, cols] amperes that cover [tiles, n, cols] sampled currents."""
+    low, high = currents.aminmax(dim=1)
+    # The fewer the samples, the less their extremes say.
+    samples = currents.shape[1]
+    margin = (high - low) * (_ADC_MARGIN + 2 / samples**0.5) + safe_high / samples**2
+    unseen = high <= low
+    floor = torch.where((low >= 0) & ~unseen, 0, -safe_high)
+    margin = torch.where(unseen, torch.inf, margin)
+    return (low - margin).maximum(floor).minimum(low), (high + margin).minimum(safe_high).maximum(high)

@@ -1,0 +1,106 @@
+"""What the mapping methods take and give."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..circuit.hardware import Hardware
+from ..circuit.linearise import linear_hardware, secant
+from ..circuit.solver import linear_response
+from .tiling import Tiling
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What calibration saw going into a layer.
+
+    Attributes:
+        vectors: [groups × inputs, n], a random sample of its unrolled inputs.
+        peak: The largest magnitude in all of the data.
+        signed: Whether any input was negative.
+        wanted: [groups × outputs, n], the float network's outputs at the same places, without bias,
+            if `vectors` came through crossbars and differ from the float network's own.
+    """
+
+    vectors: Tensor
+    peak: float
+    signed: bool
+    wanted: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Substrate:
+    """A layer's unprogrammed crossbars, with cells linearised at `amplitude` volts.
+
+    `stuck` is their stuck map. All siemens in the mapping methods are these linearised slopes.
+    """
+
+    tiling: Tiling
+    hardware: Hardware
+    stuck: Tensor
+    amplitude: float
+
+    @cached_property
+    def present(self) -> Tensor:
+        return self.tiling.present()
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The lowest and highest slope that a healthy cell can be given."""
+        ends = torch.tensor([self.hardware.g_off, self.hardware.g_on], dtype=torch.float64)
+        bottom, top = secant(ends, self.amplitude, self.hardware).tolist()
+        if top - bottom < 1e-6 * top:
+            raise ValueError("the transistor saturates and hides the cell's state; raise its v_gate or gain")
+        return bottom, top
+
+    def fixed(self, part: slice = slice(None)) -> Tensor:
+        """The slopes of stuck cells and padding, and NaN for cells that can be programmed."""
+        slopes = torch.where(self.present[part], self.stuck[part], 0)
+        if not self.hardware.linear:
+            known = ~slopes.isnan()
+            states, which = slopes[known].unique(return_inverse=True)
+            slopes[known] = secant(states, self.amplitude, self.hardware)[which]
+        return slopes
+
+    def response(self, slopes: Tensor) -> Tensor:
+        """The transfer matrices of tiles whose cells have these slopes."""
+        return linear_response(slopes, linear_hardware(self.hardware))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where weights go and how they are read back. Rows are in word-line order.
+
+    Attributes:
+        order: [tiles, rows], the matrix row on each word line.
+        target: [tiles, rows, cols] siemens to program into healthy cells.
+        ideal: [tiles, rows, width] net siemens that would decode to the intended weights.
+        gain, offset: [tiles, width]; see `encoding`.
+        span: [tiles, width], the share of the conductance range that the weights use.
+        defect_error: [tiles, rows, width] siemens by which stuck cells miss `ideal` on ideal wires.
+    """
+
+    order: Tensor
+    target: Tensor
+    ideal: Tensor
+    gain: Tensor
+    offset: Tensor
+    span: Tensor
+    defect_error: Tensor
+
+    @classmethod
+    def empty(cls, tiling: Tiling) -> "Layout":
+        def new(*shape: int) -> Tensor:
+            return torch.empty(tiling.count, *shape, dtype=torch.float64)
+
+        rows, width = tiling.rows, tiling.width
+        order = torch.empty(tiling.count, rows, dtype=torch.int64)
+        columns = new(width), new(width), new(width)
+        return cls(order, new(rows, tiling.cols), new(rows, width), *columns, new(rows, width).float())
+
+    def __setitem__(self, part: slice, tiles: "Layout") -> None:
+        for field in dataclasses.fields(self):
+            getattr(self, field.name)[part] = getattr(tiles, field.name)

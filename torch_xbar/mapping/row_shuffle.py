@@ -1,0 +1,38 @@
+"""Row shuffling (`rs`): give each word line the matrix row that its stuck cells harm least."""
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from ..circuit.hardware import Hardware
+
+_ELEMENTS = 1 << 22
+
+
+def stuck_cost(target: Tensor, stuck: Tensor, hardware: Hardware) -> Tensor:
+    """The paper's cost [tiles, word line, matrix row]: the L1 error in siemens on stuck cells.
+
+    `target` is [tiles, rows, cols] siemens, and `stuck` a stuck map.
+    """
+    on, off = stuck == hardware.g_on, stuck == hardware.g_off
+    cost = on.double() @ (target - hardware.g_on).abs().mT + off.double() @ (target - hardware.g_off).abs().mT
+    between = (~stuck.isnan() & ~on & ~off).nonzero()
+    for cells in between.split(max(1, _ELEMENTS // target.shape[1])):
+        tile, line, col = cells.T
+        errors = (target[tile, :, col] - stuck[tile, line, col, None]).abs()
+        cost.index_put_((tile, line), errors, accumulate=True)
+    return cost
+
+
+def best_order(cost: Tensor, heights: Tensor) -> Tensor:
+    """[tiles, rows], the matrix row for each word line that minimises the total `cost`.
+
+    Only each tile's last `heights` rows exist; its padding stays in place.
+    """
+    tiles, rows, _ = cost.shape
+    order = torch.arange(rows).repeat(tiles, 1)
+    for tile in cost.flatten(1).any(1).nonzero()[:, 0].tolist():
+        top = rows - int(heights[tile])
+        _, chosen = linear_sum_assignment(cost[tile, top:, top:].numpy())
+        order[tile, top:] = torch.from_numpy(chosen) + top
+    return order

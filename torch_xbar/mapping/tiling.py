@@ -1,0 +1,128 @@
+"""How a layer's matrices are cut into crossbars.
+
+Blocks differ by at most one row and one column, so all of a layer's tiles share one tensor. A
+smaller tile is padded with open cells in its first row and last columns. Those lie past the far
+ends of the wires, where an open cell is the same circuit as no cell.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..circuit.hardware import Hardware
+from ..circuit.solver import MAX_CELLS
+
+# Row shuffling keeps a cost for every pair of rows.
+MAX_ROWS = 8192
+# Cells worked on at once: small enough for the cache, and for Ctrl-C to be heard.
+_BATCH_CELLS = 1 << 18
+
+
+class Tiling:
+    """The tiles of `groups` matrices of `inputs` × `outputs`, numbered by group, row block, column block.
+
+    Attributes:
+        rows, cols: Word lines and bit lines of the largest tile.
+        width: Weights along one of its rows.
+        input_index: [tiles, rows], the unrolled input of each row before shuffling, or -1.
+        output_index: [tiles, width], the output that each weight column adds to, or -1.
+        heights, widths: [tiles], each tile's own word lines and weight columns.
+    """
+
+    def __init__(self, groups: int, inputs: int, outputs: int, hardware: Hardware) -> None:
+        self.groups, self.inputs, self.outputs = groups, inputs, outputs
+        self.cells_per_weight = hardware.cells_per_weight
+        self.row_blocks = self.col_blocks = 1
+        if hardware.tile is not None:
+            self.row_blocks = -(-inputs // (hardware.tile[0] - hardware.spare_rows))
+            self.col_blocks = -(-outputs // (hardware.tile[1] // self.cells_per_weight))
+        self.count = groups * self.row_blocks * self.col_blocks
+        self.rows = -(-inputs // self.row_blocks) + hardware.spare_rows
+        self.width = -(-outputs // self.col_blocks)
+        self.cols = self.width * self.cells_per_weight
+        if self.rows * self.cols > MAX_CELLS or self.rows > MAX_ROWS:
+            raise ValueError(
+                f"a crossbar of {self.rows}×{self.cols} is beyond the limit of {MAX_ROWS} rows and "
+                f"{MAX_CELLS:,} cells; use a tile such as Hardware(tile=(128, 128))"
+            )
+
+        # Weights sit nearest the sense amplifiers, so that unused spare rows add no wire.
+        grid = (groups, self.row_blocks, self.col_blocks, -1)
+        by_row = _blocks(groups, inputs, self.row_blocks, self.rows, at_end=True)
+        by_col = _blocks(groups, outputs, self.col_blocks, self.width, at_end=False)
+        self.input_index = by_row[:, :, None].expand(grid).reshape(self.count, self.rows)
+        self.output_index = by_col[:, None].expand(grid).reshape(self.count, self.width)
+        self.heights = (self.input_index >= 0).sum(1) + hardware.spare_rows
+        self.widths = (self.output_index >= 0).sum(1)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.count, self.rows, self.cols
+
+    @property
+    def weights(self) -> int:
+        return self.groups * self.inputs * self.outputs
+
+    @cached_property
+    def cells(self) -> int:
+        return int((self.heights * self.widths).sum()) * self.cells_per_weight
+
+    def region(self, tile: int) -> tuple[slice, slice]:
+        """The rows and cell columns that a tile really has."""
+        top = self.rows - int(self.heights[tile])
+        return slice(top, self.rows), slice(0, int(self.widths[tile]) * self.cells_per_weight)
+
+    def present(self) -> Tensor:
+        """[tiles, rows, cols], false for padding."""
+        real_rows = torch.arange(self.rows) >= self.rows - self.heights[:, None]
+        real_cols = torch.arange(self.cols) < self.widths[:, None] * self.cells_per_weight
+        return real_rows[:, :, None] & real_cols[:, None]
+
+    def batches(self) -> Iterator[slice]:
+        step = max(1, _BATCH_CELLS // (self.rows * max(self.rows, self.cols)))
+        return (slice(start, min(start + step, self.count)) for start in range(0, self.count, step))
+
+    def split(self, matrix: Tensor, part: slice = slice(None)) -> Tensor:
+        """[groups, inputs, outputs] to [tiles, rows, width], with zeros where there is no weight."""
+        rows, cols = self.input_index[part, :, None], self.output_index[part, None]
+        return torch.where((rows >= 0) & (cols >= 0), matrix.flatten(0, 1)[rows, cols % self.outputs], 0)
+
+    def merge(self, tiles: Tensor) -> Tensor:
+        """The inverse of `split`."""
+        grid = tiles.reshape(self.groups, self.row_blocks, self.col_blocks, self.rows, self.width)
+        grid = grid.transpose(2, 3).reshape(self.groups, self.row_blocks * self.rows, -1)
+        real_rows = self.input_index[: self.row_blocks * self.col_blocks : self.col_blocks].flatten() >= 0
+        real_cols = self.output_index[: self.col_blocks].flatten() >= 0
+        return grid[:, real_rows][:, :, real_cols]
+
+    def spread(self, vectors: Tensor, part: slice = slice(None)) -> Tensor:
+        """Deals [groups × inputs, n] values out to [tiles, rows, n], with zeros on idle rows."""
+        index = self.input_index[part].flatten()
+        rows = vectors.index_select(0, index.clamp(min=0).to(vectors.device))
+        rows.index_fill_(0, (index < 0).nonzero()[:, 0].to(vectors.device), 0)
+        return rows.unflatten(0, (-1, self.rows))
+
+    def collect(self, columns: Tensor) -> Tensor:
+        """Adds the tiles' [tiles, width, n] results up to [groups × outputs, n]."""
+        grid = columns.unflatten(0, (self.groups, self.row_blocks, self.col_blocks))
+        totals = (grid.sum(1) if self.row_blocks > 1 else grid[:, 0]).flatten(1, 2)
+        if self.outputs % self.col_blocks:
+            totals = totals[:, self.output_index[: self.col_blocks].flatten() >= 0]
+        return totals.flatten(0, 1)
+
+
+def _blocks(groups: int, length: int, count: int, slots: int, *, at_end: bool) -> Tensor:
+    """[groups, count, slots] indices of near-equal runs, with -1 in the slots left over."""
+    edges = torch.arange(count + 1) * length // count
+    starts, ends = edges[:-1, None], edges[1:, None]
+    index = torch.arange(slots) + (ends - slots if at_end else starts)
+    first_of_group = length * torch.arange(groups)[:, None, None]
+    return torch.where((index >= starts) & (index < ends), index + first_of_group, -1)
+
+
+def reorder(rows: Tensor, order: Tensor) -> Tensor:
+    """Puts row `order[t, r]` of each tile of [tiles, rows, ...] on word line r."""
+    flat = order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]
+    return rows.flatten(0, 1).index_select(0, flat.flatten().to(rows.device)).unflatten(0, order.shape)

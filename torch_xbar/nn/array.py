@@ -1,0 +1,111 @@
+"""The module that stands for a layer's physical crossbars and their ADCs."""
+
+import threading
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._seeds import stream
+from ..circuit.hardware import Hardware
+from ..circuit.solver import check_conductance_values, circuit_currents, linearised_response, with_gradient
+from ..mapping.converters import adc
+from ..mapping.plan import Plan
+from .hooks import Compensation, RowShuffle
+from .physical import Physical
+
+_COUNTING_READS = threading.Lock()
+
+
+class CrossbarArray(Physical):
+    """Takes [tiles, vectors, rows] volts to [tiles, vectors, cols] amperes.
+
+    Attributes:
+        conductance: [tiles, rows, cols] siemens as they are on the chip; 0 pads the smaller tiles.
+        target: The siemens that were asked for, where noise or ageing makes them differ.
+        stuck: Which cells cannot be programmed.
+        shuffle, compensation: The hooks, or None.
+        reads: How many noisy reads have been drawn. With `noise_seed` it seeds the next.
+    """
+
+    hardware: Hardware
+    conductance: Tensor
+    target: Tensor | None
+    stuck: Tensor
+    amplitude: Tensor
+    adc_low: Tensor | None
+    adc_high: Tensor | None
+    shuffle: RowShuffle | None
+    compensation: Compensation | None
+    noise_seed: int
+    reads: int
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_module("shuffle", None)
+        self.register_module("compensation", None)
+
+    def install(self, plan: Plan, hardware: Hardware, noise_seed: int) -> None:
+        self.hardware, self.noise_seed, self.reads = hardware, noise_seed, 0
+        names = ("conductance", "target", "stuck", "amplitude", "adc_low", "adc_high")
+        self.set_buffers(**{name: getattr(plan, name) for name in names})
+        for hook in (self.shuffle, self.compensation):
+            if hook is not None:
+                hook.remove()
+        self.shuffle = self.compensation = None
+        if plan.order is not None:
+            self.shuffle = RowShuffle(order=plan.order)
+            self.shuffle.attach(self)
+        if plan.compensated is not None:
+            self.compensation = Compensation(
+                compensated=plan.compensated, coefficients=plan.coefficients, constant=plan.constant
+            )
+            self.compensation.attach(self)
+
+    def hooks(self) -> list[Any]:
+        """Every forward hook that runs, the user's included."""
+        return [*self._forward_pre_hooks.values(), *self._forward_hooks.values()]
+
+    def active_shuffle(self) -> RowShuffle | None:
+        return self.shuffle if self.shuffle in self.hooks() else None
+
+    def active_compensation(self) -> Compensation | None:
+        return self.compensation if self.compensation in self.hooks() else None
+
+    def state(self) -> list[Any]:
+        return [*super().state(), self.hardware]
+
+    def forward(self, voltages: Tensor) -> Tensor:
+        hardware = self.hardware
+        if hardware.linear:
+            # Transposed, so that the vectors stay side by side in memory.
+            currents = (self._response(voltages).mT @ voltages.mT).mT
+        else:
+            self._cache.get([self], "checked", lambda: check_conductance_values(self.conductance, hardware))
+            currents = circuit_currents(self.working("conductance", voltages), voltages, hardware)
+            if voltages.requires_grad:
+                currents = with_gradient(
+                    currents, voltages, self._response(voltages), float(self.amplitude), hardware
+                )
+        if hardware.read_noise:
+            currents = currents + self._read_noise(voltages.detach())
+        if hardware.adc_bits is not None:
+            low, high = (self.working(name, currents)[:, None] for name in ("adc_low", "adc_high"))
+            currents = adc(currents, hardware.adc_bits, low, high)
+        return currents
+
+    def _response(self, like: Tensor) -> Tensor:
+        def solve() -> Tensor:
+            check_conductance_values(self.conductance, self.hardware)
+            response = linearised_response(self.conductance, float(self.amplitude), self.hardware)
+            return response.to(like.dtype).to(like.device)
+
+        return self._cache.get([self], ("response", like.dtype, like.device), solve)
+
+    def _read_noise(self, voltages: Tensor) -> Tensor:
+        """Independent cell fluctuations add up to one Gaussian a bit line, so that is what is drawn."""
+        with _COUNTING_READS:
+            read, self.reads = self.reads, self.reads + 1
+        deviation = (self._response(voltages).square().mT @ voltages.square().mT).sqrt_()
+        draws = stream(self.noise_seed, read).standard_normal(deviation.shape, "float32")
+        return deviation.mul_(torch.from_numpy(draws).to(deviation)).mul_(self.hardware.read_noise).mT

@@ -1,0 +1,80 @@
+"""Attention whose four projections are layers of their own, so that they convert like any other."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class ProjectedAttention(nn.MultiheadAttention):
+    """`nn.MultiheadAttention` that calls `q_proj`, `k_proj`, `v_proj` and `out_proj`."""
+
+    def __init__(self, attention: nn.MultiheadAttention) -> None:
+        nn.Module.__init__(self)
+        for name in ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "dropout", "batch_first"):
+            setattr(self, name, getattr(attention, name))
+        self.bias_k, self.bias_v, self.add_zero_attn = (
+            attention.bias_k,
+            attention.bias_v,
+            attention.add_zero_attn,
+        )
+        separate = (attention.q_proj_weight, attention.k_proj_weight, attention.v_proj_weight)
+        weights = separate if attention.in_proj_weight is None else attention.in_proj_weight.chunk(3)
+        biases = [None] * 3 if attention.in_proj_bias is None else attention.in_proj_bias.chunk(3)
+        self.q_proj, self.k_proj, self.v_proj = map(_linear, weights, biases)
+        self.out_proj = attention.out_proj
+        # Transformer layers look at these, and without a packed weight they skip their fused kernel.
+        self._qkv_same_embed_dim = False
+        for name in ("in_proj_weight", "in_proj_bias"):
+            self.register_parameter(name, None)
+
+    def forward(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = True,
+        attn_mask: Tensor | None = None,
+        average_attn_weights: bool = True,
+        is_causal: bool = False,
+    ) -> tuple[Tensor, Tensor | None]:
+        query, key, value = self.q_proj(query), self.k_proj(key), self.v_proj(value)
+        swap = self.batch_first and query.dim() == 3
+        if swap:
+            query, key, value = (part.transpose(0, 1) for part in (query, key, value))
+        # Torch's own attention with identity projections keeps every option's exact meaning.
+        identity = torch.eye(self.embed_dim, dtype=query.dtype, device=query.device)
+        mixed, weights = F.multi_head_attention_forward(
+            query,
+            key,
+            value,
+            self.embed_dim,
+            self.num_heads,
+            in_proj_weight=None,
+            in_proj_bias=None,
+            bias_k=self.bias_k,
+            bias_v=self.bias_v,
+            add_zero_attn=self.add_zero_attn,
+            dropout_p=self.dropout,
+            out_proj_weight=identity,
+            out_proj_bias=None,
+            training=self.training,
+            key_padding_mask=key_padding_mask,
+            need_weights=need_weights,
+            attn_mask=attn_mask,
+            use_separate_proj_weight=True,
+            q_proj_weight=identity,
+            k_proj_weight=identity,
+            v_proj_weight=identity,
+            average_attn_weights=average_attn_weights,
+            is_causal=is_causal,
+        )
+        return self.out_proj(mixed.transpose(0, 1) if swap else mixed), weights
+
+
+def _linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
+    layer = nn.Linear(weight.shape[1], len(weight), bias is not None, device="meta")
+    layer.weight = nn.Parameter(weight.detach().clone())
+    if bias is not None:
+        layer.bias = nn.Parameter(bias.detach().clone())
+    return layer

@@ -1,0 +1,117 @@
+"""A converted layer's `.weight`: readable, but unable to pose as the chip.
+
+Writing to it is an error. A parent that passes it to `F.linear` gets the crossbar's result. Any other
+use inside a forward pass runs digitally, so it is recorded for `summary`.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+_WRITES = {
+    "__set__",
+    "__setitem__",
+    "__iadd__",
+    "__isub__",
+    "__imul__",
+    "__itruediv__",
+    "__idiv__",
+    "__ipow__",
+}
+
+
+class Owner(Protocol):
+    def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor: ...
+    def note_digital_use(self, user: str) -> None: ...
+    def refuse_new_weight(self) -> Exception: ...
+
+
+class FloatWeight(Tensor):
+    _plain: Tensor
+    _owner: Owner
+    _whole: bool
+
+    @staticmethod
+    def wrap(plain: Tensor, owner: Owner, *, whole: bool = True) -> "FloatWeight":
+        guarded = plain.as_subclass(FloatWeight)
+        guarded._plain, guarded._owner, guarded._whole = plain, owner, whole
+        return guarded
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._plain.clone().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self._plain.clone()
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is F.linear:
+            named = dict(zip(("input", "weight", "bias"), args, strict=False)) | kwargs
+            weight = named["weight"]
+            if isinstance(weight, FloatWeight) and weight._whole and weight.dim() == 2:
+                return weight._owner.multiply(named["input"], named.get("bias"))
+
+        name = getattr(func, "__name__", "")
+        freezes = name in ("__set__", "requires_grad_") and args[-1] is False
+        writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or kwargs.get("inplace")
+        written = [kwargs.get("out"), [*args, *kwargs.values()][0] if writes and not freezes else None]
+        for target in _guarded_in(written):
+            raise target._owner.refuse_new_weight()
+
+        weights = _guarded_in([args, kwargs])
+        result = func(*_map(args, _unwrap), **_map(kwargs, _unwrap))
+        if isinstance(result, np.ndarray):
+            result.flags.writeable = False
+        if not weights or name.startswith("new_") or name.endswith("_like"):
+            return result
+        return _map(result, lambda tensor: _follow(tensor, weights))
+
+
+def _follow(result: Tensor, weights: list[FloatWeight]) -> Tensor:
+    """A view of a weight stays guarded; anything computed from one is a digital use."""
+    for weight in weights:
+        plain = weight._plain
+        if result.layout == torch.strided and result.untyped_storage() is plain.untyped_storage():
+            same = (result.shape, result.stride()) == (plain.shape, plain.stride())
+            return FloatWeight.wrap(result, weight._owner, whole=weight._whole and same)
+    if user := _running_module():
+        for weight in weights:
+            weight._owner.note_digital_use(user)
+    return result
+
+
+def _running_module() -> str | None:
+    """The class whose `forward` is on the stack. Outside one, the user is only looking at the weight."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "forward" and isinstance(module := frame.f_locals.get("self"), nn.Module):
+            return type(module).__name__
+        frame = frame.f_back
+    return None
+
+
+def _unwrap(tensor: Tensor) -> Tensor:
+    return tensor._plain if isinstance(tensor, FloatWeight) else tensor
+
+
+def _guarded_in(value: Any) -> list[FloatWeight]:
+    found: list[Tensor] = []
+    _map(value, found.append)
+    return [tensor for tensor in found if isinstance(tensor, FloatWeight)]
+
+
+def _map(value: Any, action: Callable[[Tensor], Any]) -> Any:
+    """Applies `action` to every tensor in nested tuples, lists and dicts."""
+    if isinstance(value, Tensor):
+        return action(value)
+    if isinstance(value, dict):
+        return {key: _map(item, action) for key, item in value.items()}
+    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+        return type(value)([_map(item, action) for item in value])
+    return value

@@ -1,0 +1,180 @@
+"""One description for every layer that is a matrix product over windows of its input.
+
+A linear layer is a convolution with no spatial dimensions, and a transposed convolution is a plain
+one over an input spread out with zeros.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A layer's shape. `before` and `after` are its padding on each side of each spatial dimension."""
+
+    in_channels: int
+    out_channels: int
+    groups: int = 1
+    kernel: tuple[int, ...] = ()
+    stride: tuple[int, ...] = ()
+    dilation: tuple[int, ...] = ()
+    before: tuple[int, ...] = ()
+    after: tuple[int, ...] = ()
+    padding_mode: str = "zeros"
+    transposed: bool = False
+
+    @classmethod
+    def of(cls, layer: nn.Linear | Convolution, weight: Tensor) -> "Geometry":
+        """Sizes come from `weight`, since pruning tools often leave a layer's attributes stale."""
+        if isinstance(layer, nn.Linear):
+            return cls(weight.shape[1], weight.shape[0])
+        kernel = tuple(weight.shape[2:])
+
+        def each(setting: Sequence[int]) -> tuple[int, ...]:
+            return tuple(int(value) for value in setting) * (len(kernel) // len(setting))
+
+        dilation = each(layer.dilation)
+        if isinstance(layer.padding, str):
+            totals = [d * (k - 1) * (layer.padding == "same") for d, k in zip(dilation, kernel, strict=True)]
+            before, after = tuple(n // 2 for n in totals), tuple(n - n // 2 for n in totals)
+        else:
+            before = each(layer.padding)
+            after = tuple(p - extra for p, extra in zip(before, each(layer.output_padding), strict=True))
+        channels = (weight.shape[1] * layer.groups, weight.shape[0])
+        inputs, outputs = channels[::-1] if layer.transposed else channels
+        settings = (each(layer.stride), dilation, before, after, layer.padding_mode, layer.transposed)
+        return cls(inputs, outputs, layer.groups, kernel, *settings)
+
+    @property
+    def matrix_shape(self) -> tuple[int, int, int]:
+        """Groups, and each one's inputs and outputs."""
+        inputs = self.in_channels // self.groups * math.prod(self.kernel)
+        return self.groups, inputs, self.out_channels // self.groups
+
+    @property
+    def _spans(self) -> list[int]:
+        return [d * (k - 1) + 1 for d, k in zip(self.dilation, self.kernel, strict=True)]
+
+    @property
+    def _space(self) -> list[int]:
+        return list(range(2, 2 + len(self.kernel)))
+
+    def to_matrix(self, weight: Tensor) -> Tensor:
+        """The layer's weight as [groups, inputs, outputs]: a kernel is one column."""
+        if self.transposed:
+            weight = weight.flip(self._space).unflatten(0, (self.groups, -1)).transpose(1, 2)
+        groups, inputs, outputs = self.matrix_shape
+        return weight.reshape(groups, outputs, inputs).mT
+
+    def to_weight(self, matrix: Tensor) -> Tensor:
+        """The inverse of `to_matrix`."""
+        weight = matrix.mT.unflatten(2, (-1, *self.kernel))
+        if self.transposed:
+            return weight.transpose(1, 2).flatten(0, 1).flip(self._space).contiguous()
+        return weight.flatten(0, 1).contiguous()
+
+    def with_output_size(self, x: Tensor, size: Sequence[int]) -> "Geometry":
+        """The transposed convolution whose output for `x` has this spatial `size`."""
+        dims = len(self.kernel)
+        if len(size) not in (dims, x.dim()):
+            raise ValueError(f"output_size must have {dims} or {x.dim()} entries, not {len(size)}")
+        after = []
+        for n, wanted, stride, span, pad in zip(
+            x.shape[-dims:], size[-dims:], self.stride, self._spans, self.before, strict=True
+        ):
+            least = (n - 1) * stride + span - 2 * pad
+            if not least <= wanted < least + stride:
+                raise ValueError(f"an output size of {wanted} is outside {least} to {least + stride - 1}")
+            after.append(pad - (wanted - least))
+        return dataclasses.replace(self, after=tuple(after))
+
+    def check(self, x: Tensor) -> None:
+        dims = len(self.kernel)
+        ranks_fit = x.dim() in (dims + 1, dims + 2) if dims else x.dim() >= 1
+        if not ranks_fit or x.shape[-dims - 1] != self.in_channels:
+            expected = (
+                f"[batch, {self.in_channels}{', size' * dims}]" if dims else f"[..., {self.in_channels}]"
+            )
+            raise ValueError(f"the input must be {expected}, not {list(x.shape)}")
+        if not x.is_floating_point():
+            raise ValueError(f"the input must be floating point, not {x.dtype}")
+
+    def apply(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """The layer as torch computes it."""
+        dims, padding = len(self.kernel), self.before
+        if dims == 0:
+            return F.linear(x, weight, bias)
+        if self.transposed:
+            extra = [p - q for p, q in zip(self.before, self.after, strict=True)]
+            spread = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[dims - 1]
+            return spread(x, weight, bias, self.stride, padding, extra, self.groups, self.dilation)
+        if self.padding_mode != "zeros" or self.before != self.after:
+            x, padding = self._pad(x, self.before, self.after), (0,) * dims
+        convolve = (F.conv1d, F.conv2d, F.conv3d)[dims - 1]
+        return convolve(x, weight, bias, self.stride, padding, self.dilation, self.groups)
+
+    def _pad(self, x: Tensor, before: Sequence[int], after: Sequence[int]) -> Tensor:
+        amounts = [n for pair in zip(before[::-1], after[::-1], strict=True) for n in pair]
+        return F.pad(x, amounts, "constant" if self.padding_mode == "zeros" else self.padding_mode)
+
+    def as_samples(self, x: Tensor) -> Tensor:
+        """An input or output as [samples, channels, *space]. Each vector of a linear layer is a sample."""
+        rank = len(self.kernel) + 1
+        return x.reshape(math.prod(x.shape[:-rank]), *x.shape[-rank:])
+
+    def like_input(self, samples: Tensor, x: Tensor) -> Tensor:
+        """Gives [samples, channels, *space] the leading dimensions of `x`."""
+        return samples.reshape(*x.shape[: -len(self.kernel) - 1], *samples.shape[1:])
+
+    def windows(self, samples: Tensor) -> Tensor:
+        """A view [channels, *kernel, samples, *positions]. Flattened, it is [unrolled inputs, vectors]."""
+        x, strides = samples, self.stride
+        if self.transposed:
+            sizes = [(n - 1) * stride + 1 for n, stride in zip(x.shape[2:], strides, strict=True)]
+            x = samples.new_zeros(*samples.shape[:2], *sizes)
+            x[(..., *(slice(None, None, stride) for stride in strides))] = samples
+            before, after = (
+                [span - 1 - pad for span, pad in zip(self._spans, side, strict=True)]
+                for side in (self.before, self.after)
+            )
+            # Padding comes before cropping, which may take more than the input has.
+            x = self._pad(x, [max(n, 0) for n in before], [max(n, 0) for n in after])
+            x = self._pad(x, [min(n, 0) for n in before], [min(n, 0) for n in after])
+            strides = (1,) * len(strides)
+        elif self.kernel:
+            x = self._pad(x, self.before, self.after)
+        for dim, span, stride, dilation in zip(self._space, self._spans, strides, self.dilation, strict=True):
+            if x.shape[dim] < span:
+                raise ValueError(
+                    f"the input {list(samples.shape)} is smaller than the kernel, even with padding"
+                )
+            x = x.unfold(dim, span, stride)[..., ::dilation]
+        return x.permute(1, *(dim + len(self.kernel) for dim in self._space), 0, *self._space)
+
+    def positions(self, windows: Tensor) -> torch.Size:
+        """(samples, *positions)."""
+        return windows.shape[len(self.kernel) + 1 :]
+
+    def unroll(self, windows: Tensor, most: int) -> Iterator[Tensor]:
+        """Yields [unrolled inputs, at most `most` vectors], in the order of `positions`."""
+        first = len(self.kernel) + 1
+        inner = math.prod(windows.shape[first + 1 :])
+        if inner > most:
+            for part in windows.unbind(first):
+                yield from self.unroll(part, most)
+        else:
+            for part in windows.split(most // inner, first):
+                yield part.reshape(math.prod(windows.shape[:first]), -1)
+
+    def pick(self, windows: Tensor, which: Tensor) -> Tensor:
+        """[unrolled inputs, len(which)], the vectors with these numbers."""
+        places = torch.unravel_index(which.to(windows.device), self.positions(windows))
+        return windows[(..., *places)].flatten(0, len(self.kernel))

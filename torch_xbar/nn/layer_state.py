@@ -1,0 +1,94 @@
+"""A converted layer in a `state_dict`: its settings as JSON bytes, beside the tensors that they describe."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..circuit.hardware import Hardware
+from ..mapping.mitigation import Mitigation
+from ..mapping.plan import Plan
+from ..mapping.tiling import Tiling
+from .geometry import Geometry
+
+FORMAT = 1
+SETTINGS_KEY = "_extra_state"
+
+
+class Settings(NamedTuple):
+    name: str
+    geometry: dict[str, Any]
+    hardware: Hardware
+    mitigation: Mitigation
+    seed: int
+    reads: int
+    digital_user: str | None
+    tensors: list[str]
+    hooks: list[str]
+
+
+def pack(settings: Settings) -> Tensor:
+    """A tensor, so that the whole `state_dict` suits safetensors and `weights_only` loading."""
+    plain = settings._asdict() | {
+        "format": FORMAT,
+        "hardware": settings.hardware.to_dict(),
+        "mitigation": str(settings.mitigation),
+        "budget": settings.mitigation.budget,
+    }
+    return torch.frombuffer(bytearray(json.dumps(plain).encode()), dtype=torch.uint8).clone()
+
+
+def unpack(state_dict: Mapping[str, Tensor], prefix: str, geometry: Geometry) -> tuple[Settings, Plan] | None:
+    """Checks and copies out the layer under `prefix`, or gives None if it is not there."""
+    if prefix + SETTINGS_KEY not in state_dict:
+        return None
+    settings = _read_settings(state_dict[prefix + SETTINGS_KEY])
+    own = json.loads(json.dumps(dataclasses.asdict(geometry)))
+    if differences := [
+        f"{key} {settings.geometry.get(key)}, not {own[key]}"
+        for key in own
+        if settings.geometry.get(key) != own[key]
+    ]:
+        raise ValueError(f"it was saved for another architecture, with {'; '.join(differences)}")
+    expected = _shapes(Tiling(*geometry.matrix_shape, settings.hardware))
+    fields = {}
+    for key in settings.tensors:
+        field, tensor = key.rpartition(".")[2], state_dict.get(prefix + key)
+        if tensor is None:
+            raise ValueError(f"its tensor {key!r} is missing")
+        dtype = {"stuck": torch.bool, "compensated": torch.bool, "signed": torch.bool, "order": torch.int64}
+        if (tuple(tensor.shape), tensor.dtype) != (expected.get(field), dtype.get(field, torch.float64)):
+            raise ValueError(
+                f"its tensor {key!r} was reshaped or cast: {list(tensor.shape)} of {tensor.dtype}"
+            )
+        fields[field] = tensor.detach().clone()
+    return settings, Plan(**fields)
+
+
+def _read_settings(packed: Tensor) -> Settings:
+    try:
+        plain = json.loads(packed.to("cpu", torch.uint8).numpy().tobytes())
+        if plain.pop("format") > FORMAT:
+            raise ValueError("it was saved by a newer torch_xbar; upgrade to open it")
+        plain["hardware"] = Hardware.from_dict(plain["hardware"])
+        plain["mitigation"] = Mitigation.parse(plain["mitigation"], plain.pop("budget"))
+        return Settings(**plain)
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+        raise ValueError(f"its saved settings are damaged ({error})") from None
+
+
+def _shapes(tiling: Tiling) -> dict[str, tuple[int, ...]]:
+    tiles, rows, cols = tiling.shape
+    fields = {
+        "conductance target stuck": (tiles, rows, cols),
+        "compensated coefficients": (tiles, rows, tiling.width),
+        "gain offset span constant": (tiles, tiling.width),
+        "adc_low adc_high": (tiles, cols),
+        "order": (tiles, rows),
+        "shift": (tiling.groups * tiling.outputs,),
+        "amplitude full_scale signed": (),
+    }
+    return {name: shape for names, shape in fields.items() for name in names.split()}

@@ -1,0 +1,319 @@
+"""Layers whose matrix products run on crossbars.
+
+input -> DAC -> unroll -> [row shuffle] -> crossbars -> ADC -> [compensation] -> decode, add tiles, bias
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._seeds import stream
+from ..circuit.hardware import Hardware
+from ..mapping.mitigation import Mitigation
+from ..mapping.plan import Plan
+from ..mapping.tiling import Tiling, reorder
+from . import layer_state
+from .array import CrossbarArray
+from .float_weight import FloatWeight
+from .geometry import Geometry
+from .hooks import ArrayHook
+from .periphery import Periphery
+from .physical import Cache, Physical, plain_tensors
+
+# Values that pass through the chain at once. This bounds its memory, and keeps it in the cache.
+_CHUNK_VALUES = 1 << 20
+_LEAST_VECTORS = 32
+
+
+class Tile(NamedTuple):
+    """A copy of one crossbar's state."""
+
+    conductance: Tensor
+    """[rows, cols] siemens, as programmed."""
+    stuck: Tensor
+    """[rows, cols], true for a stuck cell."""
+    inputs: Tensor
+    """[rows], the unrolled input that drives each word line; -1 for an idle spare row."""
+    outputs: Tensor
+    """[weight columns], the output channel that each column or differential pair adds to."""
+
+
+class Call(NamedTuple):
+    """One use of a layer, which can be answered exactly or by the crossbars."""
+
+    layer: "XbarLayer"
+    x: Tensor
+    bias: Tensor | None
+    geometry: Geometry
+
+    def exact(self) -> Tensor:
+        return self.geometry.apply(self.x, self.layer.float_weight, self.bias)
+
+    def analog(self) -> Tensor:
+        return self.layer._analog(self)
+
+
+_answer: contextvars.ContextVar[Callable[[Call], Tensor]] = contextvars.ContextVar(
+    "answer", default=Call.analog
+)
+
+
+@contextlib.contextmanager
+def answering(answer: Callable[[Call], Tensor]) -> Iterator[None]:
+    """Lets `answer` give every crossbar layer's output in this thread, to watch or to bypass them."""
+    token = _answer.set(answer)
+    try:
+        yield
+    finally:
+        _answer.reset(token)
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Puts a layer's name in front of the errors that it causes."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if name and error.args:
+            error.args = (f"layer {name!r}: {error.args[0]}", *error.args[1:])
+        raise
+
+
+class XbarLayer(nn.Module):
+    """The base of all converted layers. `convert` makes them.
+
+    Attributes:
+        name: The layer's name in its model, which with `seed` fixes its defects and noise.
+        array: The crossbars, with the hooks `array.shuffle` and `array.compensation`.
+        bias: The digital bias, an ordinary parameter.
+        digital_user: The module, if any, that was seen computing with `weight` instead of calling the layer.
+    """
+
+    float_weight: Tensor
+    bias: Tensor | None
+    tiling: Tiling
+    mitigation: Mitigation
+    seed: int
+
+    def __init__(self, name: str, geometry: Geometry, weight: Tensor, bias: nn.Parameter | None) -> None:
+        super().__init__()
+        self.name, self.geometry = name, geometry
+        self.digital_user: str | None = None
+        self.register_parameter("bias", bias)
+        self.register_buffer("float_weight", weight)
+        self.array, self.periphery = CrossbarArray(), Periphery()
+        self._cache = Cache()
+
+    def install(self, plan: Plan, hardware: Hardware, mitigation: Mitigation, seed: int) -> None:
+        """Programs the layer."""
+        self.tiling = Tiling(*self.geometry.matrix_shape, hardware)
+        self.mitigation, self.seed = mitigation, seed
+        self.array.install(plan, hardware, int(stream(seed, self.name, "read").integers(2**62)))
+        self.periphery.install(plan)
+        for part in (self.array, self.periphery):
+            part.to(self.float_weight.device).train(self.training)
+
+    @property
+    def hardware(self) -> Hardware:
+        return self.array.hardware
+
+    @property
+    def weight(self) -> Tensor:
+        """The float weight that the crossbars were programmed from. It is read-only."""
+        return _uncompiled(FloatWeight.wrap)(self.float_weight, self)
+
+    def tiles(self) -> Iterator[Tile]:
+        """Each crossbar, by group, then block of inputs, then block of outputs."""
+        inputs = self.word_line_inputs()
+        for tile in range(self.tiling.count):
+            rows, cols = self.tiling.region(tile)
+            outputs = self.tiling.output_index[tile]
+            cells = (state[tile, rows, cols].clone() for state in (self.array.conductance, self.array.stuck))
+            yield Tile(*cells, inputs[tile, rows].clone(), outputs[outputs >= 0])  # type: ignore[call-arg]
+
+    def word_line_inputs(self) -> Tensor:
+        """[tiles, rows], the unrolled input on each word line, or -1."""
+        shuffle = self.array.active_shuffle()
+        return self.tiling.input_index if shuffle is None else reorder(self.tiling.input_index, shuffle.order)
+
+    def stuck_map(self) -> Tensor:
+        """[tiles, rows, cols], the siemens of each stuck cell and NaN elsewhere."""
+        return self.array.conductance.where(self.array.stuck, torch.nan).cpu()
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.multiply(input, self.bias)
+
+    def multiply(self, x: Tensor, bias: Tensor | None, geometry: Geometry | None = None) -> Tensor:
+        """The layer's output with any bias, without running its hooks."""
+        return _uncompiled(XbarLayer._respond)(self, x, bias, geometry or self.geometry)
+
+    def _respond(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
+        with blaming(self.name):
+            geometry.check(x)
+            return _answer.get()(Call(self, x, bias, geometry))
+
+    def _analog(self, call: Call) -> Tensor:
+        x, hardware, hooks = call.x, self.hardware, self.array.hooks()
+        rounds = hardware.dac_bits is not None or hardware.adc_bits is not None
+        affine = hardware.linear and not rounds and not hardware.read_noise
+        # A user's hook on the array must see every call, and need not be affine.
+        if affine and all(isinstance(hook, ArrayHook) for hook in hooks):
+            sources: list[Physical] = [self.array, self.periphery, *hooks]
+            weight, shift = self._cache.get(sources, (x.dtype, x.device), lambda: self._fold(x))
+            return call.geometry.apply(x, weight, _add(call.bias, shift, x.dtype))
+
+        device = x.device.type
+        casting = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        with torch.autocast(device, enabled=False) if casting else contextlib.nullcontext():
+            y = self._chain(call)
+        return y.to(torch.get_autocast_dtype(device) if casting and x.dtype != torch.float64 else x.dtype)
+
+    def _chain(self, call: Call) -> Tensor:
+        geometry, tiling = call.geometry, self.tiling
+        samples = geometry.as_samples(call.x.to(torch.promote_types(call.x.dtype, torch.float32)))
+        volts, per_volt = self.periphery.drive(samples, self.hardware)
+        windows = geometry.windows(volts)
+        parts = [
+            tiling.collect(self._through_tiles(tiling.spread(vectors)))
+            for vectors in geometry.unroll(windows, self._chunk_vectors())
+        ]
+        y = torch.cat(parts, 1).unflatten(1, geometry.positions(windows)).transpose(0, 1)
+        bias = _add(call.bias, self.periphery.working("shift", y), y.dtype)
+        y = torch.addcmul(bias.view(-1, *[1] * len(geometry.kernel)), y.contiguous(), per_volt)
+        return geometry.like_input(y, call.x)
+
+    def _through_tiles(self, volts: Tensor) -> Tensor:
+        """[tiles, rows, n] volts to [tiles, width, n] decoded columns."""
+        return self.periphery.decode(self.array(volts.mT), volts.mT, self.hardware)
+
+    def _chunk_vectors(self) -> int:
+        tiles, rows, cols = self.tiling.shape
+        return max(_LEAST_VECTORS, _CHUNK_VALUES // (tiles * max(rows, cols)))
+
+    def _fold(self, like: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The weight and bias of an affine chain, found by sending it zero and each unit vector."""
+        tiling, periphery = self.tiling, self.periphery
+        probes = torch.eye(tiling.rows, dtype=torch.float64, device=periphery.gain.device)
+        at_rest = self._through_tiles(probes.new_zeros(tiling.count, tiling.rows, 1))
+        columns = [
+            (self._through_tiles(part.expand(tiling.count, -1, -1)) - at_rest).to(like.dtype)
+            for part in probes.split(self._chunk_vectors(), 1)
+        ]
+        self.array.forget()
+        weight = self.geometry.to_weight(tiling.merge(torch.cat(columns, 2).mT))
+        per_volt = 0 if periphery.full_scale is None else periphery.full_scale / self.hardware.v_read
+        shift = periphery.shift + tiling.collect(at_rest)[:, 0] * per_volt
+        return weight.to(like.device), shift.to(like.dtype).to(like.device) if shift.any() else None
+
+    def note_digital_use(self, user: str) -> None:
+        if self.digital_user is None:
+            self.digital_user = user
+            warnings.warn(
+                f"{user} computes with the float weight of layer {self.name!r} instead of calling it, "
+                "so that product is digital and has no defects",
+                stacklevel=2,
+            )
+
+    def refuse_new_weight(self) -> Exception:
+        return RuntimeError(
+            f"the weight of converted layer {self.name!r} is programmed into crossbars and cannot be changed; "
+            "change the float model and convert it again"
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            raise self.refuse_new_weight()
+        super().__setattr__(name, value)
+
+    def get_extra_state(self) -> Tensor:
+        return layer_state.pack(
+            layer_state.Settings(
+                self.name,
+                dataclasses.asdict(self.geometry),
+                self.hardware,
+                self.mitigation,
+                self.seed,
+                self.array.reads,
+                self.digital_user,
+                sorted(
+                    self.array.state_dict(prefix="array.") | self.periphery.state_dict(prefix="periphery.")
+                ),
+                [name for name, hook in self.array.named_children() if hook in self.array.hooks()],
+            )
+        )
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Nothing is left to do: the settings decide which buffers exist, so they were read first."""
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if prefix + "weight" in state_dict:
+            raise self.refuse_new_weight()
+        with blaming(prefix.rstrip(".")), plain_tensors():
+            if (stored := layer_state.unpack(state_dict, prefix, self.geometry)) is not None:
+                settings, plan = stored
+                self.name, self.digital_user = settings.name, settings.digital_user
+                self.install(plan, settings.hardware, settings.mitigation, settings.seed)
+                self.array.reads = settings.reads
+                for name, hook in self.array.named_children():
+                    if isinstance(hook, ArrayHook) and name not in settings.hooks:
+                        hook.remove()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def extra_repr(self) -> str:
+        kernel = f", kernel_size={self.geometry.kernel}" if self.geometry.kernel else ""
+        tiles, rows, cols = self.tiling.shape
+        sizes = f"{self.geometry.in_channels}, {self.geometry.out_channels}{kernel}"
+        return f"{sizes}, crossbars={tiles}×({rows}×{cols}), mitigation={self.mitigation}"
+
+
+def _add(bias: Tensor | None, shift: Any, dtype: torch.dtype) -> Any:
+    if bias is None:
+        return shift
+    return bias.to(dtype) if shift is None else bias.to(dtype) + shift
+
+
+def _uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keeps `torch.compile` out of `function`: a traced graph would freeze the cached fold."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+class XbarLinear(XbarLayer):
+    """`nn.Linear` on crossbars."""
+
+
+class XbarConv1d(XbarLayer):
+    """`nn.Conv1d` on crossbars."""
+
+
+class XbarConv2d(XbarLayer):
+    """`nn.Conv2d` on crossbars."""
+
+
+class XbarConv3d(XbarLayer):
+    """`nn.Conv3d` on crossbars."""
+
+
+class XbarConvTranspose(XbarLayer):
+    """`nn.ConvTranspose1d`, `2d` or `3d` on crossbars."""
+
+    def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
+        geometry = None if output_size is None else self.geometry.with_output_size(input, output_size)
+        return self.multiply(input, self.bias, geometry)
+
+
+def crossbar_layers(chip: nn.Module) -> dict[str, XbarLayer]:
+    """The converted layers by their present names, each once."""
+    if not isinstance(chip, nn.Module):
+        raise TypeError(f"a chip is an nn.Module from convert(), not {type(chip).__name__}")
+    layers = {name: module for name, module in chip.named_modules() if isinstance(module, XbarLayer)}
+    if not layers:
+        raise ValueError("this model has no crossbar layers; pass the result of convert()")
+    return layers

@@ -1,0 +1,50 @@
+"""What surrounds a layer's crossbars: scaling and DACs before them, decoding after."""
+
+import torch
+from torch import Tensor
+
+from ..circuit.hardware import Hardware
+from ..mapping.converters import dac
+from ..mapping.encoding import net
+from ..mapping.plan import Plan
+from .physical import Physical
+
+
+class Periphery(Physical):
+    """Attributes:
+    full_scale, signed: The input that drives `v_read`, and whether inputs can be negative.
+        Without calibration they are None, and each sample sets its own.
+    gain, offset: [tiles, width]; see `mapping.encoding`.
+    shift: [outputs], added to the bias.
+    span: [tiles, width], the share of the conductance range that each column uses.
+    """
+
+    full_scale: Tensor | None
+    signed: Tensor | None
+    gain: Tensor
+    offset: Tensor
+    shift: Tensor
+    span: Tensor
+
+    def install(self, plan: Plan) -> None:
+        names = ("full_scale", "signed", "gain", "offset", "shift", "span")
+        self.set_buffers(**{name: getattr(plan, name) for name in names})
+
+    def drive(self, samples: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
+        """[samples, channels, *space] inputs as volts, and the input that one volt stands for."""
+        if self.full_scale is not None and self.signed is not None:
+            scale, signed = self.working("full_scale", samples), self.signed.to(samples.device)
+        else:
+            within = tuple(range(1, samples.dim()))
+            scale = samples.detach().abs().amax(within, keepdim=True)
+            scale = torch.where(scale < 1e6 * torch.finfo(scale.dtype).tiny, 1, scale)
+            signed = samples.detach().amin(within, keepdim=True) < 0
+        if hardware.dac_bits is None:
+            return samples * (hardware.v_read / scale), scale / hardware.v_read
+        return dac(samples / scale, hardware.dac_bits, signed).mul_(hardware.v_read), scale / hardware.v_read
+
+    def decode(self, currents: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:
+        """[tiles, vectors, cols] amperes and their [tiles, vectors, rows] volts to [tiles, width, vectors]."""
+        columns = net(currents, hardware).mT * self.working("gain", currents)[..., None]
+        totals = voltages.mT.sum(1, keepdim=True)
+        return columns.addcmul_(self.working("offset", currents)[..., None], totals, value=-1)

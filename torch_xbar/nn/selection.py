@@ -1,0 +1,52 @@
+"""Choosing layers by name, pattern or type. A name also covers all that lies below it."""
+
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+from torch import nn
+
+from .._checks import unknown
+
+Selector = str | type[nn.Module]
+
+
+def covers(pattern: str, name: str) -> bool:
+    return (
+        name == pattern
+        or name.startswith(pattern + ".")
+        or any(fnmatchcase(name, pattern + tail) for tail in ("", ".*"))
+    )
+
+
+def as_selectors(exclude: Selector | Iterable[Selector] | None) -> list[Selector]:
+    given = [exclude] if isinstance(exclude, str | type | nn.Module) else list(exclude or ())
+    for selector in given:
+        if not isinstance(selector, str | type):
+            raise TypeError(f"exclude takes names, patterns and types, not a {type(selector).__name__}")
+    return given
+
+
+def selected(model: nn.Module, selector: Selector) -> set[nn.Module]:
+    """The modules that `selector` covers, under any of their names."""
+    if isinstance(selector, str):
+        return {
+            module for name, module in model.named_modules(remove_duplicate=False) if covers(selector, name)
+        }
+    return {inner for module in model.modules() if isinstance(module, selector) for inner in module.modules()}
+
+
+def per_layer(argument: str, setting: Any, default: Any, names: Mapping[str, list[str]]) -> dict[str, Any]:
+    """Gives each layer its value of a setting that is either one value or {name or pattern: value}.
+
+    `names` lists all the names of each layer. The key that spells out the most characters wins.
+    """
+    if not isinstance(setting, Mapping) or not all(isinstance(key, str) for key in setting):
+        return dict.fromkeys(names, setting)
+    values = dict.fromkeys(names, default)
+    for key in sorted(setting, key=lambda key: (key in names, len(key.replace("*", "")))):
+        matches = [layer for layer, aliases in names.items() if any(covers(key, alias) for alias in aliases)]
+        if not matches:
+            raise ValueError(f"{argument}: {unknown('converted layer', key, names)}")
+        values.update(dict.fromkeys(matches, setting[key]))
+    return values
