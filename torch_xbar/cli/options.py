@@ -1,0 +1,261 @@
+"""Options that several commands share: each `add_*` declares some, and the functions after it resolve them.
+
+An option that was not given is None, so that a command can refuse one that would have no effect.
+"""
+
+import argparse
+import contextlib
+import decimal
+import json
+import math
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils.data import Dataset, Subset
+
+from .. import data, models
+from .._checks import unknown
+from ..circuit.hardware import Hardware
+from ..mapping.mitigation import Mitigation
+from .factory import build_model
+
+RESNETS = ("resnet20", "resnet32", "resnet44", "resnet56")
+CALIBRATION_IMAGES = 256
+_PRESETS: dict[str, Callable[[], Hardware]] = {"default": Hardware, "paper": Hardware.paper}
+
+
+def whole_number(low: int) -> Callable[[str], int]:
+    """An argparse type for whole numbers from `low` up."""
+
+    def parse(text: str) -> int:
+        with contextlib.suppress(ValueError):
+            if int(text) >= low:
+                return int(text)
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least {low}, not {text!r}")
+
+    return parse
+
+
+def share(text: str) -> float:
+    """An argparse type for a share from 0 to 1, written as 0.1 or as 10%."""
+    with contextlib.suppress(decimal.DecimalException):
+        # In decimal, so that 0.7% is the very same float as 0.007.
+        value = decimal.Decimal(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        if 0 <= value <= 1:
+            return float(value)
+    raise argparse.ArgumentTypeError(f"expected a share from 0 to 1, or from 0% to 100%, not {text!r}")
+
+
+def path(text: str) -> Path:
+    """An argparse type for paths. An unset shell variable must not stand for the current folder."""
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.expanduser(text))
+
+
+def refuse(args: argparse.Namespace, flags: Iterable[str], reason: str) -> None:
+    """Raises if any of `flags` was given. `reason` ends the sentence "--flag has no effect ..."."""
+    for flag in flags:
+        if getattr(args, flag.removeprefix("--").replace("-", "_"), None) is not None:
+            raise ValueError(f"{flag} has no effect {reason}")
+
+
+def parse_mitigations(words: Iterable[str], budget: float = Mitigation.budget) -> list[Mitigation]:
+    """The distinct mitigations in `words`, each of which may hold several between commas or spaces."""
+    text = re.sub(r"\s*\+\s*", "+", " ".join(words))
+    names = text.replace(",", " ").split() or [""]
+    return list(dict.fromkeys(Mitigation.parse(name, budget) for name in names))
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """--model and --checkpoint."""
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--model",
+        metavar="NAME",
+        help=f"{', '.join(RESNETS)}, or package.module:factory for your own (default: resnet20)",
+    )
+    group.add_argument(
+        "--checkpoint",
+        type=path,
+        metavar="FILE",
+        help="the model's weights (default: a ResNet's published ones, downloaded once)",
+    )
+    return group
+
+
+def model_name(args: argparse.Namespace) -> str:
+    name = RESNETS[0] if args.model is None else args.model
+    if ":" in name:
+        return name
+    if name.lower() not in RESNETS:
+        raise unknown("model", name, (*RESNETS, "package.module:factory"))
+    return name.lower()
+
+
+def load_model(args: argparse.Namespace, *, weights: bool = True) -> nn.Module:
+    """The float model, in eval mode on the CPU. Without `weights`, only its architecture matters."""
+    name = model_name(args)
+    if name in RESNETS:
+        return getattr(models, name)(args.checkpoint, pretrained=weights)
+    model = build_model(name)
+    return (model if args.checkpoint is None else models.load_checkpoint(model, args.checkpoint)).eval()
+
+
+def add_data_options(
+    parser: argparse.ArgumentParser, *, default: str = "downloaded once", limit: bool = True
+) -> argparse._ArgumentGroup:
+    """--data, --calibration and, with `limit`, --limit."""
+    group = parser.add_argument_group("data")
+    group.add_argument(
+        "--data", type=path, metavar="FOLDER", help=f"a folder that holds CIFAR-10 (default: {default})"
+    )
+    group.add_argument(
+        "--calibration",
+        type=whole_number(0),
+        metavar="N",
+        help=f"calibrate on the first N training images; 0 for none (default: {CALIBRATION_IMAGES})",
+    )
+    if limit:
+        group.add_argument(
+            "--limit", type=whole_number(1), metavar="N", help="use the first N test images (default: all)"
+        )
+    return group
+
+
+def load_test_images(args: argparse.Namespace) -> Subset:
+    return _first(data.cifar10(args.data), args.limit)
+
+
+def load_calibration(args: argparse.Namespace) -> Dataset | None:
+    """The first training images, or None. Test images never stand in for them."""
+    count = CALIBRATION_IMAGES if args.calibration is None else args.calibration
+    if count == 0:
+        return None
+    try:
+        return _first(data.cifar10(args.data, train=True), count)
+    except data.MissingSplitError as error:
+        warnings.warn(f"going on uncalibrated, since {error}", stacklevel=2)
+        return None
+
+
+def _first(images: data.Images, count: int | None) -> Subset:
+    return Subset(images, range(len(images))[:count])
+
+
+def add_hardware_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """--hardware and --set."""
+    group = parser.add_argument_group("hardware")
+    group.add_argument(
+        "--hardware", metavar="NAME|FILE", help="default, paper, or a TOML or JSON file (default: default)"
+    )
+    group.add_argument(
+        "--set",
+        action="append",
+        metavar="KEY=VALUE",
+        help="change one setting, as in tile=64x64, tile=none, adc_bits=8, encoding=differential "
+        "or memristor.a=4e-7; may be repeated",
+    )
+    return group
+
+
+def resolve_hardware(args: argparse.Namespace) -> Hardware:
+    name = "default" if args.hardware is None else args.hardware
+    file = Path(os.path.expanduser(name))
+    if name.lower() in _PRESETS:
+        hardware = _PRESETS[name.lower()]()
+    elif file.suffix or file.is_file():
+        hardware = Hardware.load(file)
+    else:
+        raise unknown("hardware", name, (*_PRESETS, "a .toml or .json file"))
+
+    changes: dict[str, Any] = {}
+    for item in args.set or ():
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not (key and equals and value):
+            raise ValueError(f"--set takes KEY=VALUE, as in r_wire=2.5, not {item!r}")
+        if key in changes:
+            raise ValueError(f"--set gives {key} twice")
+        changes[key] = parse_setting(value)
+    return change_hardware(hardware, changes)
+
+
+def parse_setting(text: str) -> Any:
+    """A hardware setting's value: a number, a size such as 64x64, None, or a word."""
+    if size := re.fullmatch(r"[(\[]?\s*(\d+)\s*[xX×,]\s*(\d+)\s*[)\]]?", text):
+        # 1,5 is more likely a decimal comma than a size, and is best refused as it was typed.
+        return text if re.fullmatch(r"\d+,\d+", text) else (int(size[1]), int(size[2]))
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return None if text.lower() == "none" else text
+
+
+def change_hardware(hardware: Hardware, changes: Mapping[str, Any]) -> Hardware:
+    """Applies settings all at once, since one alone may be invalid. Keys may be dotted: `memristor.a`."""
+    settings = hardware.to_dict()
+    # Constants come last, because a change of kind starts them afresh.
+    for key in sorted(changes, key=lambda key: "." in key and key != "memristor.kind"):
+        value = changes[key]
+        part, dot, constant = key.partition(".")
+        if key in ("memristor", "memristor.kind"):
+            if str(value).lower() != settings["memristor"]["kind"]:
+                settings["memristor"] = {"kind": value}
+        elif key == "transistor" and value is not None:
+            if str(value).lower() != "default":
+                raise ValueError(f"transistor must be none or default, not {value!r}")
+            settings[key] = {}
+        elif key == "tile" and not isinstance(value, tuple | list | None):
+            raise ValueError(f"tile must be ROWSxCOLUMNS, as in 64x64, or none, not {value!r}")
+        elif not dot:
+            settings[key] = value
+        elif part not in ("memristor", "transistor"):
+            raise unknown("hardware setting", key, settings)
+        elif part in changes and changes[part] is None:
+            raise ValueError(f"{key} has no effect with {part}=none")
+        else:
+            settings[part] = {**(settings[part] or {}), constant: value}
+    return Hardware.from_dict(settings)
+
+
+def add_device_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--device", help="where to run, such as cpu or cuda:0 (default: cpu)")
+
+
+def resolve_device(args: argparse.Namespace) -> torch.device:
+    name = "cpu" if args.device is None else args.device
+    try:
+        device = torch.device(name.lower())
+    except RuntimeError:
+        raise ValueError(f"unknown device {name!r}; use cpu, cuda or cuda:N") from None
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except Exception as error:  # each back end has its own way of being absent
+        cause = re.split(r"\.\s|\n", str(error).strip())[0]
+        raise ValueError(f"the device {name!r} is not available: {cause}") from error
+    return device
+
+
+def add_json_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
+
+
+def print_json(value: Any) -> None:
+    """Prints strict JSON. It has no infinity or NaN, so those become null."""
+    print(json.dumps(_finite(value), indent=2, allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
