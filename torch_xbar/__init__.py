@@ -5,6 +5,8 @@ from .analysis.cost import summary
 from .analysis.evaluation import evaluate
 from .analysis.metrics import bit_accuracy
 from .analysis.profiling import profile
+from .analysis.sweeps.results import Results, read_results
+from .analysis.sweeps.run import sweep, sweep_vmm
 from .circuit.cells import Ohmic, Sinh, TaOx, Transistor
 from .circuit.hardware import Hardware
 from .circuit.native import ConvergenceError
@@ -29,6 +31,7 @@ __all__ = [
     "Hardware",
     "Mitigation",
     "Ohmic",
+    "Results",
     "Sinh",
     "TaOx",
     "Transistor",
@@ -48,12 +51,15 @@ __all__ = [
     "models",
     "profile",
     "read_defects",
+    "read_results",
     "read_scan",
     "repair",
     "save",
     "solve",
     "solve_nodes",
     "summary",
+    "sweep",
+    "sweep_vmm",
     "to_spice",
     "transfer_matrix",
 ]

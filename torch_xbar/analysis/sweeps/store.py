@@ -1,0 +1,128 @@
+"""The results file: JSON Lines, one row a point, safe against being killed at any moment."""
+
+import contextlib
+import json
+import os
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from ..._checks import integer, number
+from ..._files import FilePath, atomic_path, read_text
+from ...circuit.hardware import Hardware
+from .grid import Point
+
+FORMAT = 1
+IDENTITY = ("study", "model", "data", "calibration", "profile")
+_OPENING = '{"results_format":'
+_REQUIRED = ("study", "defects", "on_fraction", "mitigation", "budget", "seed", "r_on", "memristor", "error")
+_FIGURES = {"model": ("accuracy", "float_accuracy"), "vmm": ("bits", "worst_bits")}
+
+Row = dict[str, Any]
+
+
+class Entry(NamedTuple):
+    line: str
+    point: Point
+    row: Row
+
+
+def new_row(identity: Mapping[str, Any], point: Point, outcome: Mapping[str, Any]) -> Row:
+    return {"results_format": FORMAT, **identity, **point.settings(), **outcome}
+
+
+def read_entries(path: FilePath) -> list[Entry]:
+    """Each point once, without a last line that was cut short."""
+    lines = read_text(path).split("\n")
+    entries: dict[Point, Entry] = {}
+    for position, line in enumerate(map(str.strip, lines), 1):
+        if not line:
+            continue
+        try:
+            entry = _parse(line)
+        except json.JSONDecodeError:
+            if position == len(lines) and _OPENING.startswith(line[: len(_OPENING)]):
+                break
+            problem = f"line {position} is damaged; delete it to measure that point again"
+            ours = entries or line.startswith(_OPENING)
+            raise ValueError(f"{path}: {problem if ours else 'this is not a results file'}") from None
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{path}, line {position}: {error}") from None
+        if entries and (names := _differences(next(iter(entries.values())).row, entry.row)):
+            raise ValueError(f"{path}, line {position}: its {names} is not that of the lines before it")
+        # Files joined from several machines may overlap.
+        if entry.point not in entries or entries[entry.point].row["error"] is not None:
+            entries[entry.point] = entry
+    return list(entries.values())
+
+
+def _parse(line: str) -> Entry:
+    row = json.loads(line)
+    if not isinstance(row, dict) or "results_format" not in row:
+        raise ValueError("this is not a results file")
+    if integer("results_format", row["results_format"], low=1) > FORMAT:
+        raise ValueError("it was written by a newer torch_xbar; upgrade to open it")
+    figures = _FIGURES.get(row.get("study", ""), ()) if row.get("error") is None else ()
+    if missing := [name for name in (*_REQUIRED, *figures) if name not in row]:
+        raise ValueError(f"it lacks {', '.join(missing)}")
+    for name in figures:
+        if row[name] is not None:
+            number(name, row[name])
+    point = Point.parse(row, Hardware())
+    return Entry(line, point, row | point.settings())
+
+
+def _differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> str:
+    names = [name for name in IDENTITY if first.get(name) != second.get(name)]
+    return "study" if "study" in names else " and ".join(names)
+
+
+@contextlib.contextmanager
+def resuming(
+    path: FilePath, identity: Mapping[str, Any], wanted: Collection[Point]
+) -> Iterator[tuple[dict[Point, Row], Callable[[Row], None]]]:
+    """Locks the file, and yields its rows and a function that adds one.
+
+    The failures among the `wanted` points are taken out, so that a new try does not repeat a row.
+    """
+    path = Path(path)
+    if path.exists() and not path.is_file():
+        raise ValueError(f"cannot keep results in {path}: it is not a regular file")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    while True:
+        with path.open("ab") as file:
+            _lock(file, path)
+            if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                continue  # another sweep replaced the file just before the lock was taken
+            entries = read_entries(path)
+            if entries and (names := _differences(entries[0].row, identity)):
+                raise ValueError(
+                    f"{path} holds the results of another {names}; write to a new file, or delete this one"
+                )
+            entries = [entry for entry in entries if entry.row["error"] is None or entry.point not in wanted]
+            tidy = "".join(entry.line + "\n" for entry in entries).encode()
+            if tidy == path.read_bytes():
+                yield {entry.point: entry.row for entry in entries}, lambda row: _append(file, row)
+                return
+            with atomic_path(path) as temporary:
+                temporary.write_bytes(tidy)
+
+
+def _append(file: BinaryIO, row: Row) -> None:
+    file.write(json.dumps(row, allow_nan=False).encode() + b"\n")
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _lock(file: BinaryIO, path: Path) -> None:
+    """The system drops this lock when its process dies, so a killed sweep leaves nothing to clean up."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise OSError(f"another sweep is writing {path}; wait for it, or write to another file") from None
+    except (ImportError, OSError):
+        warnings.warn(f"{path} cannot be locked here, so run one sweep on it at a time", stacklevel=2)
