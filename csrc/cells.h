@@ -1,8 +1,11 @@
-// Cell models. A memristor's current is  linear * v + bend * shape(v),  where the two weights
-// follow from its conductance and the shape is common to all cells.
+// Cell models. A memristor's current is  linear * v + bend * excess(v).  The two weights follow from
+// its conductance, and `linear` is the slope that the line factors use, so the excess should be small
+// for typical inputs. Most inputs of a network lie far below full scale.
+//
+// A model may offer `quick_excess`, which must equal `excess` bit for bit while v^2 <= `quick_reach`.
 #pragma once
 
-#include "lanes.h"
+#include "exponential.h"
 
 namespace xbar {
 inline namespace XBAR_TARGET {
@@ -11,76 +14,87 @@ struct Weights {
   double linear, bend;
 };
 
+// The share of v_read at which a curve is linearised. A steep curve is taken lower down, or `linear`
+// and the excess would cancel for small inputs and lose their digits.
+constexpr double kTypicalInput = 1.0 / 3;
+
 template <class T>
 struct Ohmic {
-  static constexpr bool bends = false;
+  static constexpr bool bends = false, has_quick = false;
 
   XBAR_INLINE explicit Ohmic(const Circuit&) {}
   XBAR_INLINE Weights weights(double conductance) const { return {conductance, 0}; }
   template <class Lane>
-  XBAR_INLINE Lane shape(Lane) const {
+  XBAR_INLINE Lane excess(Lane) const {
     return Lane{};
   }
-  XBAR_INLINE double shape_slope(double) const { return 0; }
+  XBAR_INLINE double excess_slope(double) const { return 0; }
 };
 
 template <class T>
 struct Sinh {
-  static constexpr bool bends = true;
-  T per_volt;
+  static constexpr bool bends = true, has_quick = true;
+  // Enough of the series to stay far inside the solver's tolerance up to |v| = 0.85 v0.
+  static constexpr int terms = sizeof(T) == 4 ? 4 : 8;
+  T per_volt, chord, quick_reach, series[terms];
   double bend_per_siemens;
 
-  XBAR_INLINE explicit Sinh(const Circuit& circuit)
-      : per_volt(T(1 / circuit.constants[0])),
-        bend_per_siemens(circuit.v_read / ::sinh(circuit.v_read / circuit.constants[0])) {}
-  XBAR_INLINE Weights weights(double conductance) const { return {0, conductance * bend_per_siemens}; }
-
+  XBAR_INLINE explicit Sinh(const Circuit& circuit) {
+    const double v0 = circuit.constants[0], typical = smaller(kTypicalInput * circuit.v_read, v0);
+    per_volt = T(1 / v0);
+    chord = T(::sinh(typical / v0) / typical);
+    quick_reach = T(0.85 * v0 * 0.85 * v0);
+    bend_per_siemens = circuit.v_read / ::sinh(circuit.v_read / v0);
+    double coefficient = 1 / v0;
+    for (int k = 0; k < terms; ++k) {
+      series[k] = T(k ? coefficient : coefficient - chord);
+      coefficient /= v0 * v0 * (2 * k + 2) * (2 * k + 3);
+    }
+  }
+  XBAR_INLINE Weights weights(double conductance) const {
+    return {conductance * bend_per_siemens * chord, conductance * bend_per_siemens};
+  }
   template <class Lane>
-  XBAR_INLINE Lane shape(Lane v) const {
-    // The series is exact to rounding up to |x| = 1.1, which covers most reads, and costs a
-    // third of the exponential.
-    constexpr int terms = sizeof(T) == 4 ? 4 : 8;
-    constexpr T reach = T(1.21);
-    const Lane x = v * per_volt, square = x * x;
-    const Lane near = x * series<1, terms>(square, 1.0);
-    if (__builtin_expect(!Lanes<Lane>::any_above(square, reach), 1)) return near;
-    const Lane rising = Lanes<Lane>::exp2(Lanes<Lane>::abs(x) * T(1 / kLn2));
-    const Lane far = T(0.5) * rising - T(0.5) / rising;
-    return square > reach ? (x < T(0) ? -far : far) : near;
+  XBAR_INLINE Lane quick_excess(Lane v) const {
+    const Lane square = v * v;
+    Lane sum = series[terms - 2] + series[terms - 1] * square;
+    XBAR_UNROLL
+    for (int k = terms - 3; k >= 0; --k) sum = series[k] + square * sum;
+    return v * sum;
   }
-  XBAR_INLINE double shape_slope(double v) const { return per_volt * ::cosh(v * per_volt); }
-
- private:
-  template <int k, int last, class Lane>
-  static XBAR_INLINE Lane series(Lane square, double coefficient) {
-    if constexpr (k > last) return splat<Lane>(T(coefficient));
-    else return T(coefficient) + square * series<k + 1, last>(square, coefficient / (2 * k * (2 * k + 1)));
+  template <class Lane>
+  XBAR_INLINE Lane excess(Lane v) const {
+    const Lane rising = two_to_the(T(per_volt / kLn2) * Lanes<Lane>::abs(v));
+    const Lane size = T(0.5) * rising - T(0.5) / rising;
+    return if_above(v * v, quick_reach, if_above(v, T(0), size, T(0) - size) - chord * v, quick_excess(v));
   }
+  XBAR_INLINE double excess_slope(double v) const { return per_volt * ::cosh(v * per_volt) - chord; }
 };
 
 template <class T>
 struct TaOx {
-  static constexpr bool bends = true;
-  T octaves;  // b / ln 2
+  static constexpr bool bends = true, has_quick = false;
+  T octaves, chord;  // b / ln 2, and the exponential at a typical input
   double g_m, a, g_floor;
 
   XBAR_INLINE explicit TaOx(const Circuit& circuit)
       : octaves(T(circuit.constants[2] / kLn2)),
+        chord(T(::exp(smaller(circuit.constants[2] * ::sqrt(kTypicalInput * circuit.v_read), 1.5)))),
         g_m(circuit.constants[0]),
         a(circuit.constants[1]),
         g_floor(a * ::exp(circuit.constants[2] * ::sqrt(circuit.v_read))) {}
   XBAR_INLINE Weights weights(double conductance) const {
     if (conductance == 0) return {0, 0};  // an open cell, not a state of the device
-    const double state = (conductance - g_floor) / (g_m - g_floor);
-    return {state * g_m, (1 - state) * a};
+    const double state = (conductance - g_floor) / (g_m - g_floor), bend = (1 - state) * a;
+    return {state * g_m + bend * chord, bend};
   }
   template <class Lane>
-  XBAR_INLINE Lane shape(Lane v) const {
-    return v * Lanes<Lane>::exp2(octaves * Lanes<Lane>::sqrt(Lanes<Lane>::abs(v)));
+  XBAR_INLINE Lane excess(Lane v) const {
+    return v * (-chord + two_to_the(octaves * Lanes<Lane>::sqrt(Lanes<Lane>::abs(v))));
   }
-  XBAR_INLINE double shape_slope(double v) const {
+  XBAR_INLINE double excess_slope(double v) const {
     const double exponent = octaves * kLn2 * ::sqrt(::fabs(v));
-    return ::exp(exponent) * (1 + exponent / 2);
+    return ::exp(exponent) * (1 + exponent / 2) - chord;
   }
 };
 
@@ -101,24 +115,17 @@ struct Channel {
 
 template <class T, class Memristor, bool with_channel>
 struct Cell {
-  static constexpr bool bends = Memristor::bends, gated = with_channel, linear = !bends && !gated;
+  static constexpr bool bends = Memristor::bends, has_quick = Memristor::has_quick;
+  static constexpr bool gated = with_channel, linear = !bends && !gated;
   Memristor memristor;
   Channel<T> channel;
-  T chord;        // the slope that stands in for the shape in the line factors
-  T on, on_ohms;  // the same for the channel, and its inverse
+  T on, on_ohms;  // the slope that stands in for the channel in the line factors, and its inverse
 
   XBAR_INLINE explicit Cell(const Circuit& circuit)
       : memristor(circuit),
         channel{T(circuit.overdrive), T(circuit.gain)},
-        // Most inputs of a network lie far below full scale.
-        chord(memristor.shape(T(circuit.v_read / 3)) / T(circuit.v_read / 3)),
         on(channel.gain * channel.overdrive),
         on_ohms(gated ? 1 / on : 0) {}
-
-  template <class Lane>
-  XBAR_INLINE Lane excess(Lane v) const {
-    return memristor.shape(v) - chord * v;
-  }
 };
 
 // Calls `action(cell)` with the circuit's cell type. Host only: each type gets its own kernel.

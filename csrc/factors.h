@@ -21,7 +21,7 @@ XBAR_INLINE void factor_word_line(const Problem<T>& problem, const CellType& cel
     const Weights weights = cell.memristor.weights(
         row < 0 ? 0 : problem.conductance[(crossbar * shape.rows + row) * shape.cols + col]);
     const int64_t k = shape.at(padded_row, col);
-    double slope = weights.linear + weights.bend * cell.chord;
+    double slope = weights.linear;
     if constexpr (CellType::bends) problem.factor(crossbar, kBend)[k] = T(weights.bend);
     if constexpr (CellType::gated) {
       const double share = slope / (slope + cell.on);

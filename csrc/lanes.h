@@ -3,11 +3,17 @@
 #pragma once
 
 #include <math.h>
+#include <string.h>
+
+#include <type_traits>
 
 #include "problem.h"
 
 namespace xbar {
 inline namespace XBAR_TARGET {
+
+template <class T>
+constexpr int kMantissaBits = sizeof(T) == 4 ? 23 : 52;
 
 template <class Lane>
 struct Lanes {
@@ -20,9 +26,13 @@ struct Lanes {
     if constexpr (sizeof(Lane) == 4) return ::sqrtf(x);
     else return ::sqrt(x);
   }
-  static XBAR_INLINE Lane exp2(Lane x) {
-    if constexpr (sizeof(Lane) == 4) return ::exp2f(x);
-    else return ::exp2(x);
+  // Moves a number's low bits into its exponent; see `two_to_the`.
+  static XBAR_INLINE Lane power_of_two(Lane shifted) {
+    std::conditional_t<sizeof(Lane) == 4, uint32_t, uint64_t> bits;
+    memcpy(&bits, &shifted, sizeof bits);
+    bits <<= kMantissaBits<Lane>;
+    memcpy(&shifted, &bits, sizeof bits);
+    return shifted;
   }
   static XBAR_INLINE bool any_above(Lane x, Scalar limit) { return x > limit; }
 };
@@ -38,11 +48,9 @@ XBAR_INLINE Lane smaller(Lane a, Lane b) {
 }
 
 template <class Lane>
-XBAR_INLINE Lane splat(typename Lanes<Lane>::Scalar x) {
-  return x - Lane{};
+XBAR_INLINE Lane if_above(Lane x, typename Lanes<Lane>::Scalar limit, Lane yes, Lane no) {
+  return x > limit ? yes : no;
 }
-
-constexpr double kLn2 = 0.6931471805599453;
 
 }  // namespace XBAR_TARGET
 }  // namespace xbar

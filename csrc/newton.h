@@ -19,8 +19,8 @@ XBAR_FUNCTION OperatingPoint operate(const CellType& cell, double conductance, d
   double low = smaller(across, 0.0), high = larger(across, 0.0), channel = 0;
   for (int step = 0;; ++step) {
     const double v = across - channel;
-    const double current = weights.linear * v + weights.bend * cell.memristor.shape(v);
-    const double slope = weights.linear + weights.bend * cell.memristor.shape_slope(v);
+    const double current = weights.linear * v + weights.bend * cell.memristor.excess(v);
+    const double slope = weights.linear + weights.bend * cell.memristor.excess_slope(v);
     if (!CellType::gated || slope == 0) return {current, slope, slope};
 
     // Newton on the inner node, kept inside a shrinking bracket.

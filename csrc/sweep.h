@@ -35,6 +35,37 @@ struct Workspace {
 // `first` starts from no drops and reads no state. `relaxed` overshoots each update by `omega`.
 enum class Pass { first, plain, relaxed };
 
+// Leaves in `work.source` what the memristors of the band at `start` conduct beyond their factored
+// slope, and in `work.flow` the transistors' volts. Returns false if the `quick` formula did not reach.
+template <bool first, bool quick, class Lane, class T, class CellType, class Span>
+XBAR_INLINE bool evaluate(const Problem<T>& problem, int64_t crossbar, const CellType& cell,
+                          const Workspace<Span>& work, int64_t start, const Band<Lane>& drive) {
+  const T* const bend = problem.factor(crossbar, kBend);
+  const T* const channel_share = problem.factor(crossbar, kChannelShare);
+  const int64_t band_cells = problem.shape.band_cells();
+  const Band<Lane> undropped_excess = first ? cell.memristor.excess(drive) : Band<Lane>{};
+  Lane reach{};
+  for (int64_t j = 0, k = start; j < band_cells; j += kBand, k += kBand) {
+    Band<Lane> across = drive, excess = undropped_excess;
+    if constexpr (!first) across = drive - load_band<Lane>(work.word, k) - load_band<Lane>(work.bit, k);
+    if constexpr (CellType::gated) {
+      Band<Lane> channel = load_band<Lane>(channel_share, k) * across;
+      if constexpr (!first) channel = channel + load_band<Lane>(work.channel, k);
+      store_band(work.flow, j, channel);
+      across = across - channel;
+    }
+    if constexpr (quick) {
+      excess = cell.memristor.quick_excess(across);
+      reach = larger(reach, largest(across * across));
+    } else if constexpr (!first) {
+      excess = cell.memristor.excess(across);
+    }
+    store_band(work.source, j, CellType::bends ? load_band<Lane>(bend, k) * excess : excess);
+  }
+  if constexpr (quick) return !Lanes<Lane>::any_above(reach, cell.memristor.quick_reach);
+  else return true;
+}
+
 // Solves the word lines and eliminates down the bit lines. That leaves the output currents in
 // `work.column`; the bit lines' voltages need `substitute`.
 template <Pass pass, class Lane, class T, class CellType, class Span>
@@ -45,7 +76,6 @@ XBAR_FUNCTION Movement<Lane> eliminate(const Problem<T>& problem, int64_t crossb
   const int64_t band_cells = shape.band_cells();
   const T r_wire = T(problem.circuit.r_wire), r_in = T(problem.circuit.r_in);
   const T* const slope = problem.factor(crossbar, kSlope);
-  const T* const bend = problem.factor(crossbar, kBend);
   const T* const channel_share = problem.factor(crossbar, kChannelShare);
   const T* const word_pass = problem.factor(crossbar, kWordPass);
   const T* const bit_pass = problem.factor(crossbar, kBitPass);
@@ -54,42 +84,32 @@ XBAR_FUNCTION Movement<Lane> eliminate(const Problem<T>& problem, int64_t crossb
   for (int64_t col = 0; col < shape.cols; ++col) work.column[col] = Lane{};
   for (int64_t band = 0; band < shape.bands(); ++band) {
     const int64_t start = band * band_cells;
-    Lane drive[kBand], flow[kBand], drop[kBand], undropped_excess[kBand];
-    XBAR_UNROLL
-    for (int r = 0; r < kBand; ++r) {
-      drive[r] = work.drive[band * kBand + r];
-      flow[r] = drop[r] = Lane{};
-      undropped_excess[r] = first ? cell.excess(drive[r]) : Lane{};
+    const Band<Lane> drive = load_band<Lane>(work.drive, band * kBand);
+
+    if constexpr (!CellType::linear) {
+      constexpr bool quick = CellType::has_quick && !first;
+      if (!evaluate<first, quick>(problem, crossbar, cell, work, start, drive)) {
+        evaluate<first, false>(problem, crossbar, cell, work, start, drive);
+      }
     }
 
     // Gather the current from each word line's open end toward its driver.
+    Lane flow[kBand] = {}, drop[kBand] = {};
     for (int64_t j = band_cells - kBand; j >= 0; j -= kBand) {
       XBAR_UNROLL
       for (int r = 0; r < kBand; ++r) {
         const int64_t k = start + j + r;
         const Lane bit = first ? Lane{} : work.bit[k];
-        const Lane available = first ? drive[r] : drive[r] - bit;
-        if constexpr (CellType::linear) {
-          flow[r] = word_pass[k] * (flow[r] + slope[k] * available);
-        } else {
-          const Lane across = first ? available : available - work.word[k];
-          Lane source{};
-          if constexpr (CellType::gated) {
-            const Lane share = splat<Lane>(channel_share[k]);
-            const Lane channel = first ? share * across : share * across + work.channel[k];
-            if constexpr (CellType::bends) {
-              source = bend[k] * (first ? undropped_excess[r] : cell.excess(across - channel));
-            }
-            const Lane mismatch = source + cell.on * channel - cell.channel.current(channel, bit);
-            source -= share * mismatch;
-            work.channel[k] = (mismatch - share * mismatch) * cell.on_ohms;
-          } else {
-            source = bend[k] * (first ? undropped_excess[r] : cell.excess(across));
-          }
-          work.source[j + r] = source;
-          flow[r] = word_pass[k] * (flow[r] + (slope[k] * available + source));
+        Lane drawn = slope[k] * (first ? drive.row[r] : drive.row[r] - bit);
+        if constexpr (CellType::gated) {
+          const Lane channel = work.flow[j + r], source = work.source[j + r];
+          const Lane mismatch = source + cell.on * channel - cell.channel.current(channel, bit);
+          const Lane shared = channel_share[k] * mismatch;
+          work.channel[k] = (mismatch - shared) * cell.on_ohms;
+          work.source[j + r] = source - shared;
         }
-        work.flow[j + r] = flow[r];
+        if constexpr (!CellType::linear) drawn += work.source[j + r];
+        work.flow[j + r] = flow[r] = word_pass[k] * (flow[r] + drawn);
       }
     }
     XBAR_UNROLL
@@ -109,8 +129,8 @@ XBAR_FUNCTION Movement<Lane> eliminate(const Problem<T>& problem, int64_t crossb
         drop[r] = word_pass[k] * drop[r] + r_before * work.flow[j];
         const Lane word = relaxed ? work.word[k] + omega * (drop[r] - work.word[k]) : drop[r];
         if (!CellType::linear || pass != Pass::plain) work.word[k] = word;
-        if constexpr (CellType::linear) down = bit_pass[k] * (down + slope[k] * (drive[r] - word));
-        else down = bit_pass[k] * (down + (slope[k] * (drive[r] - word) + work.source[j]));
+        if constexpr (CellType::linear) down = bit_pass[k] * (down + slope[k] * (drive.row[r] - word));
+        else down = bit_pass[k] * (down + (slope[k] * (drive.row[r] - word) + work.source[j]));
         Lane rise = (r + 1 < kBand ? r_wire : r_below_band) * down;
         if constexpr (relaxed) {
           // Blending the increments blends their sums, so the old voltages need no second copy.

@@ -58,15 +58,7 @@ struct SimdLanes {
 #endif
   }
 
-  // For x >= 0. Past the type's range the result is infinite, as it must be to be noticed.
-  static XBAR_INLINE Lane exp2(Lane x) {
-    constexpr int mantissa = single ? 23 : 52, bias = single ? 127 : 1023;
-    // Adding `shifter` rounds to a whole number and leaves it, biased, in the low bits.
-    constexpr T shifter = T(3 * (int64_t(1) << (mantissa - 1)) + bias);
-    x = smaller(T(bias + 1) - Lane{}, x);
-    const Lane shifted = x + shifter, fraction = x - (shifted - shifter);
-    return series<1, single ? 6 : 12>(fraction, 1.0) * (Lane)((Bits)shifted << mantissa);
-  }
+  static XBAR_INLINE Lane power_of_two(Lane shifted) { return (Lane)((Bits)shifted << kMantissaBits<T>); }
 
   static XBAR_INLINE bool any_above(Lane x, T limit) {
     const auto above = x > limit;
@@ -77,13 +69,6 @@ struct SimdLanes {
 #else
     return ((DoubleBits)above)[0] | ((DoubleBits)above)[1];
 #endif
-  }
-
- private:
-  template <int k, int last>
-  static XBAR_INLINE Lane series(Lane x, double coefficient) {
-    if constexpr (k > last) return T(coefficient) - Lane{};
-    else return T(coefficient) + x * series<k + 1, last>(x, coefficient * kLn2 / k);
   }
 };
 
