@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import console
+from . import console, convert, demo, measure, studies
 
 __all__ = ["build_parser", "main"]
 
@@ -39,12 +39,13 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog=console.PROGRAM,
-        description="Run PyTorch models on simulated resistive crossbars with stuck cells and wire resistance.",
+        description="Run PyTorch models on simulated crossbars with stuck cells and wire resistance.",
         epilog=_EXAMPLES,
     )
     parser.add_argument("--version", action="version", version=f"{console.PROGRAM} {__version__}")
     subparsers = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
-    del subparsers
+    for module in (demo, measure, convert, studies):
+        module.add_commands(subparsers)
     return parser
 
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.utils.data import Dataset, Subset
+from torch.utils.data import Subset
 
 from .. import data, models
 from .._checks import unknown
@@ -103,9 +103,15 @@ def load_model(args: argparse.Namespace, *, weights: bool = True) -> nn.Module:
     """The float model, in eval mode on the CPU. Without `weights`, only its architecture matters."""
     name = model_name(args)
     if name in RESNETS:
-        return getattr(models, name)(args.checkpoint, pretrained=weights)
-    model = build_model(name)
-    return (model if args.checkpoint is None else models.load_checkpoint(model, args.checkpoint)).eval()
+        model = getattr(models, name)(args.checkpoint, pretrained=weights)
+    else:
+        model = build_model(name)
+        if args.checkpoint is not None:
+            models.load_checkpoint(model, args.checkpoint)
+    for key, tensor in (*model.named_parameters(), *model.named_buffers()):
+        if not (nn.parameter.is_lazy(tensor) or tensor.is_meta) and tensor.isnan().any():
+            raise ValueError(f"{args.checkpoint or name}: {key} contains NaN")
+    return model.eval()
 
 
 def add_data_options(
@@ -133,7 +139,7 @@ def load_test_images(args: argparse.Namespace) -> Subset:
     return _first(data.cifar10(args.data), args.limit)
 
 
-def load_calibration(args: argparse.Namespace) -> Dataset | None:
+def load_calibration(args: argparse.Namespace) -> Subset | None:
     """The first training images, or None. Test images never stand in for them."""
     count = CALIBRATION_IMAGES if args.calibration is None else args.calibration
     if count == 0:

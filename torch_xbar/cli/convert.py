@@ -1,0 +1,93 @@
+"""The command that writes a chip, or the files to program a real one with."""
+
+import argparse
+import os
+import warnings
+from pathlib import Path
+
+from ..analysis.cost import summary
+from ..nn.export import export
+from ..nn.storage import save
+from .options import path, refuse
+from .recipe import add_recipe_options, one_chip
+from .report import Report, reporting
+
+
+def add_commands(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "convert",
+        help="save a chip, or export what to program into a real one",
+        description="Map a model or one matrix around the defects, and write the result.\n"
+        "Without --data the chip is uncalibrated, and no data is downloaded.",
+        epilog="""examples:
+  torch-xbar convert --data cifar10 --save chip.safetensors
+  torch-xbar convert --defects maps --unit kohm --export program --export-format mat
+  torch-xbar convert --weights weights.npy --defects map.csv --export program
+  torch-xbar convert --weights weights.npy --scan low.csv high.csv --unit uS --export program""",
+    )
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--save", type=path, metavar="FILE", help="write the chip, for --chip or torch_xbar.load"
+    )
+    group.add_argument(
+        "--export", type=path, metavar="FOLDER", help="write programming files into a new or empty folder"
+    )
+    group.add_argument(
+        "--export-format", type=str.lower, choices=("npz", "mat"), help="each tile's file (default: npz)"
+    )
+    add_recipe_options(parser, needs_data=False, limit=False)
+    parser.set_defaults(run=reporting(_convert))
+
+
+def _convert(args: argparse.Namespace) -> Report:
+    if args.export is None:
+        refuse(args, ["--export-format"], "without --export")
+        if args.save is None:
+            raise ValueError("there is nothing to write: give --save FILE, --export FOLDER or both")
+    else:
+        _check_export(args.export)
+    if args.save is not None:
+        _check_save(args)
+    if args.chip is not None or args.calibration == 0:
+        refuse(args, ["--data"], "with --chip or --calibration 0, since convert only calibrates on it")
+
+    recipe, chip = one_chip(args, test_images=False)
+    written = []
+    if args.export is not None:
+        if not (args.defects or args.scan or args.chip):
+            warnings.warn(
+                "these files are for random defects; give a real chip's with --defects", stacklevel=1
+            )
+        export(chip, args.export, format=args.export_format or "npz")
+        written.append(f"Exported the programming files to {args.export}")
+    if args.save is not None:
+        save(chip, args.save)
+        written.append(f"Saved the chip as {args.save}")
+    table = summary(chip)
+    data = {"settings": recipe.settings(), "saved": args.save, "exported": args.export, **table.to_dict()}
+    return Report([recipe.heading(), table, "\n".join(written)], data)
+
+
+def _check_export(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FileExistsError(f"--export: {folder} exists and is not an empty folder")
+    full = folder.resolve()
+    _check_writable(folder, next(place for place in (full, *full.parents) if place.exists()))
+
+
+def _check_save(args: argparse.Namespace) -> None:
+    file = args.save.resolve()
+    exported = () if args.export is None else (args.export.resolve(), *args.export.resolve().parents)
+    if file.is_dir() or file in exported:
+        raise IsADirectoryError(f"cannot write {args.save}: it is a folder")
+    if any(source is not None and source.resolve() == file for source in (args.checkpoint, args.weights)):
+        raise ValueError(f"--save would overwrite the weights in {args.save}")
+    if file.parent not in exported:  # else the export makes it
+        _check_writable(args.save, file.parent)
+
+
+def _check_writable(target: Path, folder: Path) -> None:
+    if not folder.is_dir():
+        raise NotADirectoryError(f"cannot write {target}: there is no folder {folder}")
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"cannot write {target}: {folder} is read-only")

@@ -1,0 +1,190 @@
+"""The options that say where a chip's cells are stuck: rates, measured maps and scans."""
+
+import argparse
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..circuit.hardware import Hardware
+from ..mapping.defects import Defects
+from ..mapping.measured.defect_map import TOLERANCE, DefectMap
+from ..mapping.measured.files import read_defects, read_scan
+from ..mapping.tiling import Tiling
+from ..nn.layers import XbarLayer
+from .options import path, refuse, share
+
+DEFAULT_RATE = 0.1
+_LIST_FLAGS = ("--index-base", "--layout")
+_FILE_FLAGS = ("--unit", "--decimal", "--variable")
+FLAGS = ("--defects", "--on-fraction", "--scan", "--scan-tolerance", *_LIST_FLAGS, *_FILE_FLAGS)
+
+_NUMBER = re.compile(r"[-+]?([\d.,]+(e[-+]?\d+)?|nan|inf)\s*%?", re.I)
+_TILE = re.compile(r"(.+)\.tile(\d+)", re.I)
+_EVERY_LAYER = "*"
+# The exported files' name for a model that is a single layer, which has no name of its own.
+_LONE_LAYER = "layer"
+
+
+def add_defect_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("defects")
+    group.add_argument(
+        "--defects",
+        action="append",
+        metavar="RATE|FILE",
+        help="the share of stuck cells, as 0.1 or 10%% (the default), or a file or folder of measured maps; "
+        "LAYER=RATE, LAYER=FILE and LAYER.tileK=FILE aim at one place and may be repeated",
+    )
+    group.add_argument(
+        "--on-fraction",
+        type=share,
+        metavar="SHARE",
+        help="the share of random defects that are stuck ON (default: 0.5)",
+    )
+    group = parser.add_argument_group("measured defects")
+    group.add_argument(
+        "--scan",
+        action="append",
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="one array's readings after writing low and after writing high; aim it as LAYER.tileK=LOW HIGH",
+    )
+    group.add_argument(
+        "--scan-tolerance",
+        type=share,
+        metavar="SHARE",
+        help=f"a cell that rose by no more than this share of the range is stuck (default: {TOLERANCE})",
+    )
+    group.add_argument("--index-base", type=int, choices=(0, 1), help="a list's first row and column")
+    group.add_argument("--unit", help="what bare numbers are: a unit such as kohm or uS, or 0=ok,1=on,2=off")
+    group.add_argument(
+        "--layout", type=str.lower, choices=("grid", "list"), help="what three columns with no header are"
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument(
+        "--variable", metavar="NAME", help="the array to read in a .mat or .npz file; LOW,HIGH for a scan"
+    )
+
+
+class GivenDefects:
+    """All that the options say, read and checked. `text` describes it."""
+
+    def __init__(self, args: argparse.Namespace, hardware: Hardware) -> None:
+        self._hardware = hardware
+        # By layer name or pattern. None holds one array's map that was aimed at no layer.
+        self._places: dict[str | None, Any] = {}
+        specs = [_split(text) for text in args.defects or ([] if args.scan else [str(DEFAULT_RATE)])]
+        _refuse_idle_options(args, [bool(_NUMBER.fullmatch(source)) for _, source in specs])
+
+        self.on_fraction = Defects.on_fraction if args.on_fraction is None else args.on_fraction
+        self.sources: list[dict[str, Any]] = []
+        parts = [self._add_spec(args, *spec) for spec in specs]
+        parts += [self._add_scan(args, *_split(low), high) for low, high in args.scan or ()]
+        if None in self._places and len(self._places) > 1:
+            raise ValueError("beside other defects, a map of one array needs its place, as in LAYER=FILE")
+        if not self._places.keys() & {None, _EVERY_LAYER}:
+            parts.append("none elsewhere")
+        self.text = "; ".join(parts)
+
+    def _add_spec(self, args: argparse.Namespace, target: str | None, source: str) -> str:
+        where = f" in {target}" if target else ""
+        if _NUMBER.fullmatch(source):
+            try:
+                rate = share(source)
+            except argparse.ArgumentTypeError as error:
+                raise ValueError(f"--defects: {error}") from None
+            if target and _TILE.fullmatch(target):
+                raise ValueError(f"--defects {target}={source}: a rate is for a whole layer, not one tile")
+            self._place(target or _EVERY_LAYER, None, Defects(rate, self.on_fraction))
+            self.sources.append({"place": target, "rate": rate, "on_fraction": self.on_fraction})
+            return f"{rate * 100:g}% at random{where} ({self.on_fraction * 100:g}% of them ON)"
+
+        if not os.path.exists(os.path.expanduser(source)):
+            raise ValueError(f"--defects: {source!r} is neither a rate nor a file or folder that exists")
+        names = ("index_base", "unit", "layout", "decimal", "variable")
+        found = read_defects(path(source), **{name: getattr(args, name) for name in names})
+        if isinstance(found, DefectMap):
+            self._aim(target, found)
+        elif target:
+            raise ValueError(f"{source} names its own layers, so it cannot be aimed at {target}")
+        else:
+            for layer, tiles in found.items():
+                for tile, defect_map in tiles.items():
+                    self._place(layer, tile, defect_map)
+        self.sources.append({"place": target, "file": source})
+        return f"{source}{where}"
+
+    def _add_scan(self, args: argparse.Namespace, target: str | None, low: str, high: str) -> str:
+        first, comma, second = (args.variable or "").partition(",")
+        found = read_scan(
+            path(low),
+            path(high),
+            self._hardware,
+            unit=args.unit,
+            tolerance=TOLERANCE if args.scan_tolerance is None else args.scan_tolerance,
+            decimal=args.decimal,
+            variable=(first.strip(), second.strip()) if comma else args.variable,
+        )
+        self._aim(target, found)
+        self.sources.append({"place": target, "scan": [low, high]})
+        return f"the scan {low}, {high}" + (f" in {target}" if target else "")
+
+    def _aim(self, target: str | None, defect_map: DefectMap) -> None:
+        if target and (match := _TILE.fullmatch(target)):
+            self._place(match[1], int(match[2]), defect_map)
+        else:
+            self._place(target, None, defect_map)
+
+    def _place(self, layer: str | None, tile: int | None, value: Defects | DefectMap) -> None:
+        held = self._places.get(layer)
+        if held is None:
+            self._places[layer] = value if tile is None else {tile: value}
+        elif isinstance(held, dict) and tile is not None and tile not in held:
+            held[tile] = value
+        else:
+            place = "the whole model" if layer in (None, _EVERY_LAYER) else layer
+            raise ValueError(
+                f"the defects of {place}{'' if tile is None else f'.tile{tile}'} are given twice"
+            )
+
+    def for_layers(self, layers: Mapping[str, XbarLayer]) -> dict[str, Any]:
+        """The `defects` argument of `convert`. What cannot fit is refused in the command's own terms."""
+        places = {}
+        for name, value in self._places.items():
+            if name is None and len(layers) > 1:
+                raise ValueError(
+                    f"this map describes one array, but the model has {len(layers)} layers; "
+                    f"put its place before the file, as in {next(iter(layers))}.tile0=FILE"
+                )
+            if name is None or (name == _LONE_LAYER and "" in layers):
+                name = next(iter(layers))
+            elif "" in layers and name != _EVERY_LAYER:
+                raise ValueError(f"there is no layer {name!r}: the only one is called {_LONE_LAYER!r}")
+            if isinstance(value, DefectMap) and name in layers:
+                count = Tiling(*layers[name].geometry.matrix_shape, self._hardware).count
+                if count > 1:
+                    raise ValueError(
+                        f"this map describes one array, but {name or 'the layer'} takes {count}; name one, "
+                        f"as in {name or _LONE_LAYER}.tile0=FILE, or use a single array with --set tile=none"
+                    )
+            places[name] = value
+        return places
+
+
+def _split(text: str) -> tuple[str | None, str]:
+    """The place and the source in `[PLACE=]SOURCE`. A file's own name may hold an equals sign."""
+    target, equals, source = text.partition("=")
+    if not equals or os.path.exists(os.path.expanduser(text)):
+        return None, text.strip()
+    if not target.strip() or not source.strip():
+        raise ValueError(f"expected LAYER=FILE or LAYER=RATE, not {text!r}")
+    return target.strip(), source.strip()
+
+
+def _refuse_idle_options(args: argparse.Namespace, is_rate: list[bool]) -> None:
+    if not any(is_rate):
+        refuse(args, ["--on-fraction"], "on measured defects")
+    if all(is_rate):
+        refuse(args, _LIST_FLAGS + (() if args.scan else _FILE_FLAGS), "without a file in --defects")
+    if not args.scan:
+        refuse(args, ["--scan-tolerance"], "without --scan")

@@ -1,0 +1,220 @@
+"""From the options to chips: converted from a model or a matrix, or read from a file."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.utils.data import Dataset, Subset
+
+from ..mapping.mitigation import DEFAULT, Mitigation
+from ..nn.batches import Batches, evaluating
+from ..nn.convert import convert
+from ..nn.layers import crossbar_layers
+from ..nn.storage import load
+from ..nn.surgery import place_layers
+from . import defects, options
+from .console import describe
+from .options import refuse
+
+_SETTLED_IN_A_CHIP = (
+    "--hardware",
+    "--set",
+    "--mitigation",
+    "--budget",
+    "--calibration",
+    "--exclude",
+    "--seed",
+)
+
+
+def add_recipe_options(
+    parser: argparse.ArgumentParser, *, needs_data: bool, mitigations: str = DEFAULT, limit: bool = True
+) -> None:
+    """All that decides a chip. A command that can do without data also takes a bare matrix."""
+    group = options.add_model_options(parser)
+    if not needs_data:
+        group.add_argument(
+            "--weights",
+            type=options.path,
+            metavar="FILE",
+            help="instead of a model, one [outputs, inputs] matrix in a .npy file",
+        )
+    group.add_argument(
+        "--chip",
+        type=options.path,
+        metavar="FILE",
+        help="use a saved chip of this model instead of converting",
+    )
+    options.add_data_options(parser, default="downloaded once" if needs_data else "no data", limit=limit)
+    options.add_hardware_options(parser)
+    defects.add_defect_options(parser)
+
+    group = parser.add_argument_group("mapping")
+    group.add_argument(
+        "--mitigation",
+        action="extend",
+        nargs="+",
+        metavar="METHODS",
+        help=f"none, or any of rs, oc, oc-a, pm and fit joined by + (default: {mitigations})",
+    )
+    group.add_argument(
+        "--budget",
+        type=options.share,
+        metavar="SHARE",
+        help=f"the most of a layer's multiply-adds that oc may do digitally (default: {Mitigation.budget})",
+    )
+    group.add_argument(
+        "--exclude",
+        action="extend",
+        nargs="+",
+        metavar="LAYER",
+        help="names or patterns of layers that stay digital, such as conv1 or 'layer3.*'",
+    )
+    group.add_argument(
+        "--seed",
+        type=options.whole_number(0),
+        metavar="N",
+        help="fixes the defects and the noise (default: 0)",
+    )
+    options.add_device_option(parser)
+    options.add_json_option(parser)
+    parser.set_defaults(needs_data=needs_data, default_mitigations=mitigations, weights=None, limit=None)
+
+
+class Recipe:
+    """Creating one checks all that is cheap to check. `prepare` then loads the model and the data."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        self.has_data = args.needs_data or args.data is not None
+        self._refuse_idle_options()
+        self.name = options.model_name(args) if args.weights is None else str(args.weights)
+        self.seed = args.seed or 0
+        self.exclude = [name for word in args.exclude or () for name in word.split(",") if name]
+        self.hardware = options.resolve_hardware(args)
+        budget = Mitigation.budget if args.budget is None else args.budget
+        self.mitigations = options.parse_mitigations(args.mitigation or [args.default_mitigations], budget)
+        if not any(mitigation.compensates for mitigation in self.mitigations):
+            refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
+        self.defects = defects.GivenDefects(args, self.hardware)
+        self.device = options.resolve_device(args)
+        if args.chip is not None and not args.chip.is_file():
+            raise FileNotFoundError(f"there is no chip file at {args.chip}")
+
+    def _refuse_idle_options(self) -> None:
+        args = self.args
+        if args.weights is not None:
+            refuse(args, ["--model", "--checkpoint", "--data", "--exclude"], "with --weights")
+        if args.chip is not None:
+            refuse(args, (*_SETTLED_IN_A_CHIP, *defects.FLAGS), "with --chip, which is already programmed")
+        if not self.has_data:
+            refuse(args, ["--limit", *["--calibration"] * bool(args.calibration)], "without --data")
+
+    def prepare(self, *, test_images: bool) -> None:
+        args = self.args
+        if args.weights is not None:
+            model: nn.Module = _linear_layer(args.weights)
+        else:
+            model = options.load_model(args, weights=args.chip is None or args.checkpoint is not None)
+        self.model = model.to(self.device)
+        if args.chip is None:
+            self._defects = self.defects.for_layers(crossbar_layers(place_layers(model, [*self.exclude])))
+        self.images = options.load_test_images(args) if test_images else None
+        self.calibration = options.load_calibration(args) if self.has_data and args.chip is None else None
+        if images := self.images or self.calibration:
+            self._check_fit(images)
+
+    def _check_fit(self, images: Dataset) -> None:
+        batch = next(iter(Batches(images, 2)))
+        try:
+            with evaluating(self.model):
+                batch.through(self.model)
+        except Exception as error:
+            raise ValueError(
+                f"{self.name} cannot run on CIFAR-10's [batch, 3, 32, 32] images ({describe(error)})"
+            ) from error
+
+    def chip(self, mitigation: Mitigation) -> nn.Module:
+        if self.args.chip is not None:
+            return load(self.model, self.args.chip).to(self.device)
+        return convert(
+            self.model,
+            self.hardware,
+            defects=self._defects,
+            mitigation=mitigation,
+            calibration=self.calibration,
+            seed=self.seed,
+            exclude=self.exclude,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """What was asked for, with the defaults filled in."""
+        args = self.args
+        common = {
+            "model": self.name,
+            "checkpoint": args.checkpoint,
+            "chip": args.chip,
+            "device": str(self.device),
+            "images": _count(self.images),
+        }
+        if args.chip is not None:
+            return common
+        return common | {
+            "hardware": self.hardware.to_dict(),
+            "defects": self.defects.sources,
+            "mitigations": list(map(str, self.mitigations)),
+            "budget": self.mitigations[0].budget,
+            "calibration": _count(self.calibration),
+            "exclude": self.exclude,
+            "seed": self.seed,
+        }
+
+    def heading(self) -> str:
+        args, calibration = self.args, _count(self.calibration)
+        lines = {"Model": self.name + (f", {args.checkpoint}" if args.checkpoint else "")}
+        if args.chip is not None:
+            lines["Chip"] = str(args.chip)
+        else:
+            lines["Hardware"] = ", ".join([args.hardware or "default", *(args.set or ())])
+            lines["Defects"] = f"{self.defects.text}; seed {self.seed}"
+            lines["Mitigation"] = ", ".join(map(str, self.mitigations))
+            lines["Calibration"] = f"{calibration:,} training images" if calibration else "none"
+        if self.images is not None:
+            lines["Data"] = f"{len(self.images):,} CIFAR-10 test images"
+        return "\n".join(f"{label:<13}{text}" for label, text in lines.items())
+
+
+def one_chip(args: argparse.Namespace, *, test_images: bool) -> tuple[Recipe, nn.Module]:
+    """For the commands that look at a single chip and at no float model beside it."""
+    recipe = Recipe(args)
+    if len(recipe.mitigations) > 1:
+        raise ValueError(f"{args.command} takes one --mitigation; join methods with +, as in rs+oc")
+    if args.chip is not None:
+        refuse(args, ["--checkpoint"], "with --chip, which holds its own weights")
+    recipe.prepare(test_images=test_images)
+    return recipe, recipe.chip(recipe.mitigations[0])
+
+
+def _count(images: Subset | None) -> int:
+    return 0 if images is None else len(images)
+
+
+def _linear_layer(file: Path) -> nn.Linear:
+    with file.open("rb") as stream:
+        try:
+            matrix = np.lib.format.read_array(stream, allow_pickle=False)
+        except Exception as error:  # a damaged header surfaces as almost any exception
+            raise ValueError(f"{file} is truncated or is not a .npy file of numbers ({error})") from error
+    if matrix.ndim != 2 or matrix.size == 0 or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{file} must hold a real [outputs, inputs] matrix, "
+            f"not {matrix.dtype} of shape {list(matrix.shape)}"
+        )
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{file} has NaN or infinity at {np.argwhere(~np.isfinite(matrix))[0].tolist()}")
+    layer = nn.Linear(matrix.shape[1], len(matrix), bias=False, device="meta")
+    layer.weight = nn.Parameter(torch.from_numpy(np.ascontiguousarray(matrix, dtype=np.float64)))
+    return layer

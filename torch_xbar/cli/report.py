@@ -1,0 +1,75 @@
+"""A command's result, as text or as JSON."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from .. import __version__
+from ..analysis.cost import summary
+from ..analysis.evaluation import Evaluation
+from ..analysis.table import Table
+from ..nn.layers import crossbar_layers
+from .options import print_json
+
+
+class Report(NamedTuple):
+    paragraphs: list[object]
+    data: dict[str, Any]
+
+
+def reporting(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse.Namespace], None]:
+    """Makes a command of `work`. Only the report reaches stdout, whatever a user's model prints."""
+
+    def run(args: argparse.Namespace) -> None:
+        with contextlib.redirect_stdout(sys.stderr):
+            report = work(args)
+        if args.json:
+            print_json({"version": __version__, **report.data})
+        else:
+            print(*report.paragraphs, sep="\n\n")
+
+    return run
+
+
+@dataclass(frozen=True)
+class Score:
+    mitigation: str
+    accuracy: float
+    correct: int
+    loss_points: float
+    digital_share: float
+
+
+class Scores(Table[Score]):
+    """Each chip's accuracy beside the float model's."""
+
+    def __init__(self, reference: Evaluation) -> None:
+        self.reference, self.rows = reference, []
+
+    def add(self, chip: nn.Module, result: Evaluation) -> None:
+        methods = ", ".join(dict.fromkeys(str(layer.mitigation) for layer in crossbar_layers(chip).values()))
+        loss = 100 * (self.reference.correct - result.correct) / result.total
+        self.rows.append(Score(methods, result.accuracy, result.correct, loss, summary(chip).digital_share))
+
+    def to_dict(self) -> dict[str, Any]:
+        reference = {"accuracy": self.reference.accuracy, "correct": self.reference.correct}
+        return {"float": reference} | super().to_dict()
+
+    def _cells(self) -> list[Sequence[str]]:
+        reference = f"{self.reference.accuracy:.2%}"
+        lines = [
+            (
+                row.mitigation,
+                f"{row.accuracy:.2%}",
+                reference,
+                f"{row.loss_points:.2f}",
+                f"{row.digital_share:.1%}",
+            )
+            for row in self.rows
+        ]
+        return [("mitigation", "accuracy", "float", "loss, points", "digital share"), *lines]
