@@ -52,8 +52,8 @@ def stuck_map(defects: LayerDefects, tiling: Tiling, hardware: Hardware, seed: i
     if isinstance(defects, list | tuple):
         if len(defects) != tiling.count:
             raise ValueError(
-                f"it has {tiling.count} crossbars but was given {len(defects)} defect maps; give one for each, "
-                "or {tile number: map} for some"
+                f"it has {tiling.count} crossbars but was given {len(defects)} defect maps; "
+                "give one for each, or {tile number: map} for some"
             )
         defects = dict(enumerate(defects))
     if not isinstance(defects, Mapping):

@@ -73,7 +73,8 @@ class _Fit:
 
         # Parasitic-aware mapping tells how much of the range the wires leave.
         starts = (
-            map_linearly(objective.goal, substrate, part, shuffle=False, pm=True) for part in tiling.batches()
+            map_linearly(objective.goal, substrate, part, shuffle=False, pm=True, by_column=True)
+            for part in tiling.batches()
         )
         self.swing = torch.cat([start.span for start in starts])[:, None] * (self.top - self.bottom)
         self.centre, self.zero = torch.zeros_like(self.swing), torch.zeros_like(self.swing)

@@ -1,5 +1,7 @@
 """The objective of `fit`: the mean squared error of a layer's outputs, as a function of its weights."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,8 @@ from .tiling import Tiling
 
 # Inputs whose correlations are used together. Time grows with the square of this.
 _BLOCK = 1152
+# The share of white noise added to the inputs, and more of it where the samples are few for the inputs.
+_RIDGE, _SAMPLE_RIDGE = 1e-3, 0.1
 _PENALTY = 0.3
 _OVERSHOOT = 1.6
 
@@ -19,7 +23,7 @@ class OutputError:
 
     Attributes:
         goal: The best weights if no cell were stuck. They also undo what they can of earlier layers' errors.
-        variance: [groups × inputs], H's diagonal.
+        variance: [groups × inputs], H's diagonal, in any unit.
     """
 
     def __init__(self, matrix: Tensor, inputs: Inputs | None, tiling: Tiling) -> None:
@@ -31,60 +35,61 @@ class OutputError:
         if inputs is not None:
             self._learn(inputs, tiling)
         self._deviation = self.variance.sqrt().view(tiling.groups, -1, 1)
-        self._clipped, self._dual = torch.zeros_like(self.goal), torch.zeros_like(self.goal)
+        self._clipped, self._dual = torch.zeros(2, *self.goal.shape, dtype=torch.float32)
 
     def _learn(self, inputs: Inputs, tiling: Tiling) -> None:
-        x = inputs.vectors.double().unflatten(0, (tiling.groups, -1))
+        # The long sums run in float32, on centred inputs of at most one; the ridge dwarfs their rounding.
+        x = inputs.vectors.unflatten(0, (tiling.groups, -1)) / inputs.peak
         count = x.shape[2]
-        y = self.goal.mT @ x
+        y = self.goal.mT.float() @ x
         missed = torch.zeros_like(y)
         if inputs.wanted is not None:
-            missed = inputs.wanted.double().view_as(y) - y
+            missed = inputs.wanted.view_as(y) / inputs.peak - y
             # Unrelated outputs mean that the two networks took different paths, as detectors do.
-            if missed.square().sum() > 0.5 * (y + missed).square().sum():
+            if missed.norm() > 0.7 * (y + missed).norm():
                 missed.zero_()
-        self._mean_in, self._mean_out = x.mean(2)[:, None], (y + missed).mean(2)[:, None]
-        power = x.square().mean((1, 2)).clamp(min=1e-12 * inputs.peak**2)[:, None, None]
-        x, missed = x - self._mean_in.mT, missed - missed.mean(2, keepdim=True)
+        mean, mean_missed = x.mean(2, keepdim=True), missed.mean(2, keepdim=True)
+        self._mean_in = mean.mT.double() * inputs.peak
+        self._mean_out = self._mean_in @ self.goal + mean_missed.mT.double() * inputs.peak
+        power = (x.norm(dim=2).square().mean(1) / count).double().clamp(min=1e-12)[:, None, None]
+        x -= mean
+        missed -= mean_missed
 
-        size = -(-tiling.inputs // -(-tiling.inputs // _BLOCK))
+        blocks = math.ceil(tiling.inputs / _BLOCK)
+        size = math.ceil(tiling.inputs / blocks)
         for start in range(0, tiling.inputs, size):
             rows = slice(start, start + size)
             block = x[:, rows]
             identity = torch.eye(block.shape[1], dtype=torch.float64)
-            covariance = block @ block.mT / count + power * (1e-3 + 0.1 * size / count) * identity
-            step = torch.linalg.solve(covariance, block @ missed.mT / count)
+            ridge = power * (_RIDGE + _SAMPLE_RIDGE * size / count)
+            covariance = (block @ block.mT).double() / count + ridge * identity
+            step = torch.linalg.solve(covariance, (block @ missed.mT).double() / count)
             self.goal[:, rows] += step
-            missed -= step.mT @ block
+            if start + size < tiling.inputs:
+                missed -= step.mT.float() @ block
             variance = covariance.diagonal(dim1=1, dim2=2)
             self.variance.view(tiling.groups, -1)[:, rows] = variance
             correlation = covariance / (variance[:, :, None] * variance[:, None]).sqrt()
             smoother = _PENALTY * torch.linalg.inv(correlation + _PENALTY * identity)
-            self._blocks.append((rows, correlation, smoother))
+            self._blocks.append((rows, correlation, smoother.float()))
 
     def minimise(self, low: Tensor, high: Tensor, steps: int) -> Tensor:
         """The best weights between `low` and `high`, by ADMM, resuming from the last call."""
-        if not self._blocks:
-            return self.goal.clamp(low, high)
-        floor, ceiling = (low - self.goal) * self._deviation, (high - self.goal) * self._deviation
         for rows, _, smoother in self._blocks:
+            floor, ceiling = (((end - self.goal) * self._deviation)[:, rows].float() for end in (low, high))
             clipped, dual = self._clipped[:, rows], self._dual[:, rows]
             for _ in range(steps):
                 moved = torch.lerp(clipped, smoother @ (clipped - dual), _OVERSHOOT).add_(dual)
-                clipped = moved.clamp(floor[:, rows], ceiling[:, rows])
+                clipped = moved.clamp(floor, ceiling)
                 dual = moved.sub_(clipped)
             self._clipped[:, rows], self._dual[:, rows] = clipped, dual
-        return self.goal + self._clipped / self._deviation
+        return (self.goal + self._clipped / self._deviation).clamp(low, high)
 
     def of(self, weights: Tensor) -> Tensor:
-        """[groups × outputs], each output's mean squared error."""
+        """[groups × outputs], each output's mean squared error. It needs calibration data."""
         error = (weights - self.goal) * self._deviation
-        if not self._blocks:
-            return error.square().sum(1).flatten()
-        parts = [
-            (error[:, rows] * (correlation @ error[:, rows])).sum(1) for rows, correlation, _ in self._blocks
-        ]
-        return torch.stack(parts).sum(0).flatten()
+        parts = [error[:, rows] * (correlation @ error[:, rows]) for rows, correlation, _ in self._blocks]
+        return torch.cat(parts, 1).sum(1).flatten()
 
     def mean_error(self, weights: Tensor) -> Tensor:
         """[groups × outputs], what the bias must add."""

@@ -11,11 +11,12 @@ from .row_shuffle import best_order, stuck_cost
 from .tiling import reorder
 
 
-def map_linearly(matrix: Tensor, substrate: Substrate, part: slice, *, shuffle: bool, pm: bool) -> Layout:
-    """Lays out the tiles `part` of [groups, inputs, outputs] weights."""
+def map_linearly(
+    matrix: Tensor, substrate: Substrate, part: slice, *, shuffle: bool, pm: bool, by_column: bool
+) -> Layout:
+    """Lays out the tiles `part` of [groups, inputs, outputs] weights, with one window a tile or a column."""
     tiling, hardware, stuck = substrate.tiling, substrate.hardware, substrate.stuck[part]
-    # Each bit line carries its own load, so under `pm` each column gets its own window.
-    code = encode(tiling.split(matrix, part).double(), hardware, by_column=pm)
+    code = encode(tiling.split(matrix, part).double(), hardware, by_column=by_column)
     in_use = (tiling.input_index[part] >= 0)[:, :, None]
     unit = code.unit * in_use
     bottom, top = substrate.limits if pm else (hardware.g_off, hardware.g_on)
@@ -33,7 +34,7 @@ def map_linearly(matrix: Tensor, substrate: Substrate, part: slice, *, shuffle: 
             order = best_order(stuck_cost(window(), stuck, hardware) * in_use.mT, tiling.heights[part])
         if pm:
             resting = torch.where(fixed.isnan() & ~reorder(in_use, order), bottom, fixed)
-            span, slopes = widest_mapping(reorder(unit, order), resting, bottom, top, hardware)
+            span, slopes = widest_mapping(reorder(unit, order), resting, (bottom, top), hardware, by_column)
 
     cells = reorder(window(), order)
     return Layout(

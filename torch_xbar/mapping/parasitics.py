@@ -29,19 +29,19 @@ def wire_drops(currents: Tensor, hardware: Hardware) -> Tensor:
 
 
 def widest_mapping(
-    unit: Tensor, fixed: Tensor, bottom: float, top: float, hardware: Hardware
+    unit: Tensor, fixed: Tensor, limits: tuple[float, float], hardware: Hardware, by_column: bool
 ) -> tuple[Tensor, Tensor]:
-    """Finds each column's widest window that can still be programmed through the wires.
+    """Finds the widest window, for each tile or `by_column`, that can still be programmed through the wires.
 
     Args:
         unit: [tiles, rows, cols], each cell's position in the window.
         fixed: The siemens of cells that are not to be chosen, and NaN elsewhere.
-        bottom, top: The siemens between which a cell can be set.
+        limits: The siemens between which a cell can be set.
 
     Returns:
-        The [tiles, width] span of the window above `bottom`, and the siemens to give each cell.
+        The [tiles, width] span of the window above the lower limit, and the siemens to give each cell.
     """
-    free = fixed.isnan()
+    (bottom, top), free = limits, fixed.isnan()
     load, unit = fixed.nan_to_num(0), unit * free
     span = unit.new_full(by_weight(unit[:, 0], hardware).shape[:2], top - bottom)
     # Fixed cells draw less as the drop grows, and that feedback overshoots unless it is damped.
@@ -53,7 +53,8 @@ def widest_mapping(
         wanted = torch.addcmul(floor, unit, per_cell(span, hardware)[:, None])
         across = 1 - wire_drops(wanted + fixed_currents, hardware)
         slack = (top * across).sub_(wanted).div_(cost_of_span).add_(never_binding)
-        allowed = (span + by_weight(slack.amin(1), hardware).amin(-1)).clamp(0, top - bottom)
+        room = by_weight(slack.amin(1), hardware).amin(-1)
+        allowed = (span + (room if by_column else room.amin(1, keepdim=True))).clamp(0, top - bottom)
         correction = (load * across).sub_(fixed_currents)
         if max((allowed - span).abs().max(), correction.abs().max()) < _TOLERANCE * top:
             break

@@ -20,7 +20,7 @@ from .mitigation import Mitigation
 from .tiling import Tiling, reorder
 
 # Vectors that calibrate the digital terms, and how many of their values are handled at once.
-SAMPLE_VECTORS = 8192
+SAMPLE_VECTORS = 4096
 _WHITE_VECTORS = 1024
 _ELEMENTS = 1 << 21
 
@@ -66,11 +66,11 @@ def plan_layer(
         layout, support, shift = map_by_fit(matrix, substrate, mitigation, inputs)
         advance(1)
     else:
-        layout = Layout.empty(tiling)
+        layout, shuffle, pm = Layout.empty(tiling), "rs" in mitigation, "pm" in mitigation
+        # Columns that are trimmed have their own gain anyway, so each can use its own window too.
+        by_column = _trims(hardware, mitigation)
         for part in tiling.batches():
-            layout[part] = map_linearly(
-                matrix, substrate, part, shuffle="rs" in mitigation, pm="pm" in mitigation
-            )
+            layout[part] = map_linearly(matrix, substrate, part, shuffle=shuffle, pm=pm, by_column=by_column)
             advance((part.stop - part.start) / tiling.count)
 
     conductance = _write(layout.target, substrate, write_rng)
@@ -92,6 +92,11 @@ def plan_layer(
         )
     _calibrate(plan, layout, substrate, mitigation, volts, support)
     return plan
+
+
+def _trims(hardware: Hardware, mitigation: Mitigation) -> bool:
+    """Whether each column gets a fitted gain and offset, for what linearising its cells leaves over."""
+    return not hardware.linear and ("pm" in mitigation or "fit" in mitigation)
 
 
 def _drive(
@@ -147,7 +152,7 @@ def _calibrate(
     """Fills in the ADC ranges, the compensation and the trim, from the circuit as it was written."""
     tiling, hardware = substrate.tiling, substrate.hardware
     calibrated = plan.full_scale is not None
-    trim = not hardware.linear and ("pm" in mitigation or "fit" in mitigation)
+    trim = _trims(hardware, mitigation)
     corrects = mitigation.compensates or trim or ("fit" in mitigation and calibrated)
     if not corrects and hardware.adc_bits is None:
         return
@@ -187,6 +192,11 @@ def _calibrate(
                 trim=trim,
                 constant=calibrated,
             )
+            if sample is None and "pm" in mitigation and hardware.encoding == "offset":
+                # With no data there is no constant to take a column's mean error, so its offset does.
+                left = layout.ideal[part] - net(response[part], hardware) - correction.coefficients
+                in_use = reorder(tiling.input_index[part] >= 0, layout.order[part])[:, :, None]
+                plan.offset[part] -= plan.gain[part] * (left * in_use).sum(1) / in_use.sum(1)
             coefficients[part], constant[part] = correction.coefficients, correction.constant
             plan.offset[part] -= plan.gain[part] * correction.sum_term
             plan.gain[part] *= correction.trim

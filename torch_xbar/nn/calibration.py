@@ -2,8 +2,10 @@
 
 import collections
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +14,7 @@ from .._seeds import stream
 from ..mapping.layout import Inputs
 from ..mapping.plan import SAMPLE_VECTORS
 from .batches import Batch, Batches, Data
+from .geometry import Geometry
 from .layers import Call, XbarLayer, answering
 
 _BATCH_SIZE = 32
@@ -43,9 +46,12 @@ class Sampler:
         windows = call.geometry.windows(call.geometry.as_samples(call.x))
         keys = torch.from_numpy(self._rng.random(math.prod(call.geometry.positions(windows))))
         self.seen += len(keys)
-        keys, which = keys.topk(min(self._size, int((keys < self._threshold).sum())), largest=False)
-        self._keys.append(keys)
-        self._vectors.append(call.geometry.pick(windows, which).cpu().float())
+        _, which = keys.topk(
+            min(self._size, int((keys < self._threshold).sum())), largest=False, sorted=False
+        )
+        which = which.sort().values
+        self._keys.append(keys[which])
+        self._vectors.append(_pick(call.geometry, windows, which))
         if sum(map(len, self._keys)) >= 1.5 * self._size:
             self._shrink()
 
@@ -62,6 +68,17 @@ class Sampler:
             return None
         self._shrink()
         return Inputs(self._vectors[0], max(-self._low, self._high), self._low < 0)
+
+
+def _pick(geometry: Geometry, windows: Tensor, which: Tensor) -> Tensor:
+    """[unrolled inputs, len(which)], the vectors with these numbers. Ascending numbers are fastest."""
+    first = len(geometry.kernel) + 1
+    places = np.unravel_index(which.numpy(), geometry.positions(windows))
+    offsets = torch.from_numpy(np.array(windows.stride()[first:]) @ np.stack(places)).to(windows.device)
+    # All positions as one dimension that runs over the memory: many times faster than indexing each.
+    extent = 1 + int(offsets.max()) if len(which) else 0
+    flat = windows.as_strided((*windows.shape[:first], extent), (*windows.stride()[:first], 1))
+    return flat.gather(-1, offsets.expand(*flat.shape[:-1], -1)).flatten(0, -2).cpu().float()
 
 
 def _extremes(x: Tensor) -> tuple[float, float]:
@@ -81,7 +98,8 @@ def observe(
         samplers[call.layer].add(call)
         return call.exact()
 
-    batches, leading, values = Batches(data, _BATCH_SIZE), [], 0
+    batches, values = Batches(data, _BATCH_SIZE), 0
+    leading: list[Tensor | Mapping[str, Any]] = []
     with answering(record), progress_bar("Calibrating", batches.count, progress) as advance:
         for batch in batches:
             batch.through(chip)
@@ -115,16 +133,13 @@ def in_running_order(
         layer, geometry = call.layer, call.geometry
         calls[layer] += 1
         if layer in fitted and call.x.numel():
-            outputs = geometry.as_samples(call._replace(bias=None).exact()).transpose(0, 1).flatten(1)
-            size = min(
-                _FIT_VECTORS,
-                _FIT_VALUES // math.prod(geometry.matrix_shape[:2]),
-                _SAMPLE_VALUES // len(outputs),
-            )
-            which = torch.from_numpy(
-                stream(seed, layer.name, "fit").permutation(outputs.shape[1])[: max(256, size)]
-            )
-            wanted[layer] = (call.x.shape, which, outputs[:, which].cpu().float())
+            exact = geometry.as_samples(call._replace(bias=None).exact()).transpose(0, 1).flatten(1)
+            rows = math.prod(geometry.matrix_shape[:2])
+            size = max(256, min(_FIT_VECTORS, _FIT_VALUES // rows, _SAMPLE_VALUES // len(exact)))
+            drawn = stream(seed, layer.name, "fit").choice(exact.shape[1], min(size, exact.shape[1]), False)
+            # Sorted for speed, but in runs, so that the first vectors are a fair sample too.
+            which = torch.cat([run.sort().values for run in torch.from_numpy(drawn).split(SAMPLE_VECTORS)])
+            wanted[layer] = (call.x.shape, which, exact[:, which].cpu().float())
         return call.exact()
 
     def program_and_run(call: Call) -> Tensor:
@@ -133,7 +148,7 @@ def in_running_order(
             shape, which, outputs = wanted.pop(layer)
             if call.x.shape == shape and call.x.any():
                 low, high = _extremes(call.x)
-                vectors = geometry.pick(geometry.windows(geometry.as_samples(call.x)), which).cpu().float()
+                vectors = _pick(geometry, geometry.windows(geometry.as_samples(call.x)), which)
                 program(layer, Inputs(vectors, max(-low, high), low < 0, outputs))
                 waiting.discard(layer)
         return call.exact() if layer in waiting else call.analog()
