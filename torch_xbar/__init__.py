@@ -1,6 +1,7 @@
 """Run PyTorch models on simulated resistive crossbars."""
 
 from . import data, models
+from .analysis import plots
 from .analysis.cost import summary
 from .analysis.evaluation import evaluate
 from .analysis.metrics import bit_accuracy
@@ -49,6 +50,7 @@ __all__ = [
     "export",
     "load",
     "models",
+    "plots",
     "profile",
     "read_defects",
     "read_results",

@@ -19,12 +19,12 @@ from ...mapping.mitigation import DEFAULT, Mitigation
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 _DEFAULTS = {"defects": 0.0, "on_fraction": 0.5, "mitigation": DEFAULT, "budget": 0.1, "seed": 0}
-_HARDWARE = (
+HARDWARE_SETTINGS = (
     *(field.name for field in dataclasses.fields(Hardware)),
     *(f"memristor.{field.name}" for cell in MEMRISTORS for field in dataclasses.fields(cell)),
     *(f"transistor.{field.name}" for field in dataclasses.fields(Transistor)),
 )
-SETTINGS = ("size", *_DEFAULTS, *_HARDWARE)
+SETTINGS = ("size", *_DEFAULTS, *HARDWARE_SETTINGS)
 _MOST_POINTS = 1_000_000
 
 
@@ -52,7 +52,7 @@ class Point:
             mitigation,
             # JSON readers hold numbers as doubles.
             integer("seed", values["seed"], high=2**53),
-            _changed(base, {name: values[name] for name in _HARDWARE if name in values}),
+            _changed(base, {name: values[name] for name in HARDWARE_SETTINGS if name in values}),
             integer("size", values["size"], low=1, high=math.isqrt(MAX_CELLS)) if "size" in values else None,
         )
 
@@ -131,9 +131,9 @@ def _plain(name: str, value: Any, before: Any) -> Any:
     if name == "transistor" and isinstance(value, Transistor):
         return dataclasses.asdict(value)
     if name == "transistor" and word:
-        if word != "nmos":
-            raise unknown("transistor", value, ("nmos", "none"))
-        return before or {}
+        if word not in ("nmos", "default"):
+            raise unknown("transistor", value, ("nmos", "default", "none"))
+        return (before or {}) if word == "nmos" else {}
     if name in ("memristor", "transistor") and not isinstance(value, Mapping):
         raise ValueError(f"{name} must be a cell model or its name, not {value!r}")
     return value

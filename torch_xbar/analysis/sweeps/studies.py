@@ -102,7 +102,9 @@ class ModelStudy:
         }
         if self.profiled is not None:
             bits = {row.name: row.bits for row in profile(chip, self.profiled, progress=False)}
-            figures["bits"] = _stored(statistics.fmean(bits.values()))
+            # A layer can be exact, as when its input is all zero, and that must not hide the others.
+            finite = [value for value in bits.values() if math.isfinite(value)]
+            figures["bits"] = _stored(statistics.fmean(finite or [math.inf]))
             figures["lowest_bits"] = _stored(min(bits.values()))
             figures |= {f"bits.{name}": _stored(value) for name, value in bits.items()}
         return figures | cost

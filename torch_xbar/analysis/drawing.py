@@ -1,0 +1,189 @@
+"""The look that all plots share: lines that differ in colour, marker and dashes, with the seeds' range."""
+
+import math
+import statistics
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from .sweeps.results import grouped, spelt, swept
+from .sweeps.store import Row
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, with Tol's wine for the yellow that vanishes on paper.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#882255")
+_MARKERS = "os^Dv<P>X"
+_DASHES = ("-", "--", "-.", ":")
+_SHARES = ("defects", "on_fraction", "budget", "write_noise", "read_noise", "accuracy", "digital_share")
+LABELS = {
+    "defects": "defect rate",
+    "on_fraction": "defects stuck ON",
+    "budget": "compensation budget",
+    "size": "matrix size",
+    "bits": "mean bits",
+    "worst_bits": "worst bits",
+    "lowest_bits": "bits of the lowest layer",
+    "digital_share": "digital share",
+    "convert_seconds": "conversion (s)",
+    "v_read": "v_read (V)",
+    "memristor.a": "TaOx constant a (S)",
+    **{name: f"{name} (Ω)" for name in ("r_on", "r_off", "r_wire", "r_in", "r_out")},
+}
+
+
+def new_figure(rows: int, cols: int, size: tuple[float, float], **sharing: Any) -> tuple["Figure", Any]:
+    """A figure and its [rows, cols] axes. `size` is in inches."""
+    from .figure import NotebookFigure
+
+    figure = NotebookFigure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, cols, squeeze=False, **sharing)
+
+
+def style(index: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+        "markerfacecolor": "none",  # so that lines that coincide can all be seen
+    }
+
+
+def describe(names: Iterable[str], values: Iterable[Any]) -> str:
+    """Settings as a legend or a title gives them."""
+
+    def one(name: str, value: Any) -> str:
+        if name in ("mitigation", "encoding"):
+            return str(value)
+        if name == "size":
+            return f"{value}×{value}"
+        return f"{name} {value * 100:.3g}%" if name in _SHARES else f"{name} {spelt(value)}"
+
+    pairs = zip(names, values, strict=True)
+    return ", ".join(one(name, value) for name, value in pairs if value is not None or "." not in name)
+
+
+def line_settings(rows: Sequence[Row], shown: Iterable[str | None]) -> list[str]:
+    """The swept settings that no axis shows. Each needs its own lines, or it would be averaged over."""
+    return [name for name in swept(rows) if name not in shown]
+
+
+def measured(rows: Sequence[Row], y: str) -> list[Row]:
+    """The rows that have the figure `y`. Any others are left out with a warning."""
+    kept = [row for row in rows if row.get(y) is not None]
+    if not kept:
+        raise ValueError(f"there is nothing to plot: no result has a finite {y}")
+    if len(kept) < len(rows):
+        left = len(rows) - len(kept)
+        warnings.warn(f"the plot leaves out {left} of {len(rows)} points, failed or exact", stacklevel=3)
+    return kept
+
+
+def draw_spread(
+    axes: "Axes", samples: Mapping[float, Sequence[float]], label: str, look: Mapping[str, Any]
+) -> None:
+    """A line through the mean of each place's samples, with bars from the least to the greatest."""
+    places = sorted(samples)
+    means = [statistics.fmean(samples[place]) for place in places]
+    axes.plot(places, means, label=label, linewidth=1.4, markersize=5.5, **look)
+    if any(len(samples[place]) > 1 for place in places):
+        low, high = ([end(samples[place]) for place in places] for end in (min, max))
+        axes.vlines(places, low, high, color=look["color"], linewidth=1)
+        if look["linestyle"] != "none":
+            axes.fill_between(places, low, high, color=look["color"], alpha=0.13, linewidth=0)
+    axes.grid(color="0.9", linewidth=0.6)
+    axes.set_axisbelow(True)
+
+
+def draw_curves(
+    axes: "Axes", rows: Sequence[Row], x: str, y: str, by: Sequence[str], among: Sequence[Row] | None = None
+) -> None:
+    """One line for each combination of the settings `by`. Panels agree if they give the same `among`."""
+    among = rows if among is None else among
+    values = list(dict.fromkeys(row.get(x) for row in among))
+    named = any(not isinstance(value, int | float) for value in values)
+    places = _name_ticks(axes, values) if named else _number_ticks(axes, x, values)
+    keys = list(grouped(among, by))
+    for key, line in grouped(rows, by).items():
+        index, shift = keys.index(key), 0.0
+        look = style(index)
+        if named:  # nothing lies between two names, so the points stand side by side, unjoined
+            look["linestyle"], shift = "none", 0.5 * ((index + 0.5) / len(keys) - 0.5)
+        samples = {
+            places[at] + shift: [row[y] for row in seeds] for (at,), seeds in grouped(line, [x]).items()
+        }
+        draw_spread(axes, samples, describe(by, key), look)
+    if y == "accuracy":
+        axes.axhline(rows[0]["float_accuracy"], color="0.45", linewidth=1, zorder=1, label="float model")
+    for axis, name in ((axes.xaxis, x), (axes.yaxis, y)):
+        axis.set_label_text(LABELS.get(name, name) + " (%)" * (name in _SHARES))
+        if name in _SHARES:
+            axis.set_major_formatter(lambda value, _: f"{value * 100:g}")
+
+
+def _name_ticks(axes: "Axes", values: list[Any]) -> dict[Any, float]:
+    if not any(isinstance(value, str) for value in values):
+        values = sorted(values, key=lambda value: math.inf if value is None else value)
+    axes.set_xticks(range(len(values)), list(map(spelt, values)), rotation=30 * (len(values) > 5))
+    axes.set_xlim(-0.5, len(values) - 0.5)
+    return {value: place for place, value in enumerate(values)}
+
+
+def _number_ticks(axes: "Axes", x: str, values: list[Any]) -> dict[Any, float]:
+    positive = [value for value in values if value > 0]
+    if x in ("size", "levels"):
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(values, list(map(str, values)))
+    elif positive and max(positive) >= 100 * min(positive):
+        if len(positive) == len(values):
+            axes.set_xscale("log")
+        else:
+            axes.set_xscale("symlog", linthresh=min(positive))
+    elif all(isinstance(value, int) for value in values):
+        axes.locator_params(axis="x", integer=True)
+    return {value: value for value in values}
+
+
+def add_legend(figure: "Figure", rows: Sequence[Row] = (), panels: Iterable["Axes"] | None = None) -> None:
+    """One legend beside all the panels, which says how many seeds the `rows` have."""
+    lines = {}
+    for axes in figure.axes if panels is None else panels:
+        handles, labels = axes.get_legend_handles_labels()
+        lines |= dict(zip(labels, handles, strict=True))
+    counts = sorted({len(seeds) for seeds in grouped(rows, swept(rows)).values()} or {1})
+    seeds = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else str(counts[0])
+    title = f"mean and range\nof {seeds} seeds" if counts[-1] > 1 else None
+    if lines or title:
+        legend = figure.legend(
+            list(lines.values()), list(lines), loc="outside right upper", title=title, handlelength=3.2
+        )
+        legend.set_frame_on(False)
+        # The panels keep their size, however long the labels are.
+        width, height = legend.get_window_extent().size / figure.dpi
+        figure.set_size_inches(figure.get_figwidth() + width, max(figure.get_figheight(), height + 0.3))
+
+
+def draw_layers(axes: "Axes", lines: Mapping[str, Sequence[Mapping[str, float | None]]]) -> None:
+    """Each line is a list, by seed, of {layer: bits}."""
+    names = list(dict.fromkeys(name for seeds in lines.values() for bits in seeds for name in bits))
+    for index, (label, seeds) in enumerate(lines.items()):
+        samples: dict[float, list[float]] = {}
+        for place, name in enumerate(names):
+            values = (bits.get(name) for bits in seeds)
+            # An exact layer has no finite bits, and leaves a gap in its line.
+            samples[place] = [x for x in values if x is not None and math.isfinite(x)] or [math.nan]
+        draw_spread(axes, samples, label, style(index))
+    axes.set_xticks(range(len(names)), [name or "(model)" for name in names], rotation=90, fontsize="small")
+    axes.set_ylabel("mean bits")
+
+
+def bits_by_layer(row: Row) -> dict[str, float | None]:
+    return {name.removeprefix("bits."): bits for name, bits in row.items() if name.startswith("bits.")}
+
+
+def layer_bits(rows: Sequence[Row]) -> dict[str, list[dict[str, float | None]]]:
+    """A sweep's profiles, as `draw_layers` takes them."""
+    by = swept(rows)
+    return {describe(by, key): list(map(bits_by_layer, seeds)) for key, seeds in grouped(rows, by).items()}

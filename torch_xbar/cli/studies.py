@@ -1,0 +1,227 @@
+"""The commands `sweep`, `vmm` and `paper`."""
+
+import argparse
+import contextlib
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from torch.utils.data import Subset
+
+from .. import models
+from .._checks import unknown
+from ..analysis import plots
+from ..analysis.paper import EXPERIMENTS, networks
+from ..analysis.paper.bench import Bench, Network
+from ..analysis.sweeps.grid import expand
+from ..analysis.sweeps.results import Results, swept
+from ..analysis.sweeps.run import sweep, sweep_vmm
+from . import console, options
+from .grids import add_grid_options, resolve_grid
+from .report import Report, reporting
+
+_PICTURES = (".png", ".pdf", ".svg")
+# The test and calibration images of the ResNet experiments.
+_FULL, _QUICK = (500, 128), (50, 32)
+
+
+def add_commands(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "sweep",
+        help="CIFAR-10 accuracy over a grid of defect rates, methods, seeds and hardware",
+        description="CIFAR-10 accuracy over a grid of settings. With --out, the same command resumes it.",
+    )
+    options.add_model_options(parser).add_argument(
+        "--exclude", action="extend", nargs="+", metavar="LAYER", help="layers that stay digital"
+    )
+    options.add_data_options(parser).add_argument(
+        "--profile",
+        type=options.whole_number(1),
+        metavar="N",
+        help="also measure each layer's bits, on the first N test images",
+    )
+    options.add_device_option(_add_sweep_options(parser, sized=False))
+    parser.set_defaults(run=_command(_sweep))
+
+    parser = subparsers.add_parser(
+        "vmm",
+        help="the paper's general test: the bits of random matrices over a grid",
+        description="The bits of random square matrices on random inputs in [-1, 1], over a grid.",
+    )
+    _add_sweep_options(parser, sized=True)
+    parser.set_defaults(run=_command(_vmm))
+    _add_paper(subparsers)
+
+
+def _add_sweep_options(parser: argparse.ArgumentParser, *, sized: bool) -> argparse._ArgumentGroup:
+    options.add_hardware_options(parser)
+    add_grid_options(parser, sized=sized)
+    group = _add_running_options(parser)
+    group.add_argument(
+        "--out",
+        type=options.path,
+        metavar="FILE",
+        help="keep the results in a JSON Lines file, and resume it",
+    )
+    group.add_argument("--plot", type=options.path, metavar="FILE", help="draw them in a .png, .pdf or .svg")
+    group.add_argument(
+        "--against", metavar="SETTING", help="the plot's x axis (default: the setting with the most values)"
+    )
+    return group
+
+
+def _add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("running")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
+    options.add_json_option(group)
+    return group
+
+
+def _add_paper(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "paper",
+        help="regenerate the paper's experiments",
+        description="Regenerates the paper's experiments on its circuit, with data and a plot for each.\n"
+        "The same command resumes an unfinished run.",
+        epilog="experiments:\n" + "\n".join(f"  {name:14}{one.title}" for name, one in EXPERIMENTS.items()),
+    )
+    parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help="which to run (default: all)")
+    parser.add_argument("--out", type=options.path, required=True, metavar="FOLDER", help="where to write")
+    parser.add_argument(
+        "--quick", action="store_true", help="small grids, and without --data the digits in place of CIFAR-10"
+    )
+    group = parser.add_argument_group("ResNet-20, for resnet and taox")
+    for flag, metavar, kind, text in (
+        ("--data", "FOLDER", options.path, "a folder that holds CIFAR-10 (default: downloaded once)"),
+        ("--checkpoint", "FILE", options.path, "the weights (default: the published ones, downloaded once)"),
+        ("--limit", "N", options.whole_number(1), f"test images (default: {_FULL[0]}; quick: {_QUICK[0]})"),
+        ("--calibration", "N", options.whole_number(0), f"training images ({_FULL[1]}; quick: {_QUICK[1]})"),
+    ):
+        group.add_argument(flag, type=kind, metavar=metavar, help=text)
+    _add_running_options(parser)
+    parser.set_defaults(run=_command(_paper))
+
+
+def _command(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse.Namespace], int]:
+    """Prints all the results, and then exits with 1 if some points failed."""
+
+    def run(args: argparse.Namespace) -> int:
+        with contextlib.redirect_stdout(sys.stderr):
+            report = work(args)
+        reporting(lambda _: report)(args)
+        return 1 if report.data["failed"] else 0
+
+    return run
+
+
+def _sweep(args: argparse.Namespace) -> Report:
+    grid, common = _checked(args, sized=False)
+    device = options.resolve_device(args)
+    model, images = options.load_model(args).to(device), options.load_test_images(args)
+    results = sweep(
+        model,
+        images,
+        grid,
+        calibration=options.load_calibration(args),
+        profile=None if args.profile is None else Subset(images, range(len(images))[: args.profile]),
+        exclude=[name for word in args.exclude or () for name in word.split(",") if name],
+        **common,
+    )
+    return _report(args, f"{options.model_name(args)} on {len(images):,} test images", results)
+
+
+def _vmm(args: argparse.Namespace) -> Report:
+    grid, common = _checked(args, sized=True)
+    return _report(args, "Random matrices", sweep_vmm(grid, **common))
+
+
+def _checked(args: argparse.Namespace, *, sized: bool) -> tuple[dict[str, list[Any]], dict[str, Any]]:
+    """The grid and the sweep's other arguments. What would fail after the sweep is refused before it."""
+    grid, hardware = resolve_grid(args), options.resolve_hardware(args)
+    points = expand(grid, hardware, sized=sized)
+    if args.plot is None:
+        options.refuse(args, ["--against"], "without --plot")
+    elif args.plot.suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot must end in {', '.join(_PICTURES)}, not {args.plot.name!r}")
+    elif args.out is not None and args.out.resolve() == args.plot.resolve():
+        raise ValueError("--plot would overwrite the results in --out")
+    for file in filter(None, (args.out, args.plot)):
+        if file.is_dir() or not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
+            raise OSError(f"cannot write {file}: it must name a file in a folder that exists and is writable")
+    if args.against is not None:
+        args.against = args.against.replace("-", "_")
+        if args.against not in (settings := dict.fromkeys(k for point in points for k in point.settings())):
+            raise unknown("setting", args.against, settings)
+    return grid, {"hardware": hardware, "out": args.out, "scheduler": args.scheduler}
+
+
+def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
+    written = [args.out] if args.out is not None else []
+    if args.plot is not None:
+        from ..analysis.figure import save
+
+        try:
+            save(plots.curves(results, args.against), args.plot)
+            written.append(args.plot)
+        except ValueError as error:  # the figures are still worth printing
+            console.say("warning", f"no plot was drawn: {error}")
+    first, varied = results.rows[0], swept(results.rows)
+    fixed = [f"{name} {first[name]}" for name in ("size", "defects") if name in first and name not in varied]
+    heading = ", ".join([subject, *fixed, f"hardware {args.hardware or 'default'}", *(args.set or ())])
+    paragraphs = [heading, results, *[f"Wrote {', '.join(map(str, written))}"] * bool(written)]
+    return Report(paragraphs, results.to_dict() | {"failed": len(results.failed), "files": written})
+
+
+def _paper(args: argparse.Namespace) -> Report:
+    from ..analysis.figure import save
+
+    names = list(dict.fromkeys(name.lower() for name in args.experiments)) or list(EXPERIMENTS)
+    for name in names:
+        if name not in EXPERIMENTS:
+            raise unknown("experiment", name, EXPERIMENTS)
+    bench, paragraphs = _bench(args, names)
+    done = []
+    for name in names:
+        experiment, before = EXPERIMENTS[name], len(bench.files)
+        print(f"{name}: {experiment.title}", file=sys.stderr)
+        findings = experiment.run(bench)
+        save(findings.figure, bench.file(name, ".png"))
+        files = bench.files[before:]
+        paragraphs.append(f"== {name}: {experiment.title} ==")
+        paragraphs += [f"{caption}\n{table}" for caption, table in findings.tables.items()]
+        paragraphs.append(f"Wrote {', '.join(map(str, files))}")
+        tables = [{"caption": caption, **table.to_dict()} for caption, table in findings.tables.items()]
+        done.append({"name": name, "title": experiment.title, "files": files, "tables": tables})
+    network = None if bench.resnet is None else bench.resnet.name
+    return Report(
+        paragraphs, {"quick": args.quick, "network": network, "experiments": done, "failed": bench.failed}
+    )
+
+
+def _bench(args: argparse.Namespace, names: list[str]) -> tuple[Bench, list[object]]:
+    """Loads the ResNet and its data first, so that a missing file does not end a long run."""
+    bench, notes = Bench(args.out, args.quick, args.scheduler), list[object]()
+    needed = any(EXPERIMENTS[name].needs_resnet for name in names)
+    if not needed:
+        options.refuse(args, ["--data", "--checkpoint", "--limit", "--calibration"], "without resnet or taox")
+    if args.out.exists() and not args.out.is_dir():
+        raise NotADirectoryError(f"--out must be a folder, but {args.out} is a file")
+    images, calibration = bench.choose(_FULL, _QUICK)
+    args.limit = args.limit or images
+    args.calibration = calibration if args.calibration is None else args.calibration
+    if args.quick and args.data is None:
+        options.refuse(args, ["--checkpoint"], "with --quick and no --data")
+    elif needed:
+        test, training = options.load_test_images(args), options.load_calibration(args)
+        bench.resnet = Network(
+            "ResNet-20 on CIFAR-10",
+            models.resnet20(args.checkpoint),
+            *networks.as_tensors(test),
+            None if training is None else networks.as_tensors(training)[0],
+        )
+    args.out.mkdir(parents=True, exist_ok=True)
+    if needed and bench.resnet is None:
+        bench.resnet = networks.stand_in(bench, args.limit, args.calibration)
+        notes.append(f"No --data was given, so a {bench.resnet.name} stands in for ResNet-20 on CIFAR-10.")
+    return bench, notes
