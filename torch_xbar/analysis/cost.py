@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 from ..mapping.encoding import per_cell
 from ..nn.batches import Data
 from ..nn.layers import XbarLayer, crossbar_layers
-from ..nn.surgery import REASON
+from ..nn.surgery import REASON, UNREGISTERED, unregistered
 from .power import Activity, measure_activity
 from .table import Table
 
@@ -144,6 +144,9 @@ def summary(chip: nn.Module, data: Data | None = None, *, progress: bool | None 
         DigitalLayer(name, parametrize.type_before_parametrizations(module).__name__, reason)
         for name, module in chip.named_modules()
         if "parametrizations" not in name.split(".") and (reason := _why_digital(module))
+    ]
+    digital += [
+        DigitalLayer(name, type(module).__name__, UNREGISTERED) for name, module in unregistered(chip)
     ]
     return Summary(rows, digital)
 

@@ -54,8 +54,8 @@ def _hits(output: Any, labels: Tensor) -> Tensor:
         raise ValueError(f"the model must return [batch, classes] scores, not a {type(scores).__name__}")
     if scores.dim() != 2 or scores.shape[1] < 2 or labels.shape not in ((len(scores),), (len(scores), 1)):
         raise ValueError(
-            f"the model must return [batch, classes] scores for [batch] labels, but gave {list(scores.shape)} "
-            f"for {list(labels.shape)}"
+            f"the model must return [batch, classes] scores for [batch] labels, "
+            f"but gave {list(scores.shape)} for {list(labels.shape)}"
         )
     if ((labels < 0) | (labels >= scores.shape[1]) | (labels != labels.long())).any():
         raise ValueError(

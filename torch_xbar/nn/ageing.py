@@ -11,10 +11,10 @@ from .._seeds import stream
 from ..mapping.defects import Defects, add_random, as_defects
 from ..mapping.mitigation import Mitigation, as_mitigation
 from .batches import Data
+from .copying import copy_model
 from .layers import blaming, crossbar_layers
 from .physical import plain_tensors
 from .programming import Job, program
-from .surgery import copy_model
 
 
 def age(

@@ -11,7 +11,7 @@ from ..circuit.hardware import Hardware
 from ..circuit.solver import check_conductance_values, circuit_currents, linearised_response, with_gradient
 from ..mapping.converters import adc
 from ..mapping.plan import Plan
-from .hooks import Compensation, RowShuffle
+from .hooks import ArrayHook, Compensation, RowShuffle
 from .physical import Physical
 
 _COUNTING_READS = threading.Lock()
@@ -24,7 +24,7 @@ class CrossbarArray(Physical):
         conductance: [tiles, rows, cols] siemens as they are on the chip; 0 pads the smaller tiles.
         target: The siemens that were asked for, where noise or ageing makes them differ.
         stuck: Which cells cannot be programmed.
-        shuffle, compensation: The hooks, or None.
+        shuffle, compensation: The hooks, or None. Assigning one detaches the old and attaches the new.
         reads: How many noisy reads have been drawn. With `noise_seed` it seeds the next.
     """
 
@@ -49,18 +49,30 @@ class CrossbarArray(Physical):
         self.hardware, self.noise_seed, self.reads = hardware, noise_seed, 0
         names = ("conductance", "target", "stuck", "amplitude", "adc_low", "adc_high")
         self.set_buffers(**{name: getattr(plan, name) for name in names})
-        for hook in (self.shuffle, self.compensation):
-            if hook is not None:
-                hook.remove()
         self.shuffle = self.compensation = None
         if plan.order is not None:
             self.shuffle = RowShuffle(order=plan.order)
-            self.shuffle.attach(self)
         if plan.compensated is not None:
             self.compensation = Compensation(
                 compensated=plan.compensated, coefficients=plan.coefficients, constant=plan.constant
             )
-            self.compensation.attach(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        old = self.__dict__.get("_modules", {}).get(name)
+        super().__setattr__(name, value)
+        if self.__dict__.get("_is_replica"):  # DataParallel's replicas share the original's table of hooks
+            return
+        # A hook that ran without being a submodule would be missing from `tiles()` and saved files.
+        if isinstance(old, ArrayHook):
+            old.remove()
+        if isinstance(value, ArrayHook):
+            value.attach(self)
+
+    def __delattr__(self, name: str) -> None:
+        if name in ("shuffle", "compensation"):
+            setattr(self, name, None)
+        else:
+            super().__delattr__(name)
 
     def hooks(self) -> list[Any]:
         """Every forward hook that runs, the user's included."""

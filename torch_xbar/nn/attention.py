@@ -1,17 +1,22 @@
 """Attention whose four projections are layers of their own, so that they convert like any other."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from .float_weight import is_weight_name, new_weight_error
 
 
 class ProjectedAttention(nn.MultiheadAttention):
     """`nn.MultiheadAttention` that calls `q_proj`, `k_proj`, `v_proj` and `out_proj`."""
 
-    def __init__(self, attention: nn.MultiheadAttention) -> None:
+    def __init__(self, name: str, attention: nn.MultiheadAttention) -> None:
         nn.Module.__init__(self)
-        for name in ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "dropout", "batch_first"):
-            setattr(self, name, getattr(attention, name))
+        self._name = name
+        for key in ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "dropout", "batch_first"):
+            setattr(self, key, getattr(attention, key))
         self.bias_k, self.bias_v, self.add_zero_attn = (
             attention.bias_k,
             attention.bias_v,
@@ -24,8 +29,20 @@ class ProjectedAttention(nn.MultiheadAttention):
         self.out_proj = attention.out_proj
         # Transformer layers look at these, and without a packed weight they skip their fused kernel.
         self._qkv_same_embed_dim = False
-        for name in ("in_proj_weight", "in_proj_bias"):
-            self.register_parameter(name, None)
+        for key in ("in_proj_weight", "in_proj_bias"):
+            self.register_parameter(key, None)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if param is not None and is_weight_name(name):
+            raise new_weight_error(self._name)
+        super().register_parameter(name, param)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if any(is_weight_name(key.removeprefix(prefix)) for key in state_dict if key.startswith(prefix)):
+            raise new_weight_error(self._name)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def forward(
         self,
@@ -76,5 +93,5 @@ def _linear(weight: Tensor, bias: Tensor | None) -> nn.Linear:
     layer = nn.Linear(weight.shape[1], len(weight), bias is not None, device="meta")
     layer.weight = nn.Parameter(weight.detach().clone())
     if bias is not None:
-        layer.bias = nn.Parameter(bias.detach().clone())
+        layer.bias = nn.Parameter(bias.detach().clone(), bias.requires_grad)
     return layer

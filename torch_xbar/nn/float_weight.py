@@ -1,10 +1,11 @@
 """A converted layer's `.weight`: readable, but unable to pose as the chip.
 
 Writing to it is an error. A parent that passes it to `F.linear` gets the crossbar's result. Any other
-use inside a forward pass runs digitally, so it is recorded for `summary`.
+use inside a module's method runs digitally, so it is recorded for `summary`.
 """
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -13,16 +14,45 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-_WRITES = {
-    "__set__",
-    "__setitem__",
-    "__iadd__",
-    "__isub__",
-    "__imul__",
-    "__itruediv__",
-    "__idiv__",
-    "__ipow__",
-}
+from .physical import checksum, uncompiled
+
+_WRITES = re.compile(r"__(set|setitem|i(add|sub|mul|truediv|floordiv|div|mod|pow))__|.*[^_]_")
+# These take only a dtype, device or shape from their second argument.
+_IMITATIONS = ("to", "type_as", "expand_as", "view_as", "reshape_as")
+_WEIGHT_NAMES = re.compile(r"(parametrizations\.)?((in|q|k|v)_proj_)?weight(_(orig|mask|g|u|v)|\..*)?")
+
+
+def is_weight_name(name: str) -> bool:
+    """Whether torch keeps a float layer's weight, or a part that it is computed from, under this name."""
+    return _WEIGHT_NAMES.fullmatch(name) is not None
+
+
+def new_weight_error(layer: str) -> Exception:
+    return RuntimeError(
+        f"the weight of converted layer {layer!r} is programmed into crossbars and cannot be changed; "
+        "change the float model and convert it again"
+    )
+
+
+class Seal:
+    """Tells whether a weight still has the values that were programmed, reading them only after a write."""
+
+    def __init__(self, weight: Tensor | None = None) -> None:
+        self.checksum = None if weight is None else checksum(weight)
+        self._seen = (weight, 0 if weight is None else weight._version)
+
+    def holds(self, weight: Tensor) -> bool:
+        seen, version = self._seen
+        if self.checksum is None or (weight is seen and weight._version == version):
+            return True
+        if checksum(weight) != self.checksum:
+            return False
+        if not weight.is_inference():
+            self._seen = (weight, weight._version)
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"checksum": self.checksum, "_seen": (None, 0)}
 
 
 class Owner(Protocol):
@@ -50,7 +80,10 @@ class FloatWeight(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+        return uncompiled(FloatWeight._handle)(func, args, kwargs or {})
+
+    @staticmethod
+    def _handle(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func is F.linear:
             named = dict(zip(("input", "weight", "bias"), args, strict=False)) | kwargs
             weight = named["weight"]
@@ -58,13 +91,14 @@ class FloatWeight(Tensor):
                 return weight._owner.multiply(named["input"], named.get("bias"))
 
         name = getattr(func, "__name__", "")
-        freezes = name in ("__set__", "requires_grad_") and args[-1] is False
-        writes = name in _WRITES or (name.endswith("_") and not name.endswith("__")) or kwargs.get("inplace")
-        written = [kwargs.get("out"), [*args, *kwargs.values()][0] if writes and not freezes else None]
+        given = [*args, *kwargs.values()]
+        freezes = name in ("__set__", "requires_grad_") and (given[-1] is False or given[-1] is None)
+        writes = _WRITES.fullmatch(name) or kwargs.get("inplace")
+        written = [kwargs.get("out"), given[0] if writes and not freezes else None]
         for target in _guarded_in(written):
             raise target._owner.refuse_new_weight()
 
-        weights = _guarded_in([args, kwargs])
+        weights = _guarded_in(given[:1] if name in _IMITATIONS else given)
         result = func(*_map(args, _unwrap), **_map(kwargs, _unwrap))
         if isinstance(result, np.ndarray):
             result.flags.writeable = False
@@ -87,10 +121,14 @@ def _follow(result: Tensor, weights: list[FloatWeight]) -> Tensor:
 
 
 def _running_module() -> str | None:
-    """The class whose `forward` is on the stack. Outside one, the user is only looking at the weight."""
+    """The class of the innermost module at work. Outside one, the user is only looking at the weight."""
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == "forward" and isinstance(module := frame.f_locals.get("self"), nn.Module):
+        code = frame.f_code
+        # Of nn.Module's own methods only a call counts: `apply` and the like merely visit.
+        visiting = frame.f_globals is vars(nn.modules.module) and code.co_name != "_call_impl"
+        is_method = code.co_varnames[:1] == ("self",) and not visiting
+        if is_method and isinstance(module := frame.f_locals.get("self"), nn.Module):
             return type(module).__name__
         frame = frame.f_back
     return None

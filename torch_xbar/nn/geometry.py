@@ -140,7 +140,7 @@ class Geometry:
         if self.transposed:
             sizes = [(n - 1) * stride + 1 for n, stride in zip(x.shape[2:], strides, strict=True)]
             x = samples.new_zeros(*samples.shape[:2], *sizes)
-            x[(..., *(slice(None, None, stride) for stride in strides))] = samples
+            x[(slice(None),) * 2 + tuple(slice(None, None, stride) for stride in strides)] = samples
             before, after = (
                 [span - 1 - pad for span, pad in zip(self._spans, side, strict=True)]
                 for side in (self.before, self.after)
@@ -167,14 +167,15 @@ class Geometry:
         """Yields [unrolled inputs, at most `most` vectors], in the order of `positions`."""
         first = len(self.kernel) + 1
         inner = math.prod(windows.shape[first + 1 :])
-        if inner > most:
+        if inner > most and windows.numel():
             for part in windows.unbind(first):
                 yield from self.unroll(part, most)
         else:
-            for part in windows.split(most // inner, first):
+            for part in windows.split(max(1, most // inner), first):
                 yield part.reshape(math.prod(windows.shape[:first]), -1)
 
     def pick(self, windows: Tensor, which: Tensor) -> Tensor:
         """[unrolled inputs, len(which)], the vectors with these numbers."""
         places = torch.unravel_index(which.to(windows.device), self.positions(windows))
-        return windows[(..., *places)].flatten(0, len(self.kernel))
+        index: list[slice | Tensor] = [slice(None)] * (len(self.kernel) + 1)
+        return windows[(*index, *places)].flatten(0, len(self.kernel))

@@ -13,6 +13,7 @@ from ..mapping.mitigation import Mitigation
 from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
 from .geometry import Geometry
+from .physical import checksum
 
 FORMAT = 1
 SETTINGS_KEY = "_extra_state"
@@ -26,6 +27,7 @@ class Settings(NamedTuple):
     seed: int
     reads: int
     digital_user: str | None
+    weight_checksum: int | None
     tensors: list[str]
     hooks: list[str]
 
@@ -41,11 +43,15 @@ def pack(settings: Settings) -> Tensor:
     return torch.frombuffer(bytearray(json.dumps(plain).encode()), dtype=torch.uint8).clone()
 
 
-def unpack(state_dict: Mapping[str, Tensor], prefix: str, geometry: Geometry) -> tuple[Settings, Plan] | None:
-    """Checks and copies out the layer under `prefix`, or gives None if it is not there."""
-    if prefix + SETTINGS_KEY not in state_dict:
+def unpack(
+    state: Mapping[str, Tensor], geometry: Geometry, weight: Tensor, bias: Tensor | None
+) -> tuple[Settings, Plan] | None:
+    """Checks and copies out one layer's entries, or gives None if they hold nothing of its crossbars."""
+    if SETTINGS_KEY not in state:
+        if any(key.partition(".")[0] in ("array", "periphery", "float_weight") for key in state):
+            raise ValueError(f"its tensors cannot be loaded without their settings, {SETTINGS_KEY!r}")
         return None
-    settings = _read_settings(state_dict[prefix + SETTINGS_KEY])
+    settings = _read_settings(state[SETTINGS_KEY])
     own = json.loads(json.dumps(dataclasses.asdict(geometry)))
     if differences := [
         f"{key} {settings.geometry.get(key)}, not {own[key]}"
@@ -53,10 +59,14 @@ def unpack(state_dict: Mapping[str, Tensor], prefix: str, geometry: Geometry) ->
         if settings.geometry.get(key) != own[key]
     ]:
         raise ValueError(f"it was saved for another architecture, with {'; '.join(differences)}")
+    for key, tensor in (("float_weight", weight), ("bias", bias)):
+        saved, wanted = ("none" if t is None else list(t.shape) for t in (state.get(key), tensor))
+        if saved != wanted:
+            raise ValueError(f"it was saved for another architecture, with {key} {saved}, not {wanted}")
     expected = _shapes(Tiling(*geometry.matrix_shape, settings.hardware))
     fields = {}
     for key in settings.tensors:
-        field, tensor = key.rpartition(".")[2], state_dict.get(prefix + key)
+        field, tensor = key.rpartition(".")[2], state.get(key)
         if tensor is None:
             raise ValueError(f"its tensor {key!r} is missing")
         dtype = {"stuck": torch.bool, "compensated": torch.bool, "signed": torch.bool, "order": torch.int64}
@@ -65,6 +75,11 @@ def unpack(state_dict: Mapping[str, Tensor], prefix: str, geometry: Geometry) ->
                 f"its tensor {key!r} was reshaped or cast: {list(tensor.shape)} of {tensor.dtype}"
             )
         fields[field] = tensor.detach().clone()
+    if checksum(state["float_weight"]) != settings.weight_checksum:
+        raise ValueError(
+            "its float_weight is not the one that was programmed into the crossbars, and cannot be changed; "
+            "change the float model and convert it again"
+        )
     return settings, Plan(**fields)
 
 

@@ -1,7 +1,4 @@
-"""Layers whose matrix products run on crossbars.
-
-input -> DAC -> unroll -> [row shuffle] -> crossbars -> ADC -> [compensation] -> decode, add tiles, bias
-"""
+"""Layers whose matrix products run on crossbars."""
 
 import contextlib
 import contextvars
@@ -20,15 +17,12 @@ from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling, reorder
 from . import layer_state
 from .array import CrossbarArray
-from .float_weight import FloatWeight
+from .chain import Chain
+from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error
 from .geometry import Geometry
 from .hooks import ArrayHook
 from .periphery import Periphery
-from .physical import Cache, Physical, plain_tensors
-
-# Values that pass through the chain at once. This bounds its memory, and keeps it in the cache.
-_CHUNK_VALUES = 1 << 20
-_LEAST_VECTORS = 32
+from .physical import Cache, Physical, Watching, plain_tensors, uncompiled
 
 
 class Tile(NamedTuple):
@@ -85,7 +79,7 @@ def blaming(name: str) -> Iterator[None]:
         raise
 
 
-class XbarLayer(nn.Module):
+class XbarLayer(Watching):
     """The base of all converted layers. `convert` makes them.
 
     Attributes:
@@ -108,7 +102,7 @@ class XbarLayer(nn.Module):
         self.register_parameter("bias", bias)
         self.register_buffer("float_weight", weight)
         self.array, self.periphery = CrossbarArray(), Periphery()
-        self._cache = Cache()
+        self._cache, self._seal = Cache(), Seal()
 
     def install(self, plan: Plan, hardware: Hardware, mitigation: Mitigation, seed: int) -> None:
         """Programs the layer."""
@@ -116,6 +110,7 @@ class XbarLayer(nn.Module):
         self.mitigation, self.seed = mitigation, seed
         self.array.install(plan, hardware, int(stream(seed, self.name, "read").integers(2**62)))
         self.periphery.install(plan)
+        self._seal = Seal(self.float_weight)
         for part in (self.array, self.periphery):
             part.to(self.float_weight.device).train(self.training)
 
@@ -126,7 +121,7 @@ class XbarLayer(nn.Module):
     @property
     def weight(self) -> Tensor:
         """The float weight that the crossbars were programmed from. It is read-only."""
-        return _uncompiled(FloatWeight.wrap)(self.float_weight, self)
+        return uncompiled(FloatWeight.wrap)(self.float_weight, self)
 
     def tiles(self) -> Iterator[Tile]:
         """Each crossbar, by group, then block of inputs, then block of outputs."""
@@ -151,7 +146,7 @@ class XbarLayer(nn.Module):
 
     def multiply(self, x: Tensor, bias: Tensor | None, geometry: Geometry | None = None) -> Tensor:
         """The layer's output with any bias, without running its hooks."""
-        return _uncompiled(XbarLayer._respond)(self, x, bias, geometry or self.geometry)
+        return uncompiled(XbarLayer._respond)(self, x, bias, geometry or self.geometry)
 
     def _respond(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
         with blaming(self.name):
@@ -159,57 +154,37 @@ class XbarLayer(nn.Module):
             return _answer.get()(Call(self, x, bias, geometry))
 
     def _analog(self, call: Call) -> Tensor:
-        x, hardware, hooks = call.x, self.hardware, self.array.hooks()
+        _, x, bias, geometry = call
+        if x.is_meta:
+            return call.exact()  # only the shape is asked for
+        self._check_float_weight()
+        array, periphery = self.array, self.periphery
+        chain, hardware, hooks = Chain(self.tiling, array, periphery), array.hardware, array.hooks()
         rounds = hardware.dac_bits is not None or hardware.adc_bits is not None
         affine = hardware.linear and not rounds and not hardware.read_noise
         # A user's hook on the array must see every call, and need not be affine.
         if affine and all(isinstance(hook, ArrayHook) for hook in hooks):
-            sources: list[Physical] = [self.array, self.periphery, *hooks]
-            weight, shift = self._cache.get(sources, (x.dtype, x.device), lambda: self._fold(x))
-            return call.geometry.apply(x, weight, _add(call.bias, shift, x.dtype))
+            sources: list[Physical] = [array, periphery, *hooks]
+            if fold := self._cache.get(sources, (x.dtype, x.device), lambda: chain.fold(x, geometry)):
+                return fold.run(x, bias, geometry)
 
         device = x.device.type
         casting = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         with torch.autocast(device, enabled=False) if casting else contextlib.nullcontext():
-            y = self._chain(call)
+            y = chain.run(x, bias, geometry)
         return y.to(torch.get_autocast_dtype(device) if casting and x.dtype != torch.float64 else x.dtype)
 
-    def _chain(self, call: Call) -> Tensor:
-        geometry, tiling = call.geometry, self.tiling
-        samples = geometry.as_samples(call.x.to(torch.promote_types(call.x.dtype, torch.float32)))
-        volts, per_volt = self.periphery.drive(samples, self.hardware)
-        windows = geometry.windows(volts)
-        parts = [
-            tiling.collect(self._through_tiles(tiling.spread(vectors)))
-            for vectors in geometry.unroll(windows, self._chunk_vectors())
-        ]
-        y = torch.cat(parts, 1).unflatten(1, geometry.positions(windows)).transpose(0, 1)
-        bias = _add(call.bias, self.periphery.working("shift", y), y.dtype)
-        y = torch.addcmul(bias.view(-1, *[1] * len(geometry.kernel)), y.contiguous(), per_volt)
-        return geometry.like_input(y, call.x)
+    def _check_float_weight(self) -> None:
+        if not self._seal.holds(self.float_weight):
+            raise self.refuse_new_weight()
 
-    def _through_tiles(self, volts: Tensor) -> Tensor:
-        """[tiles, rows, n] volts to [tiles, width, n] decoded columns."""
-        return self.periphery.decode(self.array(volts.mT), volts.mT, self.hardware)
-
-    def _chunk_vectors(self) -> int:
-        tiles, rows, cols = self.tiling.shape
-        return max(_LEAST_VECTORS, _CHUNK_VALUES // (tiles * max(rows, cols)))
-
-    def _fold(self, like: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The weight and bias of an affine chain, found by sending it zero and each unit vector."""
-        tiling, periphery = self.tiling, self.periphery
-        probes = torch.eye(tiling.rows, dtype=torch.float64, device=periphery.gain.device)
-        at_rest = self._through_tiles(probes.new_zeros(tiling.count, tiling.rows, 1))
-        columns = [
-            (self._through_tiles(part.expand(tiling.count, -1, -1)) - at_rest).to(like.dtype)
-            for part in probes.split(self._chunk_vectors(), 1)
-        ]
-        self.array.forget()
-        weight = self.geometry.to_weight(tiling.merge(torch.cat(columns, 2).mT))
-        per_volt = 0 if periphery.full_scale is None else periphery.full_scale / self.hardware.v_read
-        shift = periphery.shift + tiling.collect(at_rest)[:, 0] * per_volt
-        return weight.to(like.device), shift.to(like.dtype).to(like.device) if shift.any() else None
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        before, intact = self.float_weight, self._seal.holds(self.float_weight)
+        self._cache.clear()
+        super()._apply(fn, recurse)
+        if intact and self.float_weight is not before:
+            self._seal = Seal(self.float_weight)  # a cast rounds the weight without making it another
+        return self
 
     def note_digital_use(self, user: str) -> None:
         if self.digital_user is None:
@@ -221,17 +196,20 @@ class XbarLayer(nn.Module):
             )
 
     def refuse_new_weight(self) -> Exception:
-        return RuntimeError(
-            f"the weight of converted layer {self.name!r} is programmed into crossbars and cannot be changed; "
-            "change the float model and convert it again"
-        )
+        return new_weight_error(self.name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "weight":
             raise self.refuse_new_weight()
         super().__setattr__(name, value)
 
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if is_weight_name(name):  # pruning starts here
+            raise self.refuse_new_weight()
+        super().register_parameter(name, param)
+
     def get_extra_state(self) -> Tensor:
+        self._check_float_weight()
         return layer_state.pack(
             layer_state.Settings(
                 self.name,
@@ -241,6 +219,7 @@ class XbarLayer(nn.Module):
                 self.seed,
                 self.array.reads,
                 self.digital_user,
+                self._seal.checksum,
                 sorted(
                     self.array.state_dict(prefix="array.") | self.periphery.state_dict(prefix="periphery.")
                 ),
@@ -254,10 +233,13 @@ class XbarLayer(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        if prefix + "weight" in state_dict:
+        own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        if any(map(is_weight_name, own)):
             raise self.refuse_new_weight()
+        # All is checked before anything is changed, so that a failure leaves the layer as it was.
         with blaming(prefix.rstrip(".")), plain_tensors():
-            if (stored := layer_state.unpack(state_dict, prefix, self.geometry)) is not None:
+            stored = layer_state.unpack(own, self.geometry, self.float_weight, self.bias)
+            if stored is not None:
                 settings, plan = stored
                 self.name, self.digital_user = settings.name, settings.digital_user
                 self.install(plan, settings.hardware, settings.mitigation, settings.seed)
@@ -266,23 +248,14 @@ class XbarLayer(nn.Module):
                     if isinstance(hook, ArrayHook) and name not in settings.hooks:
                         hook.remove()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        if stored is not None:
+            self._seal = Seal(self.float_weight)
 
     def extra_repr(self) -> str:
         kernel = f", kernel_size={self.geometry.kernel}" if self.geometry.kernel else ""
         tiles, rows, cols = self.tiling.shape
         sizes = f"{self.geometry.in_channels}, {self.geometry.out_channels}{kernel}"
         return f"{sizes}, crossbars={tiles}×({rows}×{cols}), mitigation={self.mitigation}"
-
-
-def _add(bias: Tensor | None, shift: Any, dtype: torch.dtype) -> Any:
-    if bias is None:
-        return shift
-    return bias.to(dtype) if shift is None else bias.to(dtype) + shift
-
-
-def _uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keeps `torch.compile` out of `function`: a traced graph would freeze the cached fold."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 class XbarLinear(XbarLayer):

@@ -44,7 +44,7 @@ class Periphery(Physical):
         return dac(samples / scale, hardware.dac_bits, signed).mul_(hardware.v_read), scale / hardware.v_read
 
     def decode(self, currents: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:
-        """[tiles, vectors, cols] amperes and their [tiles, vectors, rows] volts to [tiles, width, vectors]."""
+        """[tiles, vectors, cols] amperes at [tiles, vectors, rows] volts to [tiles, width, vectors]."""
         columns = net(currents, hardware).mT * self.working("gain", currents)[..., None]
         totals = voltages.mT.sum(1, keepdim=True)
         return columns.addcmul_(self.working("offset", currents)[..., None], totals, value=-1)

@@ -1,6 +1,7 @@
-"""The base of modules that hold a chip's physical state, and a cache for what is derived from it."""
+"""The base of modules that hold a chip's state, and the means to notice when that state changes."""
 
 import contextlib
+import zlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
@@ -20,6 +21,73 @@ def plain_tensors() -> Iterator[None]:
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keeps `torch.compile` out of `function`: a traced graph would freeze caches and skip checks."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+class Watched(Tensor):
+    """A buffer whose `_version` also counts writes through `.data`. What is computed from it is plain."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @property  # type: ignore[override]
+    def data(self) -> Tensor:
+        return self.detach()
+
+    @data.setter
+    def data(self, value: Tensor) -> None:
+        Tensor.data.__set__(self, value)  # type: ignore[attr-defined]
+        torch.autograd.graph.increment_version(self)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        with plain_tensors():
+            return watched(self.clone())
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.detach().__reduce_ex__(protocol)
+
+    def __repr__(self, **options: Any) -> str:  # type: ignore[override]
+        return repr(self.detach())
+
+
+def watched(tensor: Tensor) -> Tensor:
+    if isinstance(tensor, Watched):
+        return tensor
+    with plain_tensors():
+        # A tensor made in inference mode counts no changes at all.
+        return (tensor.clone() if tensor.is_inference() else tensor).as_subclass(Watched)
+
+
+def checksum(tensor: Tensor, start: int = 0) -> int:
+    """The CRC-32 of a tensor's values, whatever its device and strides."""
+    if tensor.is_meta or not tensor.numel():
+        return start
+    return zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, start)
+
+
+class Watching(nn.Module):
+    """A module whose buffers stay `Watched` however they are assigned, moved or unpickled."""
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        super().register_buffer(name, tensor, persistent)
+        self.watch_buffers()
+
+    def watch_buffers(self) -> None:
+        for name, tensor in self._buffers.items():
+            if tensor is not None and type(tensor) is not Watched:
+                self._buffers[name] = watched(tensor)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        self.watch_buffers()
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.watch_buffers()
 
 
 class Cache:
@@ -47,7 +115,7 @@ class Cache:
         return Cache, ()
 
 
-class Physical(nn.Module):
+class Physical(Watching):
     """Its buffers follow `.to(device)` but keep their dtype, since siemens underflow in half precision."""
 
     def __init__(self, **buffers: Tensor | None) -> None:
@@ -61,11 +129,7 @@ class Physical(nn.Module):
 
     def state(self) -> list[Any]:
         """All that this module's behaviour depends on."""
-        for name, tensor in self._buffers.items():
-            # A copy made in inference mode would not count its changes.
-            if tensor is not None and tensor.is_inference():
-                with plain_tensors():
-                    self._buffers[name] = tensor.clone()
+        self.watch_buffers()
         return list(self._buffers.values())
 
     def working(self, name: str, like: Tensor) -> Tensor:

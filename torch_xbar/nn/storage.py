@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from .._files import atomic_path
 from .attention import ProjectedAttention
-from .layer_state import FORMAT
+from .copying import copy_model
+from .layer_state import FORMAT, SETTINGS_KEY
 from .layers import XbarLayer, crossbar_layers
-from .physical import plain_tensors
-from .surgery import REASON, copy_model, is_convertible, swap_attention, swap_layers
+from .physical import checksum, plain_tensors
+from .surgery import REASON, is_convertible, swap_attention, swap_layers
 
 _HEADER_KEY = "torch_xbar"
 
@@ -34,15 +34,15 @@ def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
         storage = tensor.untyped_storage().data_ptr()
         tensors[key] = tensor.clone() if storage in storages else tensor
         storages.add(storage)
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT,
         "layers": list(layers),
         "attention": [name for name, module in modules.items() if isinstance(module, ProjectedAttention)],
         "digital": {
             name: getattr(module, REASON) for name, module in modules.items() if hasattr(module, REASON)
         },
-        "crc32": _checksum(tensors),
     }
+    header["crc32"] = _checksum(header, tensors)
     with atomic_path(path) as temporary:
         try:
             save_file(tensors, temporary, {_HEADER_KEY: json.dumps(header)})
@@ -72,21 +72,21 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             if header["format"] > FORMAT:
                 raise ValueError(f"format {header['format']} is from a newer torch_xbar; upgrade to open it")
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (it is not a dict)
-        intact = header["crc32"] == _checksum(tensors) and {"layers", "attention", "digital"} <= set(header)
+        intact = header.pop("crc32") == _checksum(header, tensors)
     except (SafetensorError, json.JSONDecodeError) as error:
         raise ValueError(f"the file is truncated, or is not a chip file ({error})") from None
     except (KeyError, TypeError):
         raise ValueError("this safetensors file was not written by torch_xbar.save") from None
     if not intact:
         raise ValueError("the file is damaged: its contents do not match its checksum")
-    return header, tensors
+    # The tensors are mapped from the file, and a module may keep its extra state without copying it.
+    return header, {key: t.clone() if key.endswith(SETTINGS_KEY) else t for key, t in tensors.items()}
 
 
-def _checksum(tensors: Mapping[str, Tensor]) -> int:
-    total = 0
-    for key in sorted(tensors):
-        if tensors[key].numel():
-            total = zlib.crc32(tensors[key].reshape(-1).view(torch.uint8).numpy().data, total)
+def _checksum(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> int:
+    total = zlib.crc32(json.dumps(header).encode())
+    for key, tensor in sorted(tensors.items()):
+        total = checksum(tensor, zlib.crc32(f"{key} {tensor.dtype} {list(tensor.shape)}".encode(), total))
     return total
 
 

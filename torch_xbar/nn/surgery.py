@@ -1,21 +1,29 @@
-"""Copying a model and swapping its layers, keeping all else that the user attached to them."""
+"""Swapping a model's layers, keeping all else that the user attached to them."""
 
-import copy
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.utils import parametrize
-from torch.nn.utils.prune import BasePruningMethod
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
 
 from .._checks import unknown
 from .attention import ProjectedAttention
+from .copying import HOOKS, WEIGHT_HOOKS, copy_model, held_in
+from .float_weight import is_weight_name
 from .geometry import Geometry
-from .layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLayer, XbarLinear, blaming
+from .layers import (
+    XbarConv1d,
+    XbarConv2d,
+    XbarConv3d,
+    XbarConvTranspose,
+    XbarLayer,
+    XbarLinear,
+    blaming,
+    crossbar_layers,
+)
 from .selection import Selector, selected
 
 _CONVERTED: dict[type[nn.Module], type[XbarLayer]] = {
@@ -27,38 +35,17 @@ _CONVERTED: dict[type[nn.Module], type[XbarLayer]] = {
     nn.ConvTranspose2d: XbarConvTranspose,
     nn.ConvTranspose3d: XbarConvTranspose,
 }
-_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 _HOOK_OPTIONS = (
     "_forward_pre_hooks_with_kwargs",
     "_forward_hooks_with_kwargs",
     "_forward_hooks_always_called",
     "_is_full_backward_hook",
 )
-# Hooks by which torch recomputes a weight. Their result is programmed, so they do not carry over.
-_WEIGHT_HOOKS = (BasePruningMethod, SpectralNorm, WeightNorm)
+_BIAS_PARTS = re.compile(r"parametrizations|(in_proj_)?bias_(orig|mask|g|u|v)")
 _HARMLESS_OVERRIDES = {"reset_parameters", "_reset_parameters", "extra_repr"}
 # Set on a module that could have been converted, to tell `summary` why it was not.
 REASON = "_torch_xbar_digital_reason"
-
-
-def copy_model(model: nn.Module) -> nn.Module:
-    """A deep copy in eval mode, whose hooks still report to the user's own objects."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
-    if any(nn.parameter.is_lazy(tensor) or tensor.is_meta for tensor in model.parameters()):
-        raise ValueError("the model has weights with no values yet; load them, or run its lazy layers once")
-    modules = set(map(id, model.modules()))
-    memo: dict[int, Any] = {}
-    for module in model.modules():
-        for value in vars(module).values():
-            if (
-                isinstance(value, Tensor) and not value.is_leaf
-            ):  # pruning leaves these, and they cannot be copied
-                memo[id(value)] = value.detach().clone()
-        for hook in (hook for kind in _HOOKS for hook in getattr(module, kind).values()):
-            if id(getattr(hook, "__self__", hook)) not in modules and not isinstance(hook, _WEIGHT_HOOKS):
-                memo[id(hook)] = hook
-    return copy.deepcopy(model, memo).eval()
+UNREGISTERED = "it is not a submodule; keep it in an nn.ModuleList or nn.ModuleDict"
 
 
 def place_layers(model: nn.Module, exclude: list[Selector]) -> nn.Module:
@@ -90,14 +77,46 @@ def place_layers(model: nn.Module, exclude: list[Selector]) -> nn.Module:
         raise ValueError(f"exclude: the model has no {selector.__name__}")
     if not layers:
         raise ValueError("the model has no linear, convolution or attention layer left to convert")
-    return swap_layers(chip, layers)
+    _warn_of_blind_spots(chip, layers)
+    swap_layers(chip, layers)
+    for name, layer in crossbar_layers(chip).items():
+        for part, values in (("weight", layer.float_weight), ("bias", layer.bias)):
+            if values is not None and not all(end.isfinite() for end in values.aminmax()):
+                with blaming(name):
+                    raise ValueError(f"its {part} contains NaN or infinity")
+    return chip
+
+
+def unregistered(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """Modules with weights that are kept in a plain list, tuple or dict, where torch does not see them."""
+    known = set(model.modules())
+    for name, module in model.named_modules():
+        for attribute, value in vars(module).items():
+            for subscript, item in held_in(value).items():
+                if isinstance(item, nn.Module) and any(
+                    p not in known and p._parameters for p in item.modules()
+                ):
+                    known.update(item.modules())
+                    yield f"{name}.{attribute}{subscript}".lstrip("."), item
+
+
+def _warn_of_blind_spots(model: nn.Module, layers: set[nn.Module]) -> None:
+    for name, _ in unregistered(model):
+        warnings.warn(f"layer {name!r} stays digital: {UNREGISTERED}", stacklevel=4)
+    kinds = {kind.__name__ for kind in _CONVERTED if any(isinstance(layer, kind) for layer in layers)}
+    for own_class in dict.fromkeys(map(type, model.modules())):
+        code = getattr(vars(own_class).get("forward"), "__code__", None)
+        words = set(code.co_names) if code else set()
+        if words & {"isinstance", "type"} and (tested := words & kinds):
+            warnings.warn(
+                f"{own_class.__name__}.forward seems to test for nn.{min(tested)}, which a converted layer "
+                "is not; let it accept XbarLayer too, or the chip will take another branch",
+                stacklevel=4,
+            )
 
 
 def swap_attention(model: nn.Module, chosen: set[nn.Module]) -> nn.Module:
-    for module in model.modules():
-        if isinstance(module, nn.TransformerEncoder) and chosen & set(module.modules()):
-            module.use_nested_tensor = False
-    return _swap(model, chosen, lambda name, attention: ProjectedAttention(attention))
+    return _swap(model, chosen, ProjectedAttention)
 
 
 def swap_layers(model: nn.Module, chosen: set[nn.Module]) -> nn.Module:
@@ -128,12 +147,17 @@ def _obstacle(module: nn.Module, kinds: tuple[type[nn.Module], ...]) -> str | No
     return None
 
 
+def _settle(module: nn.Module) -> None:
+    """Runs and removes the hooks that recompute weights, since it is their result that is programmed."""
+    for key, hook in list(module._forward_pre_hooks.items()):
+        if isinstance(hook, WEIGHT_HOOKS):
+            with torch.no_grad():
+                hook(module, ())
+            del module._forward_pre_hooks[key]
+
+
 def _unprogrammed(name: str, layer: Any) -> XbarLayer:
     weight, bias = layer.weight.detach().clone(), layer.bias
-    with blaming(name):
-        for part, values in (("weight", weight), ("bias", bias)):
-            if values is not None and not values.isfinite().all():
-                raise ValueError(f"its {part} contains NaN or infinity")
     if bias is not None and not isinstance(bias, nn.Parameter):
         bias = nn.Parameter(bias.detach().clone())
     kind = next(new for old, new in _CONVERTED.items() if isinstance(layer, old))
@@ -141,35 +165,32 @@ def _unprogrammed(name: str, layer: Any) -> XbarLayer:
 
 
 def _swap(model: nn.Module, chosen: set[nn.Module], build: Callable[[str, Any], nn.Module]) -> nn.Module:
-    """Replaces each chosen module under all of its names."""
-    replacements = {}
-    for name, old in model.named_modules():
-        if old in chosen:
-            for key, hook in list(old._forward_pre_hooks.items()):
-                if isinstance(hook, _WEIGHT_HOOKS):
-                    with torch.no_grad():
-                        hook(old, ())
-                    del old._forward_pre_hooks[key]
-            replacements[old] = _inherit(build(name, old), old)
-    for parent in [*model.modules(), *replacements.values()]:
-        for key, child in parent._modules.items():
-            if child in replacements:
-                parent._modules[key] = replacements[child]
-    return replacements.get(model, model)
+    """Turns each chosen module into its replacement, so that no list or closure keeps the float one."""
+    for name, module in list(model.named_modules()):
+        if isinstance(module, nn.TransformerEncoder) and chosen & set(module.modules()):
+            module.use_nested_tensor = False
+        if module in chosen:
+            _settle(module)
+            new = _inherit(build(name, module), module)
+            object.__setattr__(module, "__class__", type(new))
+            object.__setattr__(module, "__dict__", vars(new))
+    return model
 
 
 def _inherit(new: nn.Module, old: nn.Module) -> nn.Module:
     """Hands over the user's hooks, and all that parents or those hooks may read from the module."""
-    for name in (*_HOOKS, *_HOOK_OPTIONS):
+    for name in (*HOOKS, *_HOOK_OPTIONS):
         setattr(new, name, getattr(old, name))
 
     def is_wanted(name: str) -> bool:
-        return not hasattr(new, name) and not {"weight", "bias", "parametrizations"} & set(name.split("_"))
+        return not (is_weight_name(name) or _BIAS_PARTS.fullmatch(name) or hasattr(new, name))
 
-    for name, value in vars(old).items():
-        if is_wanted(name) and not name.startswith("_compiled"):
+    constants = {name: value for cls in type(old).__mro__[::-1] for name, value in vars(cls).items()}
+    constants = {name: value for name, value in constants.items() if not hasattr(value, "__get__")}
+    for name, value in (constants | vars(old)).items():
+        if is_wanted(name) and not name.startswith(("__", "_compiled")):
             vars(new)[name] = value
-    for name, value in (old._parameters | old._modules).items():
+    for name, value in (*old._parameters.items(), *old._modules.items()):
         if is_wanted(name):
             setattr(new, name, value)
     for name, buffer in old._buffers.items():
