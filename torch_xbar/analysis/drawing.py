@@ -148,7 +148,7 @@ def _number_ticks(axes: "Axes", x: str, values: list[Any]) -> dict[Any, float]:
 
 def add_legend(figure: "Figure", rows: Sequence[Row] = (), panels: Iterable["Axes"] | None = None) -> None:
     """One legend beside all the panels, which says how many seeds the `rows` have."""
-    lines = {}
+    lines: dict[str, Any] = {}
     for axes in figure.axes if panels is None else panels:
         handles, labels = axes.get_legend_handles_labels()
         lines |= dict(zip(labels, handles, strict=True))
@@ -161,7 +161,7 @@ def add_legend(figure: "Figure", rows: Sequence[Row] = (), panels: Iterable["Axe
         )
         legend.set_frame_on(False)
         # The panels keep their size, however long the labels are.
-        width, height = legend.get_window_extent().size / figure.dpi
+        width, height = (dots / figure.dpi for dots in legend.get_window_extent().size)
         figure.set_size_inches(figure.get_figwidth() + width, max(figure.get_figheight(), height + 0.3))
 
 
@@ -176,7 +176,7 @@ def draw_layers(axes: "Axes", lines: Mapping[str, Sequence[Mapping[str, float | 
             samples[place] = [x for x in values if x is not None and math.isfinite(x)] or [math.nan]
         draw_spread(axes, samples, label, style(index))
     axes.set_xticks(range(len(names)), [name or "(model)" for name in names], rotation=90, fontsize="small")
-    axes.set_ylabel("mean bits")
+    axes.set(xlabel="layer", ylabel="mean bits")
 
 
 def bits_by_layer(row: Row) -> dict[str, float | None]:

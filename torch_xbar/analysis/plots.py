@@ -131,7 +131,8 @@ def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) ->
         axes.set_xlabel("bit line")
         axes.locator_params(integer=True, min_n_ticks=1)
     grid[0, 0].set_ylabel("word line")
-    figure.suptitle(f"{layer.name or 'layer'}, crossbar {tile}: {rows}×{cols}, {layer.mitigation}")
+    name = f"layer {layer.name}".strip()
+    figure.suptitle(f"{name}, crossbar {tile}: {rows}×{cols}, {layer.mitigation}")
     return figure
 
 

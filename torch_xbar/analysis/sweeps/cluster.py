@@ -51,6 +51,6 @@ def outcomes(client: Any, study: Study, points: list[Point]) -> Iterator[tuple[P
             raise ConnectionError("the scheduler is gone or cancelled the sweep; run it again to resume")
         try:
             outcome = future.result()
-        except KilledWorker as error:  # this point took down each worker that tried it
-            outcome = failure(error)
+        except KilledWorker as deaths:  # this point took down each worker that tried it
+            outcome = failure(deaths)
         yield futures[future], outcome

@@ -18,7 +18,13 @@ from ...mapping.mitigation import DEFAULT, Mitigation
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
-_DEFAULTS = {"defects": 0.0, "on_fraction": 0.5, "mitigation": DEFAULT, "budget": 0.1, "seed": 0}
+_DEFAULTS: dict[str, Any] = {
+    "defects": 0.0,
+    "on_fraction": 0.5,
+    "mitigation": DEFAULT,
+    "budget": 0.1,
+    "seed": 0,
+}
 HARDWARE_SETTINGS = (
     *(field.name for field in dataclasses.fields(Hardware)),
     *(f"memristor.{field.name}" for cell in MEMRISTORS for field in dataclasses.fields(cell)),
