@@ -16,16 +16,22 @@ def dac(unit: Tensor, bits: int, signed: Tensor) -> Tensor:
     Zero is always a level, since an idle row must stay idle; so one signed bit drives ±1 or nothing.
     """
     steps = torch.where(signed, max(1.0, 2.0 ** (bits - 1) - 1), 2.0**bits - 1).to(unit.dtype)
-    scaled = (unit.detach() * steps).round_().clamp_(min=-steps * signed, max=steps)
-    return _straight_through(unit, scaled.div_(steps))
+    scaled = (unit.detach() * steps).round_().div_(steps).clamp_(-1, 1)
+    if not signed.all():
+        scaled = scaled.where(signed, scaled.relu()) if signed.any() else scaled.relu_()
+    return _straight_through(unit, scaled)
 
 
 def adc(currents: Tensor, bits: int, low: Tensor, high: Tensor) -> Tensor:
     """Rounds to 2^bits levels from `low` to `high` amperes."""
-    top = 2.0**bits - 1
-    step = ((high - low) / top).clamp(min=torch.finfo(currents.dtype).tiny)
-    codes = (currents.detach() - low).div_(step).round_().clamp_(0, top)
+    step = adc_step(bits, low, high)
+    codes = (currents.detach() - low).div_(step).round_().clamp_(0, 2.0**bits - 1)
     return _straight_through(currents, codes.mul_(step).add_(low))
+
+
+def adc_step(bits: int, low: Tensor, high: Tensor) -> Tensor:
+    """Amperes between levels; never zero, although a bit line of open cells has no range."""
+    return ((high - low) / (2.0**bits - 1)).clamp(min=1e-30)
 
 
 def _straight_through(exact: Tensor, rounded: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ class _Fit:
         self.tiling, self.hardware = tiling, hardware = substrate.tiling, substrate.hardware
         self.bottom, self.top = substrate.limits
         self.goal = tiling.split(objective.goal)
-        self.variance = tiling.spread(objective.variance[:, None])
+        self.sensitivity = tiling.spread(objective.sensitivity[:, None])
         self.in_use = (tiling.input_index >= 0)[:, :, None]
         self.fixed = substrate.fixed()
         self.defective = by_weight(~substrate.stuck.isnan(), hardware).any(-1)
@@ -103,9 +103,11 @@ class _Fit:
         return low[..., 0::2] - high[..., 1::2], high[..., 0::2] - low[..., 1::2]
 
     def _harm(self, gain: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """[tiles, rows, width], the output variance from each weight's distance to its interval."""
+        """[tiles, rows, width], the cost of each weight's distance to its interval."""
         goal = reorder(self.goal, self.order) - self.centre
-        return (goal - goal.clamp(gain * low, gain * high)).square_().mul_(reorder(self.variance, self.order))
+        return (
+            (goal - goal.clamp(gain * low, gain * high)).square_().mul_(reorder(self.sensitivity, self.order))
+        )
 
     def choose_scales(self) -> None:
         low, high = self._reach()
@@ -128,8 +130,8 @@ class _Fit:
         unit = float((self.unclipped_gain * self.swing).max())
         goal = ((self.goal - self.centre) / unit).float()[:, None]
         low, high = ((self.gain * end / unit).float()[:, :, None] for end in self._reach())
-        typical = float(self.variance.max())
-        variance = (self.variance / typical).float()[:, None]
+        typical = float(self.sensitivity.max())
+        sensitivity = (self.sensitivity / typical).float()[:, None]
         cap = torch.where(self.defective, self.price / unit**2 / typical, torch.inf)[:, :, None]
         for part in self.tiling.batches():
             cost = goal.new_empty(part.stop - part.start, rows, rows)
@@ -137,7 +139,7 @@ class _Fit:
             for start in range(0, rows, step):
                 lines = slice(start, start + step)
                 harm = goal[part].clamp(low[part, lines], high[part, lines]).sub_(goal[part]).square_()
-                cost[:, lines] = harm.mul_(variance[part]).clamp_(max=cap[part, lines]).sum(3)
+                cost[:, lines] = harm.mul_(sensitivity[part]).clamp_(max=cap[part, lines]).sum(3)
             self.order[part] = best_order(cost, self.tiling.heights[part])
 
     def choose_compensated(self) -> None:

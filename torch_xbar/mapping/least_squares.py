@@ -23,18 +23,19 @@ class OutputError:
 
     Attributes:
         goal: The best weights if no cell were stuck. They also undo what they can of earlier layers' errors.
-        variance: [groups × inputs], H's diagonal, in any unit.
+        sensitivity: [groups × inputs], the cost of a unit error in one weight, in any unit. It is the
+            part of that input's variance that the other inputs cannot stand in for.
     """
 
     def __init__(self, matrix: Tensor, inputs: Inputs | None, tiling: Tiling) -> None:
         self.goal = matrix.to(torch.float64, copy=True)
-        self.variance = self.goal.new_ones(tiling.groups * tiling.inputs)
+        self.sensitivity = self.goal.new_ones(tiling.groups * tiling.inputs)
+        self._deviation = self.goal.new_ones(tiling.groups, tiling.inputs, 1)
         self._blocks: list[tuple[slice, Tensor, Tensor]] = []
         self._mean_in = self.goal.new_zeros(tiling.groups, 1, tiling.inputs)
         self._mean_out = self.goal.new_zeros(tiling.groups, 1, tiling.outputs)
         if inputs is not None:
             self._learn(inputs, tiling)
-        self._deviation = self.variance.sqrt().view(tiling.groups, -1, 1)
         self._clipped, self._dual = torch.zeros(2, *self.goal.shape, dtype=torch.float32)
 
     def _learn(self, inputs: Inputs, tiling: Tiling) -> None:
@@ -68,9 +69,10 @@ class OutputError:
             if start + size < tiling.inputs:
                 missed -= step.mT.float() @ block
             variance = covariance.diagonal(dim1=1, dim2=2)
-            self.variance.view(tiling.groups, -1)[:, rows] = variance
+            self._deviation[:, rows, 0] = variance.sqrt()
             correlation = covariance / (variance[:, :, None] * variance[:, None]).sqrt()
             smoother = _PENALTY * torch.linalg.inv(correlation + _PENALTY * identity)
+            self.sensitivity.view(tiling.groups, -1)[:, rows] = variance / smoother.diagonal(dim1=1, dim2=2)
             self._blocks.append((rows, correlation, smoother.float()))
 
     def minimise(self, low: Tensor, high: Tensor, steps: int) -> Tensor:

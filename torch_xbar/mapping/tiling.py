@@ -107,10 +107,14 @@ class Tiling:
     def collect(self, columns: Tensor) -> Tensor:
         """Adds the tiles' [tiles, width, n] results up to [groups × outputs, n]."""
         grid = columns.unflatten(0, (self.groups, self.row_blocks, self.col_blocks))
-        totals = (grid.sum(1) if self.row_blocks > 1 else grid[:, 0]).flatten(1, 2)
+        return self.by_output(grid.sum(1) if self.row_blocks > 1 else grid[:, 0])
+
+    def by_output(self, columns: Tensor) -> Tensor:
+        """[groups, column blocks, width, n] to [groups × outputs, n]."""
+        columns = columns.flatten(1, 2)
         if self.outputs % self.col_blocks:
-            totals = totals[:, self.output_index[: self.col_blocks].flatten() >= 0]
-        return totals.flatten(0, 1)
+            columns = columns[:, self.output_index[: self.col_blocks].flatten() >= 0]
+        return columns.flatten(0, 1)
 
 
 def _blocks(groups: int, length: int, count: int, slots: int, *, at_end: bool) -> Tensor:

@@ -91,13 +91,13 @@ class CrossbarArray(Physical):
         hardware = self.hardware
         if hardware.linear:
             # Transposed, so that the vectors stay side by side in memory.
-            currents = (self._response(voltages).mT @ voltages.mT).mT
+            currents = (self.response(voltages).mT @ voltages.mT).mT
         else:
             self._cache.get([self], "checked", lambda: check_conductance_values(self.conductance, hardware))
             currents = circuit_currents(self.working("conductance", voltages), voltages, hardware)
             if voltages.requires_grad:
                 currents = with_gradient(
-                    currents, voltages, self._response(voltages), float(self.amplitude), hardware
+                    currents, voltages, self.response(voltages), float(self.amplitude), hardware
                 )
         if hardware.read_noise:
             currents = currents + self._read_noise(voltages.detach())
@@ -106,7 +106,9 @@ class CrossbarArray(Physical):
             currents = adc(currents, hardware.adc_bits, low, high)
         return currents
 
-    def _response(self, like: Tensor) -> Tensor:
+    def response(self, like: Tensor) -> Tensor:
+        """The [tiles, rows, cols] transfer matrices, linearised if the cells are not ohmic."""
+
         def solve() -> Tensor:
             check_conductance_values(self.conductance, self.hardware)
             response = linearised_response(self.conductance, float(self.amplitude), self.hardware)
@@ -118,6 +120,6 @@ class CrossbarArray(Physical):
         """Independent cell fluctuations add up to one Gaussian a bit line, so that is what is drawn."""
         with _COUNTING_READS:
             read, self.reads = self.reads, self.reads + 1
-        deviation = (self._response(voltages).square().mT @ voltages.square().mT).sqrt_()
+        deviation = (self.response(voltages).square().mT @ voltages.square().mT).sqrt_()
         draws = stream(self.noise_seed, read).standard_normal(deviation.shape, "float32")
         return deviation.mul_(torch.from_numpy(draws).to(deviation)).mul_(self.hardware.read_noise).mT

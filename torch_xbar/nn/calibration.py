@@ -111,7 +111,29 @@ def observe(
     if not isinstance(first, Tensor) or first.dim() < 2:
         return samplers, Batch(first)
     alike = [x for x in leading if isinstance(x, Tensor) and x.shape[1:] == first.shape[1:]]
-    return samplers, Batch(torch.cat(alike))
+    return samplers, Batch(torch.cat(alike) if len(alike) > 1 and _can_join(chip, *alike[:2]) else first)
+
+
+def _can_join(chip: nn.Module, first: Tensor, second: Tensor) -> bool:
+    """Whether dimension 0 counts independent samples. It may also be channels, or a sequence."""
+
+    def last_input(x: Tensor) -> Tensor:
+        last = [x]
+
+        def record(call: Call) -> Tensor:
+            last[0] = call.x.clone()
+            return call.exact()
+
+        with answering(record):
+            Batch(x).through(chip)
+        return last[0]
+
+    alone = last_input(first)
+    try:
+        joined = last_input(torch.cat([first, second]))[: len(alone)]
+        return bool((joined - alone).abs().max() <= 1e-2 * alone.abs().max())
+    except (ValueError, RuntimeError, AssertionError, IndexError):
+        return False
 
 
 def in_running_order(

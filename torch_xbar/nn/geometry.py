@@ -173,9 +173,3 @@ class Geometry:
         else:
             for part in windows.split(max(1, most // inner), first):
                 yield part.reshape(math.prod(windows.shape[:first]), -1)
-
-    def pick(self, windows: Tensor, which: Tensor) -> Tensor:
-        """[unrolled inputs, len(which)], the vectors with these numbers."""
-        places = torch.unravel_index(which.to(windows.device), self.positions(windows))
-        index: list[slice | Tensor] = [slice(None)] * (len(self.kernel) + 1)
-        return windows[(*index, *places)].flatten(0, len(self.kernel))

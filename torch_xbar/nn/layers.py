@@ -23,6 +23,7 @@ from .geometry import Geometry
 from .hooks import ArrayHook
 from .periphery import Periphery
 from .physical import Cache, Physical, Watching, plain_tensors, uncompiled
+from .stages import Stages
 
 
 class Tile(NamedTuple):
@@ -161,17 +162,22 @@ class XbarLayer(Watching):
         array, periphery = self.array, self.periphery
         chain, hardware, hooks = Chain(self.tiling, array, periphery), array.hardware, array.hooks()
         rounds = hardware.dac_bits is not None or hardware.adc_bits is not None
-        affine = hardware.linear and not rounds and not hardware.read_noise
         # A user's hook on the array must see every call, and need not be affine.
-        if affine and all(isinstance(hook, ArrayHook) for hook in hooks):
-            sources: list[Physical] = [array, periphery, *hooks]
-            if fold := self._cache.get(sources, (x.dtype, x.device), lambda: chain.fold(x, geometry)):
-                return fold.run(x, bias, geometry)
+        own_hooks = all(isinstance(hook, ArrayHook) for hook in hooks)
+        folds = hardware.linear and not hardware.read_noise and own_hooks
+        sources: list[Physical] = [array, periphery, *hooks]
+        key, device = (x.dtype, x.device), x.device.type
+        if folds and not rounds and (fold := self._cache.get(sources, key, lambda: chain.fold(x, geometry))):
+            return fold.run(x, bias, geometry)
 
-        device = x.device.type
+        path: Chain | Stages = chain
+        # On a GPU, convolutions round to TF32 by default, which is too coarse in front of an ADC.
+        on_cpu = x.is_cpu and array.conductance.is_cpu
+        if folds and rounds and on_cpu and not (x.requires_grad and torch.is_grad_enabled()):
+            path = self._cache.get(sources, key, lambda: Stages.of(chain, x, geometry))
         casting = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         with torch.autocast(device, enabled=False) if casting else contextlib.nullcontext():
-            y = chain.run(x, bias, geometry)
+            y = path.run(x, bias, geometry)
         return y.to(torch.get_autocast_dtype(device) if casting and x.dtype != torch.float64 else x.dtype)
 
     def _check_float_weight(self) -> None:

@@ -32,10 +32,14 @@ class Periphery(Physical):
 
     def drive(self, samples: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
         """[samples, channels, *space] inputs as volts, and the input that one volt stands for."""
+        within = tuple(range(1, samples.dim()))
         if self.full_scale is not None and self.signed is not None:
             scale, signed = self.working("full_scale", samples), self.signed.to(samples.device)
+            if hardware.dac_bits is None and not hardware.linear:
+                # With no DAC to clip it, a sample beyond the calibrated range is scaled down instead:
+                # the cell models describe reads, not the volts that a diverging network would apply.
+                scale = scale.maximum(samples.detach().abs().amax(within, keepdim=True))
         else:
-            within = tuple(range(1, samples.dim()))
             scale = samples.detach().abs().amax(within, keepdim=True)
             scale = torch.where(scale < 1e6 * torch.finfo(scale.dtype).tiny, 1, scale)
             signed = samples.detach().amin(within, keepdim=True) < 0
