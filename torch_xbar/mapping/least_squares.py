@@ -43,15 +43,12 @@ class OutputError:
         x = inputs.vectors.unflatten(0, (tiling.groups, -1)) / inputs.peak
         count = x.shape[2]
         y = self.goal.mT.float() @ x
-        missed = torch.zeros_like(y)
-        if inputs.wanted is not None:
-            missed = inputs.wanted.view_as(y) / inputs.peak - y
-            # Unrelated outputs mean that the two networks took different paths, as detectors do.
-            if missed.norm() > 0.7 * (y + missed).norm():
-                missed.zero_()
+        wanted = y if inputs.wanted is None else inputs.wanted.view_as(y) / inputs.peak
+        missed = wanted - y
         mean, mean_missed = x.mean(2, keepdim=True), missed.mean(2, keepdim=True)
         self._mean_in = mean.mT.double() * inputs.peak
-        self._mean_out = self._mean_in @ self.goal + mean_missed.mT.double() * inputs.peak
+        self._mean_out = self._mean_in @ self.goal
+        correction = torch.zeros_like(self.goal)
         power = (x.norm(dim=2).square().mean(1) / count).double().clamp(min=1e-12)[:, None, None]
         x -= mean
         missed -= mean_missed
@@ -65,15 +62,19 @@ class OutputError:
             ridge = power * (_RIDGE + _SAMPLE_RIDGE * size / count)
             covariance = (block @ block.mT).double() / count + ridge * identity
             step = torch.linalg.solve(covariance, (block @ missed.mT).double() / count)
-            self.goal[:, rows] += step
-            if start + size < tiling.inputs:
-                missed -= step.mT.float() @ block
+            correction[:, rows] = step
+            missed -= step.mT.float() @ block
             variance = covariance.diagonal(dim1=1, dim2=2)
             self._deviation[:, rows, 0] = variance.sqrt()
             correlation = covariance / (variance[:, :, None] * variance[:, None]).sqrt()
             smoother = _PENALTY * torch.linalg.inv(correlation + _PENALTY * identity)
             self.sensitivity.view(tiling.groups, -1)[:, rows] = variance / smoother.diagonal(dim1=1, dim2=2)
             self._blocks.append((rows, correlation, smoother.float()))
+
+        # Inputs that explain nothing mean that the two networks took different paths, as detectors do.
+        if missed.norm() <= 0.9 * (wanted - wanted.mean(2, keepdim=True)).norm():
+            self.goal += correction
+            self._mean_out += mean_missed.mT.double() * inputs.peak
 
     def minimise(self, low: Tensor, high: Tensor, steps: int) -> Tensor:
         """The best weights between `low` and `high`, by ADMM, resuming from the last call."""

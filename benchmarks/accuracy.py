@@ -1,0 +1,77 @@
+"""The CIFAR-10 accuracies of docs/results.md. Each study is a sweep, so it resumes where it stopped."""
+
+import argparse
+from pathlib import Path
+
+from torch.utils.data import Subset
+
+import torch_xbar as xb
+
+CALIBRATION_IMAGES = 512
+CHECKPOINTS = {"resnet20": "resnet20-12fca82f.th", "resnet56": "resnet56-4bfd9763.th"}
+FIVE, THREE = {"seed": range(5)}, {"seed": range(3)}
+PAPER = {"defects": 0.1, "mitigation": "rs+oc+pm"}
+PAIRS, SPARES = {"encoding": "differential"}, {"spare_rows": 64}
+FIT = PAIRS | {"defects": [0.2, 0.3], "mitigation": "rs+fit"}
+FIT_OC = PAIRS | {"defects": 0.4, "mitigation": "rs+fit+oc"}
+CONVERTERS = {"dac_bits": 8, "adc_bits": 8}
+
+# Each method's rates bracket the one at which it loses a point.
+METHODS = [
+    {"mitigation": "none", "defects": [0, 0.1]},
+    {"mitigation": "rs+pm", "defects": [0.001, 0.002, 0.005, 0.02, 0.1]},
+    {"mitigation": "rs+oc+pm", "defects": [0.1, 0.12, 0.15, 0.2, 0.3]},
+    {"mitigation": "rs+fit", "defects": [0.05, 0.1, 0.15, 0.2, 0.3]},
+    SPARES | {"mitigation": "rs+pm", "defects": [0.02, 0.03, 0.05]},
+    SPARES | {"mitigation": "rs+fit", "defects": [0.1, 0.15, 0.2, 0.3]},
+    PAIRS | {"mitigation": "rs+pm", "defects": [0.002, 0.005, 0.01]},
+    PAIRS | {"mitigation": "rs+fit", "defects": [0.2, 0.3, 0.35, 0.4, 0.5]},
+    PAIRS | {"mitigation": "rs+fit+oc", "defects": [0.4, 0.45, 0.5]},
+]
+
+STUDIES = {
+    "paper-methods": [PAPER | FIVE | {"tile": [128, None]}, FIVE | {"defects": 0.1, "mitigation": "none"}],
+    "uncalibrated": [PAPER | FIVE | {"tile": [128, None]}],
+    "converters": [PAPER | FIVE | CONVERTERS],
+    "paper-circuit": [PAPER],
+    "fit": [FIT | FIVE, FIT_OC | FIVE],
+    "noise": [FIT | THREE | CONVERTERS | {"write_noise": 0.01}],
+    "resnet56": [PAPER | THREE, FIT | THREE, FIT_OC | THREE],
+    "methods": [method | THREE for method in METHODS],
+}
+
+
+def run(study: str, data: Path, out: Path) -> xb.Results:
+    name = "resnet56" if study == "resnet56" else "resnet20"
+    checkpoint = data / CHECKPOINTS[name]
+    model = getattr(xb.models, name)(checkpoint if checkpoint.exists() else None)
+    test, train = xb.data.cifar10(data), xb.data.cifar10(data, train=True)
+    return xb.sweep(
+        model,
+        test,
+        STUDIES[study],
+        hardware=xb.Hardware.paper() if study == "paper-circuit" else None,
+        calibration=None if study == "uncalibrated" else Subset(train, range(CALIBRATION_IMAGES)),
+        profile=Subset(test, range(64))
+        if study in ("paper-methods", "uncalibrated", "paper-circuit")
+        else None,
+        batch_size=50,
+        out=out / f"{study}.jsonl",
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument(
+        "--data", type=Path, required=True, help="CIFAR-10, and the checkpoints if you have them"
+    )
+    parser.add_argument("--out", type=Path, default=Path("build/accuracy"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    for study in options.studies:
+        print(f"{study}\n{run(study, options.data, options.out)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""The shape of the project: its imports, its portability, and the examples in its manual."""
+
+import ast
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from torch.utils.data import Subset
+
+import torch_xbar as xb
+from torch_xbar.cli import build_parser
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["circuit", "mapping", "nn", "analysis", "cli"]
+
+
+def imported_parts(path):
+    """The top-level parts of the package that a module imports."""
+    package = path.relative_to(ROOT / "torch_xbar").parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            target = [
+                *package[: len(package) + 1 - node.level],
+                *filter(None, (node.module or "").split(".")),
+            ]
+            yield from target[:1] or [alias.name for alias in node.names]
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            assert "torch_xbar" not in ast.unparse(node), f"{path} must import the package relatively"
+
+
+def test_imports_run_one_way():
+    checked = 0
+    for path in (ROOT / "torch_xbar").rglob("*.py"):
+        part = path.relative_to(ROOT / "torch_xbar").parts[0]
+        if part not in ("__init__.py", "__main__.py"):
+            later = LAYERS[LAYERS.index(part) + 1 :] if part in LAYERS else LAYERS
+            assert not set(imported_parts(path)) & set(later), path
+            checked += 1
+    assert checked > 50
+
+
+def test_the_kernel_compiles_for_arm():
+    if not (compiler := shutil.which("aarch64-linux-gnu-g++")):
+        pytest.skip("no cross compiler for ARM")
+    flags = ["-std=c++20", "-O1", "-Wall", "-Wextra", "-Werror", "-S", "-o", "-"]
+    built = subprocess.run(
+        [compiler, *flags, ROOT / "csrc/cpu/kernel_baseline.cpp"], capture_output=True, text=True
+    )
+    assert built.returncode == 0, built.stderr
+    assert re.search(r"fmla\s+v\d+\.4s|fmul\s+v\d+\.4s", built.stdout), "the kernel should use NEON lanes"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def offline_stand_ins(monkeypatch):
+    """Examples that would download CIFAR-10 and its weights get a few digits and fresh weights."""
+    monkeypatch.setattr(
+        xb.data, "cifar10", lambda root=None, train=False: Subset(xb.data.digits(train), range(300))
+    )
+    monkeypatch.setattr(xb.models, "resnet20", lambda checkpoint=None: xb.models.ResNet(8).eval())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_python_examples_run(page, tmp_path, monkeypatch, offline_stand_ins):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["xb"] is xb
+
+
+def test_command_examples_parse():
+    lines = [line for page in PAGES for block in blocks(page, "bash") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torch-xbar ")]
+    assert len(commands) > 10
+    for command in commands:
+        assert build_parser().parse_args(command).run
+
+
+def test_links_lead_somewhere_and_every_public_name_is_documented():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    reference = (ROOT / "docs/api.md").read_text()
+    assert [name for name in xb.__all__ if not re.search(rf"`{name}\b", reference)] == []
