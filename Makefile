@@ -42,5 +42,5 @@ $(VENV)/.test-tools: $(VENV)/.installed
 # The peers' own requirements would replace torch and need a plotting library that is not used here.
 $(VENV)/.bench-tools: $(VENV)/.installed
 	$(BIN)/pip install --group bench
-	$(BIN)/pip install --no-deps badcrossbar aihwkit
+	$(BIN)/pip install --no-deps --only-binary aihwkit "badcrossbar==1.1.*" "aihwkit==1.1.*"
 	touch $@

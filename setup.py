@@ -30,6 +30,7 @@ TORCH = Path(torch_spec.origin).parent
 
 FLAGS = [
     *("-std=c++20", "-O3", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast"),
+    "-fno-wrapv",  # Python's own flags turn wrapping on, which slows the sweeps by a tenth
     *("-Wall", "-Wextra", "-isystem", str(TORCH / "include")),
     "-DTORCH_TARGET_VERSION=0x020A000000000000",  # torch 2.10 and later
     "-DPy_LIMITED_API=0x030B0000",

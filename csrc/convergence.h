@@ -34,7 +34,7 @@ enum class Verdict { running, converged, stalled };
 
 template <class T>
 struct Monitor {
-  static constexpr double tolerance = sizeof(T) == 4 ? 1e-5 : 1e-11;
+  static constexpr double tolerance = sizeof(T) == 4 ? 1e-5 : 1e-10;
   static constexpr double rounding = sizeof(T) == 4 ? 1e-6 : 2e-14;
   // A circuit that takes longer in float32 also magnifies its rounding; it is redone in float64.
   static constexpr int max_sweeps = sizeof(T) == 4 ? 48 : 20000;

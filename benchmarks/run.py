@@ -1,0 +1,38 @@
+"""Measures the speed and memory targets as ratios within one run. Exits with 1 if any is missed."""
+
+import argparse
+import platform
+import sys
+from pathlib import Path
+
+import circuits
+import growth
+import measure
+import networks
+import torch
+
+PARTS = {
+    "peers": lambda data: circuits.peers(),
+    "scaling": lambda data: circuits.scaling(),
+    "resnet20": networks.resnet20,
+    "growth": lambda data: growth.growth(),
+    "interrupts": lambda data: growth.interrupts(),
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument(
+        "--data", type=Path, help="CIFAR-10, and the checkpoint if you have it; else downloaded"
+    )
+    options = parser.parse_args()
+    print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")
+    for part in options.only:
+        print(part, flush=True)
+        PARTS[part](options.data)
+    return 1 if measure.missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
