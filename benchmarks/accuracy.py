@@ -9,7 +9,7 @@ import torch_xbar as xb
 
 CALIBRATION_IMAGES = 512
 CHECKPOINTS = {"resnet20": "resnet20-12fca82f.th", "resnet56": "resnet56-4bfd9763.th"}
-FIVE, THREE = {"seed": range(5)}, {"seed": range(3)}
+FIVE, TWO = {"seed": range(5)}, {"seed": range(2)}
 PAPER = {"defects": 0.1, "mitigation": "rs+oc+pm"}
 PAIRS, SPARES = {"encoding": "differential"}, {"spare_rows": 64}
 FIT = PAIRS | {"defects": [0.2, 0.3], "mitigation": "rs+fit"}
@@ -19,14 +19,14 @@ CONVERTERS = {"dac_bits": 8, "adc_bits": 8}
 # Each method's rates bracket the one at which it loses a point.
 METHODS = [
     {"mitigation": "none", "defects": [0, 0.1]},
-    {"mitigation": "rs+pm", "defects": [0.001, 0.002, 0.005, 0.02, 0.1]},
-    {"mitigation": "rs+oc+pm", "defects": [0.1, 0.12, 0.15, 0.2, 0.3]},
-    {"mitigation": "rs+fit", "defects": [0.05, 0.1, 0.15, 0.2, 0.3]},
+    {"mitigation": "rs+pm", "defects": [0.001, 0.002, 0.005, 0.1]},
+    {"mitigation": "rs+oc+pm", "defects": [0.1, 0.12, 0.15, 0.3]},
+    {"mitigation": "rs+fit", "defects": [0.05, 0.1, 0.15, 0.3]},
     SPARES | {"mitigation": "rs+pm", "defects": [0.02, 0.03, 0.05]},
-    SPARES | {"mitigation": "rs+fit", "defects": [0.1, 0.15, 0.2, 0.3]},
+    SPARES | {"mitigation": "rs+fit", "defects": [0.15, 0.2, 0.3]},
     PAIRS | {"mitigation": "rs+pm", "defects": [0.002, 0.005, 0.01]},
     PAIRS | {"mitigation": "rs+fit", "defects": [0.2, 0.3, 0.35, 0.4, 0.5]},
-    PAIRS | {"mitigation": "rs+fit+oc", "defects": [0.4, 0.45, 0.5]},
+    PAIRS | {"mitigation": "rs+fit+oc", "defects": [0.4, 0.5, 0.6]},
 ]
 
 STUDIES = {
@@ -35,9 +35,9 @@ STUDIES = {
     "converters": [PAPER | FIVE | CONVERTERS],
     "paper-circuit": [PAPER],
     "fit": [FIT | FIVE, FIT_OC | FIVE],
-    "noise": [FIT | THREE | CONVERTERS | {"write_noise": 0.01}],
-    "resnet56": [PAPER | THREE, FIT | THREE, FIT_OC | THREE],
-    "methods": [method | THREE for method in METHODS],
+    "noise": [FIT | TWO | CONVERTERS | {"write_noise": 0.01}],
+    "resnet56": [PAPER | TWO, FIT | TWO, FIT_OC | TWO],
+    "methods": [method | TWO for method in METHODS],
 }
 
 

@@ -79,8 +79,7 @@ def scaling() -> None:
                 seconds += best_times(
                     partial(xb.solve, conductance, voltages, hardware), rounds=2 if side > 256 else 9
                 )
-            cells.append(
-                f"{name} {seconds[0] / conductance.numel() / 32 * 1e9:6.1f} ns  {seconds[0] / seconds[1]:.2f}×"
-            )
+            each = seconds[0] / conductance.numel() / 32 * 1e9
+            cells.append(f"{name} {each:6.1f} ns  {seconds[0] / seconds[1]:.2f}×")
         print(f"  {f'{side}×{side}':>11}   " + "    ".join(cells), flush=True)
     torch.set_num_threads(threads)
