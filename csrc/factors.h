@@ -65,6 +65,17 @@ XBAR_INLINE double coupling(const Problem<T>& problem, int64_t crossbar) {
   return word / (1 + word) * bit / (1 + bit);
 }
 
+// Whether some word line loses nearly all of its voltage. What is left is then a small difference.
+template <class T>
+XBAR_INLINE bool is_starved(const Problem<T>& problem, int64_t crossbar) {
+  const double ohms = problem.circuit.r_in + problem.circuit.r_wire * double(problem.shape.cols - 1) / 2;
+  T most = 0;
+  for (int64_t row = 0; row < problem.shape.padded_rows(); ++row) {
+    most = larger(most, problem.row_loads(crossbar)[row]);
+  }
+  return most * ohms > 50;
+}
+
 // Young's optimal over-relaxation. It applies because word lines couple only to bit lines, and it
 // converges as fast as conjugate gradients with no inner products and no extra memory.
 XBAR_INLINE double best_relaxation(double coupling) { return 2 / (1 + ::sqrt(1 - coupling)); }

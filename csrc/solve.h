@@ -64,6 +64,7 @@ XBAR_INLINE bool solve_vectors(const Problem<T>& problem, int64_t crossbar, int6
                                const CellType& cell, Span memory, [[maybe_unused]] ScalarSpan scalar_memory,
                                Stop& stop) {
   constexpr int width = Lanes<Lane>::width;
+  if (sizeof(T) == 4 && is_starved(problem, crossbar)) return false;  // rounding would pass for convergence
   const Shape shape = problem.shape;
   const int count = int(smaller<int64_t>(width, problem.vectors - first_vector));
   const Workspace<Span> work(memory, shape);

@@ -7,6 +7,7 @@ from test_mitigation import HW, IDEAL_WIRES, bits, linear, only_tile, uniform
 from torch import nn
 
 import torch_xbar as xb
+from torch_xbar.mapping.converters import fitted_adc_range
 
 
 def seen_by_array(chip, x):
@@ -116,3 +117,9 @@ def test_read_noise_matches_a_fluctuation_of_every_cell():
     first = twin(x)
     assert not torch.equal(twin(x), first)
     assert torch.equal(xb.convert(layer, hardware, mitigation="none")(x), first)
+
+
+def test_an_adc_range_stops_at_zero_only_for_unsigned_inputs():
+    sampled, safe = torch.tensor([[[1.0], [9.0]]]), torch.tensor([[50.0]])
+    assert fitted_adc_range(sampled, safe, signed=False)[0] == 0
+    assert fitted_adc_range(sampled, safe, signed=True)[0] < -9

@@ -284,3 +284,31 @@ def test_mitigations_parse_in_any_order_and_case(text, canonical):
 def test_bad_requests_name_the_cause(options, message):
     with pytest.raises((ValueError, OSError), match=message):
         xb.convert(linear(4, 3), **options)
+
+
+@pytest.mark.parametrize("ohms", [15e3, 5e3, 1e3])
+def test_fit_clips_nothing_when_every_defect_is_compensated(ohms):
+    layer, x = linear(32, 8), uniform(256, 32).abs()
+    defects = xb.DefectMap.from_cells([(3, 2, ohms), (20, 5, ohms)], index_base=0, unit="ohm")
+    assert (
+        error(xb.convert(layer, defects=defects, mitigation="rs+fit+oc", calibration=x)(x), layer(x)) < 1e-4
+    )
+
+
+@pytest.mark.parametrize("mitigation", ["fit", "rs+oc+pm"])
+def test_idle_rows_do_not_disturb_the_trim(mitigation):
+    layer, x = linear(64, 8), uniform(256, 64).abs()
+    without, spare = (
+        bits(layer, x, HW(memristor=xb.TaOx(), spare_rows=rows), mitigation=mitigation, calibration=x[:16])
+        for rows in (0, 64)
+    )
+    assert spare == pytest.approx(without, abs=0.3)
+
+
+def test_row_shuffling_sees_nonlinear_cells_as_pm_does():
+    layer, x = linear(32, 16), uniform(256, 32).abs()
+    hardware = HW(transistor=xb.Transistor(gain=1e-5), r_off=45e3)
+    plain, shuffled = (
+        bits(layer, x, hardware, defects=0.1, mitigation=m, calibration=x) for m in ("pm", "rs+pm")
+    )
+    assert shuffled > plain + 1

@@ -171,3 +171,11 @@ def test_tiles_alone_explain_an_unmitigated_layer():
         hardware.g_on - hardware.g_off
     ) + low * total
     assert error(chip(x), decoded) < 1e-8
+
+
+def test_each_round_of_drift_is_drawn_afresh():
+    chips = [xb.convert(linear(40, 40))]
+    for _ in range(2):
+        chips.append(xb.age(chips[-1], drift_spread=0.01))
+    cells = torch.stack([only_tile(chip).conductance.flatten() for chip in chips])
+    assert abs(torch.corrcoef(cells[1:] / cells[:-1])[0, 1]) < 0.15

@@ -56,13 +56,12 @@ def safe_adc_range(response: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor
     return -high, high
 
 
-def fitted_adc_range(currents: Tensor, safe_high: Tensor) -> tuple[Tensor, Tensor]:
-    """[tiles, cols] amperes that cover [tiles, n, cols] sampled currents."""
+def fitted_adc_range(currents: Tensor, safe_high: Tensor, signed: bool) -> tuple[Tensor, Tensor]:
+    """[tiles, cols] amperes that cover [tiles, n, cols] sampled currents. `signed` is of the inputs."""
     low, high = currents.aminmax(dim=1)
     # The fewer the samples, the less their extremes say.
     samples = currents.shape[1]
     margin = (high - low) * (_ADC_MARGIN + 2 / samples**0.5) + safe_high / samples**2
-    unseen = high <= low
-    floor = torch.where((low >= 0) & ~unseen, 0, -safe_high)
-    margin = torch.where(unseen, torch.inf, margin)
+    floor = -safe_high if signed else torch.zeros_like(low)
+    margin = torch.where(high <= low, torch.inf, margin)
     return (low - margin).maximum(floor).minimum(low), (high + margin).minimum(safe_high).maximum(high)

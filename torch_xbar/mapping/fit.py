@@ -148,7 +148,9 @@ class _Fit:
         harm = self._harm(self.gain, *self._reach())
         candidates = self.defective & reorder(self.in_use, self.order)
         self.compensated = most_harmful(harm, candidates, self.mitigation.budget, self.tiling.weights)
-        if self.compensated.any():
+        if torch.equal(self.compensated, candidates):
+            self.price = 0.0  # the budget covers every defect
+        elif self.compensated.any():
             self.price = float(harm[self.compensated].min())
 
     def best_weights(self) -> Tensor:

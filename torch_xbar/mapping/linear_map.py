@@ -31,7 +31,8 @@ def map_linearly(
     # The best order depends on the window, and the window on the order.
     for _ in range(2 if shuffle and pm else 1):
         if shuffle:
-            order = best_order(stuck_cost(window(), stuck, hardware) * in_use.mT, tiling.heights[part])
+            cost = stuck_cost(window(), fixed.masked_fill(stuck.isnan(), torch.nan), (bottom, top))
+            order = best_order(cost * in_use.mT, tiling.heights[part])
         if pm:
             resting = torch.where(fixed.isnan() & ~reorder(in_use, order), bottom, fixed)
             span, slopes = widest_mapping(reorder(unit, order), resting, (bottom, top), hardware, by_column)

@@ -164,6 +164,7 @@ def _calibrate(
     if hardware.adc_bits is not None:
         bound = response if hardware.linear else plan.conductance
         plan.adc_low, plan.adc_high = converters.safe_adc_range(bound, hardware)
+    in_use = reorder(tiling.input_index >= 0, layout.order)[:, :, None]
     coefficients, constant = torch.zeros_like(layout.ideal), torch.zeros_like(plan.gain)
 
     vectors = 0 if volts is None else volts.shape[1]
@@ -179,13 +180,16 @@ def _calibrate(
             sample = drive.double(), net(currents, hardware)
             if calibrated and plan.adc_low is not None and plan.adc_high is not None:
                 plan.adc_low[part], plan.adc_high[part] = converters.fitted_adc_range(
-                    currents, plan.adc_high[part]
+                    currents, plan.adc_high[part], bool(plan.signed)
                 )
         if corrects:
             pattern = layout.defect_error[part].double() * support[part] if "oc-a" in mitigation else None
+            # Idle rows are never driven, so whatever they hold is no error.
+            actual = net(response[part], hardware)
+            ideal = layout.ideal[part].where(in_use[part], actual)
             correction = fit_correction(
-                layout.ideal[part],
-                net(response[part], hardware),
+                ideal,
+                actual,
                 support[part],
                 sample,
                 pattern=pattern,
@@ -194,9 +198,8 @@ def _calibrate(
             )
             if sample is None and "pm" in mitigation and hardware.encoding == "offset":
                 # With no data there is no constant to take a column's mean error, so its offset does.
-                left = layout.ideal[part] - net(response[part], hardware) - correction.coefficients
-                in_use = reorder(tiling.input_index[part] >= 0, layout.order[part])[:, :, None]
-                plan.offset[part] -= plan.gain[part] * (left * in_use).sum(1) / in_use.sum(1)
+                left = (ideal - actual - correction.coefficients).sum(1)
+                plan.offset[part] -= plan.gain[part] * left / in_use[part].sum(1)
             coefficients[part], constant[part] = correction.coefficients, correction.constant
             plan.offset[part] -= plan.gain[part] * correction.sum_term
             plan.gain[part] *= correction.trim

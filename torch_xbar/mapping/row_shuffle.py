@@ -4,18 +4,17 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from ..circuit.hardware import Hardware
-
 _ELEMENTS = 1 << 22
 
 
-def stuck_cost(target: Tensor, stuck: Tensor, hardware: Hardware) -> Tensor:
+def stuck_cost(target: Tensor, stuck: Tensor, limits: tuple[float, float]) -> Tensor:
     """The paper's cost [tiles, word line, matrix row]: the L1 error in siemens on stuck cells.
 
-    `target` is [tiles, rows, cols] siemens, and `stuck` a stuck map.
+    `target` is [tiles, rows, cols] siemens, and `stuck` a stuck map. Cells that are stuck at one of
+    the two `limits`, as most are, take only a matrix product.
     """
-    on, off = stuck == hardware.g_on, stuck == hardware.g_off
-    cost = on.double() @ (target - hardware.g_on).abs().mT + off.double() @ (target - hardware.g_off).abs().mT
+    off, on = (stuck == limit for limit in limits)
+    cost = off.double() @ (target - limits[0]).abs().mT + on.double() @ (target - limits[1]).abs().mT
     between = (~stuck.isnan() & ~on & ~off).nonzero()
     for cells in between.split(max(1, _ELEMENTS // target.shape[1])):
         tile, line, col = cells.T

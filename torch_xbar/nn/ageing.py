@@ -13,7 +13,7 @@ from ..mapping.mitigation import Mitigation, as_mitigation
 from .batches import Data
 from .copying import copy_model
 from .layers import blaming, crossbar_layers
-from .physical import plain_tensors
+from .physical import checksum, plain_tensors
 from .programming import Job, program
 
 
@@ -39,10 +39,11 @@ def age(
         aged = copy_model(chip)
         for layer in crossbar_layers(aged).values():
             array, hardware, stuck = layer.array, layer.hardware, layer.stuck_map()
-            # The count makes a second round of ageing with the same seed draw afresh.
+            # The state in each label makes a second round of ageing with the same seed draw afresh.
             rng = stream(seed, layer.name, "ageing", int(array.stuck.count_nonzero()))
             with blaming(layer.name):
                 add_random(stuck, defects, layer.tiling, hardware, rng)
+            rng = stream(seed, layer.name, "drift", checksum(array.conductance))
             kept = torch.from_numpy(rng.normal(1 - drift, drift_spread, stuck.shape))
             drifted = (array.conductance.cpu() * kept).clamp(hardware.g_off, hardware.g_on)
             conductance = (drifted * layer.tiling.present()).where(stuck.isnan(), stuck)
