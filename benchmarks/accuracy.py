@@ -60,6 +60,16 @@ def run(study: str, data: Path, out: Path) -> xb.Results:
     )
 
 
+def plot_main_methods(results: xb.Results, path: Path) -> None:
+    def is_main(row: dict) -> bool:
+        return not row["spare_rows"] and (row["encoding"] == "offset" or "fit" in row["mitigation"])
+
+    figure = xb.plots.curves(xb.Results(list(filter(is_main, results))), "defects")
+    figure.axes[0].set_title("ResNet-20 on the CIFAR-10 test set")
+    figure.set_size_inches(7.5, 4.6)
+    figure.savefig(path, dpi=110)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
@@ -70,7 +80,10 @@ def main() -> None:
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     for study in options.studies:
-        print(f"{study}\n{run(study, options.data, options.out)}\n", flush=True)
+        results = run(study, options.data, options.out)
+        print(f"{study}\n{results}\n", flush=True)
+        if study == "methods":
+            plot_main_methods(results, options.out / "accuracy.png")
 
 
 if __name__ == "__main__":

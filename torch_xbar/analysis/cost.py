@@ -112,9 +112,8 @@ class Summary(Table[LayerSummary]):
 
     def _notes(self) -> list[str]:
         methods = ", ".join(dict.fromkeys(row.mitigation for row in self.rows))
-        notes = [
-            f"Mitigation {methods}: {self.digital_share:.1%} of the multiply-adds are digital compensation."
-        ]
+        whose = "weights'" if self.rows[0].read_power is None else "data's"
+        notes = [f"Mitigation {methods}: {self.digital_share:.1%} of the {whose} multiply-adds are digital."]
         notes.append("MACs and ADC reads are for one input vector of each layer.")
         if self.rows[0].read_power is not None:
             totals = (self._operations(field) for field in ("weights", "digital_macs", "adc_conversions"))

@@ -126,7 +126,8 @@ def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) ->
         image = axes.imshow(values.numpy(), cmap=colours, aspect="auto", interpolation="nearest")
         figure.colorbar(image, ax=axes, label=unit)
         axes.set_title(title)
-    _draw_defects(grid[0, 1], stuck, conductance > (hardware.g_on + hardware.g_off) / 2)
+    position = (conductance - hardware.g_off) / (hardware.g_on - hardware.g_off)
+    _draw_defects(grid[0, 1], stuck, position)
     for axes in grid.flat:
         axes.set_xlabel("bit line")
         axes.locator_params(integer=True, min_n_ticks=1)
@@ -136,19 +137,21 @@ def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) ->
     return figure
 
 
-def _draw_defects(axes: Any, stuck: Tensor, high: Tensor) -> None:
+def _draw_defects(axes: Any, stuck: Tensor, position: Tensor) -> None:
+    """`position` runs from 0 at `g_off` to 1 at `g_on`. Within a tenth of an end counts as that end."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    # Black, mid-tone and white stay apart in greyscale, where markers this small would not.
-    colours = ["white", "#E69F00", "black"]
-    states = stuck.long() + (stuck & high)
+    # These four tones stay apart in greyscale, where markers this small would not.
+    colours = ["white", "#E69F00", "#0072B2", "black"]
+    states = stuck * (1 + (position > 0.1).long() + (position >= 0.9).long())
     axes.imshow(
-        states.numpy(), cmap=ListedColormap(colours), vmin=0, vmax=2, aspect="auto", interpolation="nearest"
+        states.numpy(), cmap=ListedColormap(colours), vmin=0, vmax=3, aspect="auto", interpolation="nearest"
     )
     keys = [
         Patch(facecolor=colours[state], label=f"{int((states == state).sum()):,} {name}")
-        for state, name in ((2, "ON"), (1, "OFF"))
+        for state, name in ((3, "ON"), (1, "OFF"), (2, "in between"))
+        if state != 2 or (states == state).any()
     ]
     axes.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
     axes.set_title("stuck cells")

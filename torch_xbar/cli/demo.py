@@ -3,12 +3,12 @@
 import argparse
 import sys
 
-import torch
 from torch import nn
 from torch.utils.data import Subset
 
 from .. import data, models
 from .._progress import progress_bar
+from .._threads import reproducibly
 from ..analysis.evaluation import evaluate
 from ..analysis.profiling import profile
 from ..nn.convert import convert
@@ -69,12 +69,6 @@ def _demo(args: argparse.Namespace) -> Report:
 
 
 def _trained(digits: data.Images) -> nn.Module:
-    threads = torch.get_num_threads()
-    # Images this small gain nothing from threads, and one thread gives the same weights on any core count.
-    torch.set_num_threads(1)
-    try:
-        torch.manual_seed(0)
+    with reproducibly(seed=0):
         model = models.resnet20(pretrained=False)
         return models.train(model, digits, epochs=_EPOCHS, progress=bool(sys.stderr and sys.stderr.isatty()))
-    finally:
-        torch.set_num_threads(threads)

@@ -1,17 +1,15 @@
 """Calibrating and programming all the layers of a chip."""
 
-import contextlib
 import dataclasses
-import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from .._progress import progress_bar
 from .._seeds import stream
+from .._threads import reproducibly
 from ..circuit.hardware import Hardware
 from ..mapping.layout import Inputs
 from ..mapping.mitigation import Mitigation
@@ -22,8 +20,6 @@ from .batches import Data, evaluating
 from .calibration import in_running_order, observe
 from .layers import XbarLayer, blaming
 from .physical import plain_tensors
-
-_OWNING_TORCH = threading.RLock()
 
 
 class Job(NamedTuple):
@@ -41,7 +37,8 @@ def program(
     """Programs the layers in place. Requests that cannot work are refused before any is started."""
     tilings = {layer: _checked_tiling(layer, job) for layer, job in jobs.items()}
     seed = next(iter(jobs.values())).seed
-    with _reproducibly(seed), plain_tensors(), evaluating(chip):
+    # One last bit can change which row goes where, and a loader may shuffle.
+    with reproducibly(seed), plain_tensors(), evaluating(chip):
         samplers, leading = (
             ({}, None) if calibration is None else observe(chip, jobs, calibration, seed, progress)
         )
@@ -92,19 +89,3 @@ def _checked_tiling(layer: XbarLayer, job: Job) -> Tiling:
                 raise ValueError(problem)
             warnings.warn(f"layer {layer.name!r}: {problem}", stacklevel=5)
     return tiling
-
-
-@contextlib.contextmanager
-def _reproducibly(seed: int) -> Iterator[None]:
-    """One thread, and a private random state for shuffling loaders.
-
-    Threaded sums round differently, and one last bit can change which row goes where.
-    """
-    with _OWNING_TORCH, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed % 2**63)
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
