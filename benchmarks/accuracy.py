@@ -24,9 +24,9 @@ METHODS = [
     {"mitigation": "rs+fit", "defects": [0.05, 0.1, 0.15, 0.3]},
     SPARES | {"mitigation": "rs+pm", "defects": [0.02, 0.03, 0.05]},
     SPARES | {"mitigation": "rs+fit", "defects": [0.15, 0.2, 0.3]},
-    PAIRS | {"mitigation": "rs+pm", "defects": [0.002, 0.005, 0.01]},
+    PAIRS | {"mitigation": "rs+pm", "defects": [0.001, 0.002, 0.005, 0.01]},
     PAIRS | {"mitigation": "rs+fit", "defects": [0.2, 0.3, 0.35, 0.4, 0.5]},
-    PAIRS | {"mitigation": "rs+fit+oc", "defects": [0.4, 0.5, 0.6]},
+    PAIRS | {"mitigation": "rs+fit+oc", "defects": [0.4, 0.5, 0.6, 0.7]},
 ]
 
 STUDIES = {

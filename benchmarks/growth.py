@@ -1,11 +1,12 @@
 """Time and memory from ResNet-20 to ResNet-50, and how fast Ctrl-C acts. Each case is its own process."""
 
 import json
-import resource
+import re
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import torch
 import torchvision
@@ -46,7 +47,9 @@ def interrupts() -> None:
 
 
 def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    """From Linux's own count. `getrusage` would start at the parent's peak."""
+    (kilobytes,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(kilobytes) * 1024
 
 
 @torch.no_grad()
