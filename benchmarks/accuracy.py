@@ -65,7 +65,9 @@ def plot_main_methods(results: xb.Results, path: Path) -> None:
         return not row["spare_rows"] and (row["encoding"] == "offset" or "fit" in row["mitigation"])
 
     figure = xb.plots.curves(xb.Results(list(filter(is_main, results))), "defects")
-    figure.axes[0].set_title("ResNet-20 on the CIFAR-10 test set")
+    ticks = range(0, 71, 10)
+    figure.axes[0].set(title="ResNet-20 on the CIFAR-10 test set", xscale="linear", xlim=(-0.02, 0.72))
+    figure.axes[0].set_xticks([tick / 100 for tick in ticks], list(map(str, ticks)))
     figure.set_size_inches(7.5, 4.6)
     figure.savefig(path, dpi=110)
 

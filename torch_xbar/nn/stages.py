@@ -4,6 +4,7 @@ Only the converters are not affine. So each block of rows is one convolution fro
 and all that bypasses the ADCs, the compensation and the offsets, is one more.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -54,12 +55,15 @@ class Stages(NamedTuple):
                 currents = compensation(array, (routed(volts),), currents)
             return chain.periphery.decode(currents, volts.mT, hardware)
 
+        def to_codes(response: Tensor, volts: Tensor) -> Tensor:
+            return (routed(volts) @ response).mT
+
         matrix, at_rest = chain.probe(around_adc, dtype)
         stages = []
         for line, sign in enumerate((1, -1)[: hardware.cells_per_weight]):
             own_low, own_step = (by_weight(values, hardware)[..., line] for values in (low, step))
             response = by_weight(array.response(low), hardware)[..., line] / own_step[:, None]
-            codes, _ = chain.probe(lambda volts, response=response: (routed(volts) @ response).mT, dtype)
+            codes, _ = chain.probe(functools.partial(to_codes, response), dtype)
             columns = torch.stack([-own_low / own_step, sign * chain.periphery.gain * own_step], -1)
             stages += _by_row_block(tiling.merge(codes), columns.to(dtype), chain, geometry)
         return cls(chain, geometry.to_weight(tiling.merge(matrix)), at_rest.to(dtype), stages)
