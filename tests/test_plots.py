@@ -104,7 +104,7 @@ def test_crossbar_shows_the_chosen_tile(model):
     )
     assert conductance == pytest.approx(tile.conductance.numpy() * 1e6)
     assert np.array_equal(stuck > 0, tile.stuck)
-    assert np.array_equal(stuck == 2, tile.stuck & (tile.conductance == hardware.g_on))
+    assert np.array_equal(stuck == 3, tile.stuck & (tile.conductance == hardware.g_on))
     # With no other resistance, each row is a voltage divider.
     load = 100 * tile.conductance.sum(1, keepdim=True).expand(-1, 12).numpy()
     assert drop == pytest.approx(200 * load / (1 + load), rel=1e-4)
