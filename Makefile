@@ -1,10 +1,14 @@
-# `make demo` and `make test` set up all that they need in .venv.
+# `make demo` and `make test` set up all that they need in .venv, at the versions in requirements/pinned.txt.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PINS := requirements/pinned.txt
+INSTALL := $(BIN)/pip install --constraint $(PINS)
 NATIVE := setup.py pyproject.toml $(shell find csrc -type f)
+BUILD_OPTIONS := $(TORCH_XBAR_CUDA);$(TORCH_XBAR_CUDA_ARCHS);$(TORCH_XBAR_WERROR)
+OLDEST := $(VENV)-minimum
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-slow test-minimum lint bench update-pins clean always
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-xbar demo
@@ -15,6 +19,15 @@ test: lint
 test-slow: $(VENV)/.test-tools
 	$(BIN)/python -m pytest -m slow
 
+# It tests an installed copy, so that the checkout keeps its own build of the solver.
+test-minimum:
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) requirements/constraints.py minimum > $(OLDEST)/minimum.txt
+	$(OLDEST)/bin/pip install "pip>=25.1"
+	$(OLDEST)/bin/pip install --constraint $(OLDEST)/minimum.txt setuptools torch torchvision --group test
+	$(OLDEST)/bin/pip install --constraint $(OLDEST)/minimum.txt --no-build-isolation .
+	PYTHONSAFEPATH=1 $(OLDEST)/bin/python -m pytest
+
 lint: $(VENV)/.test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,24 +36,32 @@ lint: $(VENV)/.test-tools
 bench: $(VENV)/.bench-tools
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
+update-pins: | $(BIN)/python
+	$(BIN)/python requirements/constraints.py newest > $(VENV)/pinned.txt
+	mv $(VENV)/pinned.txt $(PINS)
+
 clean:
 	rm -rf build dist *.egg-info torch_xbar/*.so $(VENV)/.installed
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# This file changes only when the options do, and then the solver is built again.
+$(VENV)/.build-options: always | $(BIN)/python
+	@echo '$(BUILD_OPTIONS)' | cmp -s - $@ || echo '$(BUILD_OPTIONS)' > $@
+
 # Building against the environment's own torch saves installing it twice.
-$(VENV)/.installed: $(NATIVE) | $(BIN)/python
-	$(BIN)/pip install "pip>=25.1" "setuptools>=77" "torch>=2.10" "torchvision>=0.25"
-	$(BIN)/pip install --no-build-isolation --editable .
+$(VENV)/.installed: $(NATIVE) $(PINS) $(VENV)/.build-options
+	$(INSTALL) "pip>=25.1" setuptools torch torchvision
+	$(INSTALL) --no-build-isolation --editable .
 	touch $@
 
 $(VENV)/.test-tools: $(VENV)/.installed
-	$(BIN)/pip install --group test
+	$(INSTALL) --group test
 	touch $@
 
 # The peers' own requirements would replace torch and need a plotting library that is not used here.
 $(VENV)/.bench-tools: $(VENV)/.installed
-	$(BIN)/pip install --group bench
-	$(BIN)/pip install --no-deps --only-binary aihwkit "badcrossbar==1.1.*" "aihwkit==1.1.*"
+	$(INSTALL) --group bench
+	$(INSTALL) --no-deps --only-binary aihwkit "badcrossbar==1.1.*" "aihwkit==1.1.*"
 	touch $@

@@ -26,7 +26,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         settings.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
         # An abbreviation would stop working when a later option came to share it.
-        super().__init__(**settings | {"allow_abbrev": False})
+        settings["allow_abbrev"] = False
+        super().__init__(**settings)
         self.add_argument(
             "--debug", action="store_true", default=argparse.SUPPRESS, help="show an error's traceback"
         )

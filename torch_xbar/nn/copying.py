@@ -40,9 +40,7 @@ def copy_model(model: nn.Module) -> nn.Module:
     for module in duplicate.modules():
         for holder in (vars(module), *vars(module).values()):
             if isinstance(holder, dict | list):
-                for key, item in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
-                    if (rebound := _rebound(item, copies)) is not item:
-                        holder[key] = rebound
+                _rebind_items(holder, copies)
     return duplicate.eval()
 
 
@@ -52,6 +50,12 @@ def held_in(value: Any) -> dict[str, Any]:
         items = value.items() if isinstance(value, dict) else enumerate(value)
         return {f"[{key!r}]": item for key, item in items}
     return {"": value}
+
+
+def _rebind_items(holder: Any, copies: dict[int, Any]) -> None:
+    for key, item in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
+        if (rebound := _rebound(item, copies)) is not item:
+            holder[key] = rebound
 
 
 def _rebound(value: Any, copies: dict[int, Any], depth: int = 4) -> Any:
