@@ -1,0 +1,50 @@
+"""The models behind the files in fixtures/. Pickles name these classes, so they may never change or move."""
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import torch_xbar as xb
+
+
+class SamePadding(nn.Conv2d):
+    def forward(self, x):
+        return F.conv2d(F.pad(x, (0, 1, 0, 1)), self.weight, self.bias, self.stride)
+
+
+class Mixed(nn.Module):
+    """Release 0.1 left `padded`, `lstm` and `matrix` digital."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem, self.norm = nn.Conv2d(2, 4, 3, padding=1, bias=False), nn.BatchNorm2d(4)
+        self.padded = SamePadding(4, 4, 2, 2)
+        self.lstm = nn.LSTM(4, 4, batch_first=True)
+        self.attention = nn.MultiheadAttention(4, 2, batch_first=True)
+        self.matrix = nn.Parameter(torch.randn(4, 6))
+        self.head = nn.Linear(6, 3)
+
+    def forward(self, x):
+        x = self.lstm(self.padded(self.norm(self.stem(x)).relu()).flatten(2).mT)[0]
+        return self.head((x + self.attention(x, x, x)[0]).mean(1) @ self.matrix)
+
+
+def plain():
+    return nn.Sequential(nn.Conv2d(2, 4, 3), nn.Tanh(), nn.Flatten(), nn.Linear(16, 3))
+
+
+# name: the architecture, its hardware, its mitigation, and whether it was calibrated
+CHIPS = {
+    "mixed": (Mixed, xb.Hardware(tile=(16, 8)), "rs+oc+pm", True),
+    "uncalibrated": (plain, xb.Hardware(tile=(8, 4), spare_rows=1), "rs+oc+pm", False),
+    "converters": (
+        plain,
+        xb.Hardware(tile=(12, 4), encoding="differential", dac_bits=6, adc_bits=8, levels=64),
+        "rs+fit+oc",
+        True,
+    ),
+    "noisy": (plain, xb.Hardware(write_noise=0.02, read_noise=0.01, adc_bits=10), "oc-a", True),
+    "paper": (plain, xb.Hardware.paper(), "rs+oc+pm", True),
+}
+DEFECTS, SEED = xb.Defects(0.1, on_fraction=0.3), 7
+GRID = {"defects": [0.05, 0.1], "mitigation": "rs+oc+pm", "tile": [(8, 4), None], "seed": 3}

@@ -1,0 +1,112 @@
+"""What users stored with each release still opens. Never record its files again."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from archived import CHIPS, DEFECTS, GRID, SEED, Mixed, plain
+from safetensors.torch import load_file
+from test_layers import assert_near
+
+import torch_xbar as xb
+
+RELEASE = Path(__file__).parent / "fixtures" / "release-0.1"
+RECORDED = load_file(RELEASE / "recorded.safetensors")
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def opened(name, form):
+    build = CHIPS[name][0]
+    if form == "safetensors":
+        return xb.load(build(), RELEASE / f"{name}.safetensors")
+    if form == "pickle":
+        return torch.load(RELEASE / f"{name}.pickle", weights_only=False)
+    chip = xb.convert(build(), calibration=RECORDED["input"])
+    chip.load_state_dict(torch.load(RELEASE / f"{name}.state.pt", weights_only=True))
+    return chip
+
+
+def stuck_cells(chip):
+    layers = {name: layer for name, layer in chip.named_modules() if isinstance(layer, xb.XbarLayer)}
+    return {name: layer.stuck_map().nan_to_num(-1).tolist() for name, layer in layers.items()}
+
+
+@pytest.mark.parametrize("form", ["safetensors", "pickle", "state"])
+@pytest.mark.parametrize("name", CHIPS)
+def test_a_chip_gives_the_same_outputs_and_lives_on(name, form, tmp_path):
+    chip, x, (build, hardware, mitigation, _) = opened(name, form), RECORDED["input"], CHIPS[name]
+    aged = xb.age(chip, 0.05, drift=0.02, drift_spread=0.01, seed=SEED)
+    xb.save(chip, tmp_path / "again")
+    for same in (chip, xb.load(build(), tmp_path / "again")):
+        assert_near(same(x), RECORDED[name], 1e-5)
+    assert_near(aged(x), RECORDED[f"{name}.aged"], 1e-5)
+    rows = xb.summary(chip, x).rows
+    assert {(chip.get_submodule(row.name).hardware, row.mitigation) for row in rows} == {
+        (hardware, mitigation)
+    }
+    assert len(xb.profile(chip, x)) == len(rows)
+    assert stuck_cells(xb.repair(chip, calibration=RECORDED["calibration"])) == stuck_cells(chip)
+
+
+@pytest.mark.parametrize("form", ["safetensors", "pickle", "state"])
+def test_what_was_saved_digital_stays_digital(form):
+    summary = xb.summary(opened("mixed", form))
+    attention = [f"attention.{part}_proj" for part in ("q", "k", "v", "out")]
+    assert [row.name for row in summary] == ["stem", *attention, "head"]
+    assert {"padded", "lstm"} <= {layer.name for layer in summary.digital}
+
+
+@pytest.mark.parametrize("name", CHIPS)
+def test_the_same_seed_gives_the_same_defects(name):
+    build, hardware, _, _ = CHIPS[name]
+    data = RECORDED["input"] if build is Mixed else None
+    chip = xb.convert(build(), hardware, defects=DEFECTS, mitigation="none", calibration=data, seed=SEED)
+    assert stuck_cells(opened(name, "pickle")).items() <= stuck_cells(chip).items()
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json"])
+@pytest.mark.parametrize("name", CHIPS)
+def test_hardware_files(name, suffix):
+    assert xb.Hardware.load(RELEASE / f"{name}.{suffix}") == CHIPS[name][1]
+
+
+def test_programming_files_keep_every_entry(tmp_path):
+    xb.export(opened("uncalibrated", "safetensors"), tmp_path)
+    old, new = (
+        json.loads((folder / "manifest.json").read_text()) for folder in (RELEASE / "program", tmp_path)
+    )
+    for before, after in zip(old["layers"], new["layers"], strict=True):
+        assert xb.Hardware.from_dict(before.pop("hardware")) == xb.Hardware.from_dict(after["hardware"])
+        assert before.items() <= after.items()
+        for file in before["tiles"]:
+            for key, values in np.load(RELEASE / "program" / file).items():
+                assert np.array_equal(np.load(tmp_path / file)[key], values), key
+
+
+def test_sweep_results_resume_and_are_what_is_measured_today(tmp_path):
+    model, calibration, out = plain(), RECORDED["calibration"], tmp_path / "sweep.jsonl"
+    model.load_state_dict({key: RECORDED[f"swept.{key}"] for key in model.state_dict()})
+    shutil.copy(RELEASE / out.name, out)
+    arguments = model, (calibration, model(calibration).argmax(1)), GRID
+    options = {"calibration": calibration, "profile": RECORDED["input"]}
+    resumed, fresh = xb.sweep(*arguments, **options, out=out), xb.sweep(*arguments, **options)
+    assert out.read_bytes() == (RELEASE / out.name).read_bytes()
+    for old, new in zip(resumed, fresh, strict=True):
+        assert (old["accuracy"], old["bits"]) == pytest.approx((new["accuracy"], new["bits"]), abs=0.02)
+
+
+def test_other_pickled_objects():
+    results, defects, measured, summary, profile, score = pickle.loads(
+        (RELEASE / "others.pickle").read_bytes()
+    )
+    assert isinstance(results, xb.Results) and str(results) == str(xb.read_results(RELEASE / "sweep.jsonl"))
+    assert defects == DEFECTS
+    assert measured.resolve((2, 2), 1e-6, 1e-4)[[0, 1], [1, 0]] == pytest.approx([1e-4, 1 / 47e3])
+    for table in (summary, profile):
+        assert [row["name"] for row in table.to_dict()["rows"]] == ["0", "3"] and "layer" in str(table)
+    assert score.accuracy == score.correct / 64 and "of 64" in str(score)
