@@ -8,7 +8,7 @@
 #include <tuple>
 #include <vector>
 
-#include "problem.h"
+#include "solver/problem.h"
 
 namespace xbar {
 

@@ -6,8 +6,8 @@ import torch
 from numpy import nan
 
 from torch_xbar.circuit.hardware import Hardware
-from torch_xbar.mapping.measured.defect_map import DefectMap
-from torch_xbar.mapping.measured.files import read_defects, read_scan
+from torch_xbar.defects.defect_map import DefectMap
+from torch_xbar.defects.files.reading import read_defects, read_scan
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torch_xbar as xb
-from torch_xbar.nn import chain
+from torch_xbar.nn.paths import chain
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
 

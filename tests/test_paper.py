@@ -9,12 +9,12 @@ from PIL import Image
 
 import torch_xbar as xb
 from torch_xbar import _download
-from torch_xbar.analysis.paper import EXPERIMENTS
-from torch_xbar.analysis.paper.error_current import error_currents
-from torch_xbar.analysis.sweeps import studies
-from torch_xbar.analysis.sweeps.grid import Point
-from torch_xbar.analysis.sweeps.studies import VmmProblem, build
 from torch_xbar.cli import main
+from torch_xbar.studies.paper import EXPERIMENTS
+from torch_xbar.studies.paper.error_current import error_currents
+from torch_xbar.studies.sweeps import studies
+from torch_xbar.studies.sweeps.grid import Point
+from torch_xbar.studies.sweeps.studies import VmmProblem, build
 
 
 def forbidden(*args, **options):

@@ -135,7 +135,7 @@ def test_a_failed_save_keeps_the_old_file(path, failure):
         raise failure
 
     before = path.read_bytes()
-    with mock.patch("torch_xbar.nn.storage.save_file", write_part), pytest.raises(type(failure)):
+    with mock.patch("torch_xbar.chip.storage.save_file", write_part), pytest.raises(type(failure)):
         xb.save(xb.convert(network()), path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 

@@ -15,9 +15,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_xbar as xb
-from torch_xbar.analysis.sweeps import studies
-from torch_xbar.analysis.sweeps.grid import Point
 from torch_xbar.cli import main
+from torch_xbar.studies.sweeps import studies
+from torch_xbar.studies.sweeps.grid import Point
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SMALL = {"size": 8, "defects": [0.05, 0.2], "mitigation": ["none", "rs+oc"]}
@@ -221,7 +221,7 @@ def test_a_running_sweep_owns_its_file_and_resumes_when_killed(out, conversions)
     grid = SMALL | {"seed": list(range(3))}
     script = f"""
 import itertools, time, torch_xbar as xb
-from torch_xbar.analysis.sweeps import studies
+from torch_xbar.studies.sweeps import studies
 count = itertools.count()
 studies.convert = lambda *a, **k: xb.convert(*a, **k) if next(count) < 5 else time.sleep(600)
 xb.sweep_vmm({grid}, out={str(out)!r})

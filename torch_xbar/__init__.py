@@ -1,29 +1,30 @@
 """Run PyTorch models on simulated resistive crossbars."""
 
-from . import data, models
-from .analysis import plots
-from .analysis.cost import summary
+from . import _former_names, data, models
+from ._version import __version__ as __version__
 from .analysis.evaluation import evaluate
 from .analysis.metrics import bit_accuracy
 from .analysis.profiling import profile
-from .analysis.sweeps.results import Results, read_results
-from .analysis.sweeps.run import sweep, sweep_vmm
+from .analysis.summary import summary
+from .chip.ageing import age, repair
+from .chip.convert import convert
+from .chip.export import export
+from .chip.storage import load, save
 from .circuit.cells import Ohmic, Sinh, TaOx, Transistor
 from .circuit.hardware import Hardware
 from .circuit.native import ConvergenceError
 from .circuit.solver import solve, solve_nodes, transfer_matrix
 from .circuit.spice import to_spice
-from .mapping.defects import Defects
-from .mapping.measured.defect_map import DefectMap
-from .mapping.measured.files import read_defects, read_scan
+from .defects.defect_map import DefectMap
+from .defects.faults import Defects
+from .defects.files.reading import read_defects, read_scan
 from .mapping.mitigation import Mitigation
-from .nn.ageing import age, repair
-from .nn.convert import convert
-from .nn.export import export
 from .nn.layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLayer, XbarLinear
-from .nn.storage import load, save
+from .studies import plots
+from .studies.sweeps.results import Results, read_results
+from .studies.sweeps.run import sweep, sweep_vmm
 
-__version__ = "0.1.0"
+_former_names.register()
 
 __all__ = [
     "ConvergenceError",

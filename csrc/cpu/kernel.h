@@ -1,7 +1,7 @@
 // The entry points of the CPU kernel, one per instruction set.
 #pragma once
 
-#include "../problem.h"
+#include "../solver/problem.h"
 
 namespace xbar {
 

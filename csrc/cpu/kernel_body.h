@@ -4,7 +4,7 @@
 #include "kernel.h"
 #include "simd.h"
 // The lane types must be complete before the algorithms that use them.
-#include "../solve.h"
+#include "../solver/solve.h"
 
 namespace xbar {
 inline namespace XBAR_TARGET {

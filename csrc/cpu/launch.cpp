@@ -5,7 +5,7 @@
 #include <cstdlib>
 #include <cstring>
 
-#include "../factors.h"
+#include "../solver/factors.h"
 #include "../operator.h"
 
 namespace xbar {

@@ -9,7 +9,7 @@
 #include <arm_neon.h>
 #endif
 
-#include "../lanes.h"
+#include "../solver/lanes.h"
 
 namespace xbar {
 inline namespace XBAR_TARGET {

@@ -1,7 +1,7 @@
 // The boundary between nvcc, which sees no torch, and the host compiler, which sees no CUDA.
 #pragma once
 
-#include "../problem.h"
+#include "../solver/problem.h"
 
 namespace xbar {
 

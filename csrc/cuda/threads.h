@@ -2,7 +2,7 @@
 // run it on the host.
 #pragma once
 
-#include "../solve.h"
+#include "../solver/solve.h"
 
 namespace xbar {
 

@@ -1,1 +1,1 @@
-"""Measuring chips: accuracy, bits, cost, sweeps and plots."""
+"""Measuring one chip: accuracy, bits and cost."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._progress import progress_bar
-from ..nn.batches import Batches, Data, evaluating
+from ..chip.batches import Batches, Data, evaluating
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .._progress import progress_bar
+from ..chip.batches import Batches, Data, evaluating
+from ..chip.calibration import Sampler
 from ..circuit.solver import solve_nodes
 from ..mapping.tiling import reorder
-from ..nn.batches import Batches, Data, evaluating
-from ..nn.calibration import Sampler
 from ..nn.layers import Call, XbarLayer, answering, crossbar_layers
 
 # Cell solves that a layer may spend on its estimate, and how many are held at once.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from .._progress import progress_bar
-from ..nn.batches import Batches, Data, evaluating
+from ..chip.batches import Batches, Data, evaluating
 from ..nn.layers import Call, XbarLayer, answering, crossbar_layers
 from .metrics import ErrorTally
 from .table import Table

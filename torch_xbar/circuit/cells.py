@@ -1,4 +1,4 @@
-"""Cell models. The solver's own copies of these curves are in `csrc/cells.h`.
+"""Cell models. The solver's own copies of these curves are in `csrc/solver/cells.h`.
 
 A memristor's conductance G is its current over its voltage at `v_read`. G = 0 is an open cell.
 """
@@ -119,5 +119,5 @@ class Transistor:
 
 Memristor = Ohmic | Sinh | TaOx
 
-# In the order of `Curve` in csrc/problem.h.
+# In the order of `Curve` in csrc/solver/problem.h.
 MEMRISTORS: tuple[type[Memristor], ...] = (Ohmic, Sinh, TaOx)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
+from .._version import __version__
 from . import console, convert, demo, measure, studies
 
 __all__ = ["build_parser", "main"]

@@ -5,9 +5,9 @@ import os
 import warnings
 from pathlib import Path
 
-from ..analysis.cost import summary
-from ..nn.export import export
-from ..nn.storage import save
+from ..analysis.summary import summary
+from ..chip.export import export
+from ..chip.storage import save
 from .options import path, refuse
 from .recipe import add_recipe_options, one_chip
 from .report import Report, reporting

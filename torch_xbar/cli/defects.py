@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..circuit.hardware import Hardware
-from ..mapping.defects import Defects
-from ..mapping.measured.defect_map import TOLERANCE, DefectMap
-from ..mapping.measured.files import read_defects, read_scan
+from ..defects.defect_map import TOLERANCE, DefectMap
+from ..defects.faults import Defects
+from ..defects.files.reading import read_defects, read_scan
 from ..mapping.tiling import Tiling
 from ..nn.layers import XbarLayer
 from .options import path, refuse, share

@@ -11,7 +11,7 @@ from .._progress import progress_bar
 from .._threads import reproducibly
 from ..analysis.evaluation import evaluate
 from ..analysis.profiling import profile
-from ..nn.convert import convert
+from ..chip.convert import convert
 from .options import add_json_option
 from .report import Report, Scores, reporting
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .._checks import unknown
-from ..analysis.sweeps.grid import HARDWARE_SETTINGS
 from ..mapping.mitigation import DEFAULT
+from ..studies.sweeps.grid import HARDWARE_SETTINGS
 from . import options
 
 _LISTED = ("size", "defects", "on_fraction", "budget", "seed")

@@ -2,9 +2,9 @@
 
 import argparse
 
-from ..analysis.cost import summary
 from ..analysis.evaluation import evaluate
 from ..analysis.profiling import profile
+from ..analysis.summary import summary
 from ..mapping.mitigation import DEFAULT
 from ..nn.layers import Call, answering
 from .options import whole_number

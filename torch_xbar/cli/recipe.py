@@ -9,12 +9,12 @@ import torch
 from torch import nn
 from torch.utils.data import Dataset, Subset
 
+from ..chip.batches import Batches, evaluating
+from ..chip.convert import convert
+from ..chip.storage import load
+from ..chip.surgery import place_layers
 from ..mapping.mitigation import DEFAULT, Mitigation
-from ..nn.batches import Batches, evaluating
-from ..nn.convert import convert
 from ..nn.layers import crossbar_layers
-from ..nn.storage import load
-from ..nn.surgery import place_layers
 from . import defects, options
 from .console import describe
 from .options import refuse

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from .. import __version__
-from ..analysis.cost import summary
+from .._version import __version__
 from ..analysis.evaluation import Evaluation
+from ..analysis.summary import summary
 from ..analysis.table import Table
 from ..nn.layers import crossbar_layers
 from .options import print_json

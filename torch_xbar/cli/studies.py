@@ -11,12 +11,12 @@ from torch.utils.data import Subset
 
 from .. import models
 from .._checks import unknown
-from ..analysis import plots
-from ..analysis.paper import EXPERIMENTS, networks
-from ..analysis.paper.bench import Bench, Network
-from ..analysis.sweeps.grid import expand
-from ..analysis.sweeps.results import Results, swept
-from ..analysis.sweeps.run import sweep, sweep_vmm
+from ..studies import plots
+from ..studies.paper import EXPERIMENTS, networks
+from ..studies.paper.bench import Bench, Network
+from ..studies.sweeps.grid import expand
+from ..studies.sweeps.results import Results, swept
+from ..studies.sweeps.run import sweep, sweep_vmm
 from . import console, options
 from .grids import add_grid_options, resolve_grid
 from .report import Report, reporting
@@ -159,7 +159,7 @@ def _checked(args: argparse.Namespace, *, sized: bool) -> tuple[dict[str, list[A
 def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
     written = [args.out] if args.out is not None else []
     if args.plot is not None:
-        from ..analysis.figure import save
+        from ..studies.figure import save
 
         try:
             save(plots.curves(results, args.against), args.plot)
@@ -174,7 +174,7 @@ def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
 
 
 def _paper(args: argparse.Namespace) -> Report:
-    from ..analysis.figure import save
+    from ..studies.figure import save
 
     names = list(dict.fromkeys(name.lower() for name in args.experiments)) or list(EXPERIMENTS)
     for name in names:

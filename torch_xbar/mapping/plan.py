@@ -11,11 +11,11 @@ from ..circuit.hardware import Hardware
 from ..circuit.linearise import secant
 from ..circuit.solver import circuit_currents
 from . import converters
-from .compensation import fit_correction, most_harmful
 from .encoding import by_weight, net
-from .fit import map_by_fit
 from .layout import Inputs, Layout, Substrate
-from .linear_map import map_linearly
+from .methods.compensation import fit_correction, most_harmful
+from .methods.fit import map_by_fit
+from .methods.linear_map import map_linearly
 from .mitigation import Mitigation
 from .tiling import Tiling, reorder
 

@@ -1,1 +1,1 @@
-"""Crossbar layers, and turning a model into a chip."""
+"""The modules that run: layers, their arrays, hooks and periphery."""

@@ -17,13 +17,13 @@ from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling, reorder
 from . import layer_state
 from .array import CrossbarArray
-from .chain import Chain
 from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error
 from .geometry import Geometry
 from .hooks import ArrayHook
+from .paths.chain import Chain
+from .paths.stages import Stages
 from .periphery import Periphery
 from .physical import Cache, Physical, Watching, plain_tensors, uncompiled
-from .stages import Stages
 
 
 class Tile(NamedTuple):

@@ -1,0 +1,188 @@
+"""What was mapped where, and at what cost."""
+
+import collections
+import dataclasses
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from ..chip.batches import Data
+from ..chip.surgery import REASON, UNREGISTERED, unregistered
+from ..mapping.encoding import per_cell
+from ..nn.layers import XbarLayer, crossbar_layers
+from .power import Activity, measure_activity
+from .table import Table
+
+
+@dataclass(frozen=True)
+class LayerSummary:
+    """One converted layer. Operations are counted for one input vector.
+
+    Attributes:
+        crossbars, crossbar: How many crossbars it has, and the rows and columns of the largest.
+        weights: Its weights, which are also its multiply-adds.
+        stuck, uncompensated: Its stuck cells, and those of them with no digital term.
+        range_used: The mean share of the conductance range that a column's weights are mapped onto.
+        digital_macs: The multiply-adds of output compensation.
+        decode_macs: The multiply-adds that scale each column and take off its offset.
+        calibrated: Whether its input scale comes from calibration data.
+        vectors_per_sample, read_power: With data, its reads for each sample and the watts of a mean read.
+    """
+
+    name: str
+    mitigation: str
+    crossbars: int
+    crossbar: tuple[int, int]
+    weights: int
+    cells: int
+    stuck: int
+    uncompensated: int
+    range_used: float
+    digital_macs: int
+    decode_macs: int
+    adc_conversions: int
+    calibrated: bool
+    vectors_per_sample: float | None = None
+    read_power: float | None = None
+
+
+@dataclass(frozen=True)
+class DigitalLayer:
+    """A module whose weights are used digitally, and why."""
+
+    name: str
+    kind: str
+    reason: str
+
+
+_COUNTS = {
+    "cells": "cells",
+    "stuck": "stuck",
+    "uncompensated": "uncom-\npensated",
+    "digital_macs": "digital\nMACs",
+    "decode_macs": "decode\nMACs",
+    "adc_conversions": "ADC\nreads",
+}
+
+
+class Summary(Table[LayerSummary]):
+    """`rows` has the converted layers, and `digital` every other module with weights."""
+
+    def __init__(self, rows: list[LayerSummary], digital: list[DigitalLayer]) -> None:
+        self.rows, self.digital = rows, digital
+
+    @property
+    def digital_share(self) -> float:
+        """Compensation's share of the converted layers' multiply-adds; with data, as often as they run."""
+        return self._operations("digital_macs") / (self._operations("weights") or 1)
+
+    def _operations(self, field: str) -> float:
+        return sum(
+            getattr(row, field) * (1 if row.vectors_per_sample is None else row.vectors_per_sample)
+            for row in self.rows
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        digital = [dataclasses.asdict(layer) for layer in self.digital]
+        return super().to_dict() | {"digital": digital, "digital_share": self.digital_share}
+
+    def _cells(self) -> list[Sequence[str]]:
+        with_data = self.rows[0].read_power is not None
+
+        def line(name: str, size: str, rows: list[LayerSummary]) -> list[str]:
+            counts = [f"{sum(getattr(row, field) for row in rows):,}" for field in ("crossbars", *_COUNTS)]
+            used = sum(row.range_used * row.cells for row in rows) / sum(row.cells for row in rows)
+            power = [f"{sum(row.read_power or 0 for row in rows) * 1e3:.3g}"] * with_data
+            return [name, size, *counts, f"{used:.0%}", *power]
+
+        headings = [
+            "layer",
+            "size",
+            "cross-\nbars",
+            *_COUNTS.values(),
+            "range\nused",
+            *["read\nmW"] * with_data,
+        ]
+        lines = [line(row.name or "(model)", "{}×{}".format(*row.crossbar), [row]) for row in self.rows]
+        return [headings, *lines, line("total", "", self.rows)]
+
+    def _notes(self) -> list[str]:
+        methods = ", ".join(dict.fromkeys(row.mitigation for row in self.rows))
+        whose = "weights'" if self.rows[0].read_power is None else "data's"
+        notes = [f"Mitigation {methods}: {self.digital_share:.1%} of the {whose} multiply-adds are digital."]
+        notes.append("MACs and ADC reads are for one input vector of each layer.")
+        if self.rows[0].read_power is not None:
+            totals = (self._operations(field) for field in ("weights", "digital_macs", "adc_conversions"))
+            notes.append(
+                "A sample takes {:,.0f} analog MACs, {:,.0f} digital MACs and {:,.0f} ADC reads.".format(
+                    *totals
+                )
+            )
+        unreached = [row.name for row in self.rows if not row.calibrated]
+        if 0 < len(unreached) < len(self.rows):
+            notes.append(f"The calibration data did not reach: {', '.join(unreached)}")
+        groups = collections.defaultdict(list)
+        for layer in self.digital:
+            groups[layer.kind, layer.reason].append(layer.name or "(model)")
+        notes += [
+            f"Digital {kind} ({reason}): {', '.join(names)}" for (kind, reason), names in groups.items()
+        ]
+        return [textwrap.fill(note, 100, subsequent_indent="  ", break_long_words=False) for note in notes]
+
+
+def summary(chip: nn.Module, data: Data | None = None, *, progress: bool | None = None) -> Summary:
+    """The chip's resources, and what stayed digital. With `data` it also runs, to measure read power."""
+    layers = crossbar_layers(chip)
+    activity = {} if data is None else measure_activity(chip, data, progress)
+    rows = [_summarise(name, layer, activity.get(layer)) for name, layer in layers.items()]
+    digital = [
+        DigitalLayer(name, parametrize.type_before_parametrizations(module).__name__, reason)
+        for name, module in chip.named_modules()
+        if "parametrizations" not in name.split(".") and (reason := _why_digital(module))
+    ]
+    digital += [
+        DigitalLayer(name, type(module).__name__, UNREGISTERED) for name, module in unregistered(chip)
+    ]
+    return Summary(rows, digital)
+
+
+def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerSummary:
+    tiling, stuck, compensation = layer.tiling, layer.array.stuck, layer.array.active_compensation()
+    left, digital_macs = stuck, 0
+    if compensation is not None:
+        left = stuck & ~per_cell(compensation.compensated, layer.hardware)
+        digital_macs = int((compensation.compensated | (compensation.coefficients != 0)).count_nonzero())
+    real = tiling.output_index >= 0
+    columns = int(real.sum())
+    return LayerSummary(
+        name=name,
+        mitigation=str(layer.mitigation),
+        crossbars=tiling.count,
+        crossbar=(tiling.rows, tiling.cols),
+        weights=tiling.weights,
+        cells=tiling.cells,
+        stuck=int(stuck.count_nonzero()),
+        uncompensated=int(left.count_nonzero()),
+        range_used=float(layer.periphery.span.cpu()[real].mean()),
+        digital_macs=digital_macs,
+        decode_macs=columns + int(layer.periphery.offset.cpu()[real].count_nonzero()),
+        adc_conversions=columns * tiling.cells_per_weight,
+        calibrated=layer.periphery.full_scale is not None,
+        **({} if activity is None else activity._asdict()),
+    )
+
+
+def _why_digital(module: nn.Module) -> str | None:
+    if isinstance(module, XbarLayer):
+        return module.digital_user and f"{module.digital_user} computes with its float weight"
+    # Quantised and frozen layers keep their weights outside `parameters()`.
+    held = any(
+        isinstance(value, Tensor) for value in module._parameters.values()
+    ) or parametrize.is_parametrized(module)
+    if not held and getattr(module, "weight", None) is None and not hasattr(module, "_all_weight_values"):
+        return None
+    return getattr(module, REASON, "not a linear or convolution layer")

@@ -1,0 +1,1 @@
+"""Whole models: finding their products, calibrating, converting, ageing, saving and exporting."""

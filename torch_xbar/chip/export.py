@@ -1,0 +1,89 @@
+"""What to program into a real chip, in files that need no torch to read."""
+
+import dataclasses
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import scipy.io
+from torch import Tensor, nn
+
+from .._checks import unknown
+from ..nn.layers import XbarLayer, crossbar_layers
+
+FORMAT = 1
+_WRITERS = {
+    "npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
+}
+
+
+def export(chip: nn.Module, folder: str | os.PathLike[str], *, format: str = "npz") -> None:
+    """Writes `manifest.json` and one "npz" or "mat" file a tile into a new or empty folder.
+
+    docs/formats.md describes them. The folder appears whole or not at all.
+    """
+    if format not in _WRITERS:
+        raise unknown("export format", format, _WRITERS)
+    layers, folder = crossbar_layers(chip), Path(folder).expanduser().resolve()
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FileExistsError(f"{folder} exists and is not an empty folder; export into a new one")
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".export-", dir=folder.parent) as scratch:
+        staging = Path(scratch, "files")
+        staging.mkdir()
+        entries = []
+        for name, layer in layers.items():
+            files = [
+                f"{quote(name or 'layer', safe='')}.tile{tile}.{format}" for tile in range(layer.tiling.count)
+            ]
+            for file, arrays in zip(files, _tile_arrays(layer), strict=True):
+                _WRITERS[format](staging / file, arrays)
+            entries.append({"name": name, **_describe(layer), "tiles": files})
+        manifest = json.dumps({"format": FORMAT, "layers": entries}, indent=1)
+        (staging / "manifest.json").write_text(manifest, encoding="utf-8")
+        if not folder.exists():
+            staging.rename(folder)
+            return
+        # An existing folder may be someone's working directory, so it is filled rather than replaced.
+        for path in sorted(staging.iterdir(), key=lambda path: path.suffix == ".json"):
+            path.rename(folder / path.name)
+
+
+def _describe(layer: XbarLayer) -> dict[str, Any]:
+    periphery = layer.periphery
+    bias = periphery.shift.cpu() + (0 if layer.bias is None else layer.bias.detach().cpu().double())
+    return {
+        "geometry": dataclasses.asdict(layer.geometry),
+        "hardware": layer.hardware.to_dict(),
+        "mitigation": str(layer.mitigation),
+        "full_scale": None if periphery.full_scale is None else float(periphery.full_scale),
+        "signed": None if periphery.signed is None else bool(periphery.signed),
+        "bias": bias.tolist(),
+    }
+
+
+def _tile_arrays(layer: XbarLayer) -> Iterator[dict[str, np.ndarray]]:
+    array, compensation = layer.array, layer.array.active_compensation()
+    for index, tile in enumerate(layer.tiles()):
+        rows, cols = layer.tiling.region(index)
+        width = len(tile.outputs)
+        tensors: dict[str, Tensor] = {
+            **tile._asdict(),
+            "target": tile.conductance if array.target is None else array.target[index, rows, cols],
+            "gain": layer.periphery.gain[index, :width],
+            "offset": layer.periphery.offset[index, :width],
+            "coefficients": tile.conductance.new_zeros(len(tile.inputs), width),
+            "constant": tile.conductance.new_zeros(width),
+        }
+        if compensation is not None:
+            tensors["coefficients"] = compensation.coefficients[index, rows, :width]
+            tensors["constant"] = compensation.constant[index, :width]
+        if array.adc_low is not None and array.adc_high is not None:
+            tensors |= {"adc_low": array.adc_low[index, cols], "adc_high": array.adc_high[index, cols]}
+        yield {name: tensor.cpu().numpy() for name, tensor in tensors.items()}

@@ -1,0 +1,126 @@
+"""A whole chip in one safetensors file, which holds only numbers and text."""
+
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+from .._files import atomic_path
+from ..nn.attention import ProjectedAttention
+from ..nn.layer_state import FORMAT, SETTINGS_KEY
+from ..nn.layers import XbarLayer, crossbar_layers
+from ..nn.physical import checksum, plain_tensors
+from .copying import copy_model
+from .surgery import REASON, is_convertible, swap_attention, swap_layers
+
+_HEADER_KEY = "torch_xbar"
+
+
+def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Writes the hardware, the defects, all that was programmed and the digital parameters, atomically."""
+    layers, modules = crossbar_layers(chip), dict(chip.named_modules())
+    tensors, storages = {}, set()
+    for key, value in chip.state_dict().items():
+        if not isinstance(value, Tensor):
+            raise ValueError(f"{key!r} is a {type(value).__name__}, but a chip file holds only tensors")
+        tensor = value.detach().cpu().contiguous()
+        # Safetensors refuses tensors that share memory, as those of shared layers do.
+        storage = tensor.untyped_storage().data_ptr()
+        tensors[key] = tensor.clone() if storage in storages else tensor
+        storages.add(storage)
+    header: dict[str, Any] = {
+        "format": FORMAT,
+        "layers": list(layers),
+        "attention": [name for name, module in modules.items() if isinstance(module, ProjectedAttention)],
+        "digital": {
+            name: getattr(module, REASON) for name, module in modules.items() if hasattr(module, REASON)
+        },
+    }
+    header["crc32"] = _checksum(header, tensors)
+    with atomic_path(path) as temporary:
+        try:
+            save_file(tensors, temporary, {_HEADER_KEY: json.dumps(header)})
+        except SafetensorError as error:
+            raise OSError(f"{path} could not be written: {error}") from None
+
+
+def load(model: nn.Module, path: str | os.PathLike[str]) -> Any:
+    """Returns the saved chip. `model` gives only the architecture, and is left untouched."""
+    with plain_tensors():
+        chip = copy_model(model)
+        try:
+            header, tensors = _read(Path(path).expanduser())
+            chip = _rebuild(chip, header)
+            _restore(chip, tensors)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+    return chip
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no chip file at {path}")
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})[_HEADER_KEY])
+            if header["format"] > FORMAT:
+                raise ValueError(f"format {header['format']} is from a newer torch_xbar; upgrade to open it")
+            tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (it is not a dict)
+        intact = header.pop("crc32") == _checksum(header, tensors)
+    except (SafetensorError, json.JSONDecodeError) as error:
+        raise ValueError(f"the file is truncated, or is not a chip file ({error})") from None
+    except (KeyError, TypeError):
+        raise ValueError("this safetensors file was not written by torch_xbar.save") from None
+    if not intact:
+        raise ValueError("the file is damaged: its contents do not match its checksum")
+    # The tensors are mapped from the file, and a module may keep its extra state without copying it.
+    return header, {key: t.clone() if key.endswith(SETTINGS_KEY) else t for key, t in tensors.items()}
+
+
+def _checksum(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> int:
+    total = zlib.crc32(json.dumps(header).encode())
+    for key, tensor in sorted(tensors.items()):
+        total = checksum(tensor, zlib.crc32(f"{key} {tensor.dtype} {list(tensor.shape)}".encode(), total))
+    return total
+
+
+def _rebuild(chip: nn.Module, header: dict[str, Any]) -> nn.Module:
+    """Swaps the modules that were swapped in the saved chip, unless they already are."""
+
+    def find(names: list[str]) -> set[nn.Module]:
+        modules = dict(chip.named_modules())
+        for name in names:
+            if name not in modules:
+                raise ValueError(f"it was saved for another architecture: the model has no layer {name!r}")
+        return {modules[name] for name in names}
+
+    attention = {module for module in find(header["attention"]) if type(module) is not ProjectedAttention}
+    chip = swap_attention(chip, {module for module in attention if isinstance(module, nn.MultiheadAttention)})
+    layers = {module for module in find(header["layers"]) if not isinstance(module, XbarLayer)}
+    for module in layers:
+        if not is_convertible(module):
+            raise ValueError(
+                f"it was saved for another architecture, with no {type(module).__name__} on crossbars"
+            )
+    chip = swap_layers(chip, layers)
+    for name, reason in header["digital"].items():
+        setattr(find([name]).pop(), REASON, reason)
+    return chip
+
+
+def _restore(chip: nn.Module, tensors: dict[str, Tensor]) -> None:
+    # The chip comes back in the precision that it was saved in, so that its outputs are the same.
+    for key, tensor in (*chip.named_parameters(), *chip.named_buffers()):
+        if key in tensors:
+            tensor.data = tensor.data.to(tensors[key].dtype)
+    try:
+        chip.load_state_dict(tensors)
+    except RuntimeError as error:
+        first = (str(error).splitlines()[1:] or [str(error)])[0].strip()
+        raise ValueError(f"it was saved for another architecture: {first[:300]}") from None

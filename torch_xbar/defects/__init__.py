@@ -1,0 +1,1 @@
+"""What is broken: random faults, and the measured maps of real chips."""

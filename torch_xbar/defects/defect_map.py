@@ -1,0 +1,146 @@
+"""The measured stuck cells of one crossbar."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .cells import Cell, Grid, Line, Source, settle_index_base, whole_number, without_repeats
+from .scan import PLAUSIBLE, stuck_in_scan
+from .states import OFF, ON, UNIT_FLAG, Notation, UnitOption, as_text
+
+if TYPE_CHECKING:
+    from ..circuit.hardware import Hardware
+
+TOLERANCE = 0.25
+# Cells that were never formed lie decades below g_off, but not this many times.
+_LEAKAGE = 1e4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DefectMap:
+    """The stuck cells of one physical crossbar. Rows are word lines and columns are bit lines.
+
+    Build one with `from_grid`, `from_cells`, `from_scan`, `read_defects` or `read_scan`. A state is "ON",
+    "OFF", "OK" (or None or NaN), "open", a value with its unit such as "12.5 uS", or a bare number.
+    `unit` says what bare numbers are: "S", "mS", "uS", "nS", "ohm", "kohm", "Mohm" or "Gohm"; state codes,
+    as in "0=ok,1=on,2=off" or `{0: "ok", 1: "on"}`; or both, as in "uS,0=ok".
+    """
+
+    _source: Source
+    _cells: Sequence[Cell]
+    _index_base: int = 0
+    _shape: tuple[int, int] | None = None
+    _extent: str = ""
+
+    @classmethod
+    def from_grid(cls, grid: Any, *, unit: UnitOption = None) -> "DefectMap":
+        """From an array, a tensor or nested lists, [rows, cols], with a state for every cell."""
+        cells = array_grid(Source("the defect grid", "row"), grid, Notation.parse(unit))
+        return grid_map(cells, cells.states())
+
+    @classmethod
+    def from_cells(
+        cls, cells: Iterable[Any], *, index_base: int | None = None, unit: UnitOption = None
+    ) -> "DefectMap":
+        """From (row, col, state) triples. Cells that are left out are healthy.
+
+        `index_base` is what the first row and column are called, 0 or 1. It is needed unless an index is 0.
+        """
+        source, notation = Source("the defect list", "entry"), Notation.parse(unit)
+        listed = []
+        for entry, cell in enumerate(cells):
+            if isinstance(cell, str) or not hasattr(cell, "__len__") or len(cell) != 3:
+                raise source.error(entry, f"expected (row, col, state), not {cell!r}")
+            row, col, state = map(as_text, cell)
+            try:
+                place = whole_number("row", row), whole_number("column", col)
+                listed.append(Cell(*place, notation.state(state), entry))
+            except ValueError as error:
+                raise source.error(entry, error) from None
+        return list_map(source, listed, settle_index_base(source, listed, index_base))
+
+    @classmethod
+    def from_scan(
+        cls,
+        after_low: Any,
+        after_high: Any,
+        hardware: "Hardware",
+        *,
+        unit: UnitOption = None,
+        tolerance: float = TOLERANCE,
+    ) -> "DefectMap":
+        """From readings, [rows, cols], after writing every cell to low and then to high conductance.
+
+        A cell that rose by no more than `tolerance` times `g_on − g_off` is stuck at its mean reading.
+        """
+        notation = Notation.parse(unit)
+        low = array_grid(Source("after_low", "row"), after_low, notation)
+        high = array_grid(Source("after_high", "row"), after_high, notation)
+        return grid_map(low, stuck_in_scan(low, high, hardware.g_off, hardware.g_on, tolerance))
+
+    def resolve(self, shape: tuple[int, int], g_off: float, g_on: float) -> np.ndarray:
+        """Float64 [rows, cols]: the siemens of each stuck cell, and NaN for each healthy one.
+
+        Raises ValueError if the map does not fit `shape`, or if its values are so far from the range
+        `g_off` to `g_on` that their unit must be wrong.
+        """
+        rows, cols = shape
+        if self._shape not in (None, (rows, cols)):
+            turned = "; it looks transposed (rows are word lines)" if self._shape == (cols, rows) else ""
+            raise ValueError(f"{self._extent}, but the crossbar has {rows}×{cols}{turned}")
+        self._check_values(g_off, g_on)
+        siemens = np.full((rows, cols), np.nan)
+        base, named = self._index_base, {ON: g_on, OFF: g_off}
+        for row, col, state, line in self._cells:
+            if row - base >= rows or col - base >= cols:
+                raise self._source.error(
+                    line,
+                    f"row {row}, column {col} is outside the {rows}×{cols} crossbar, counting from {base}",
+                )
+            siemens[row - base, col - base] = named.get(state, state)
+        return siemens
+
+    def _check_values(self, g_off: float, g_on: float) -> None:
+        measured = [cell for cell in self._cells if cell.state > 0]
+        # A wrong unit moves every value, so a very low one is believed only among likelier ones.
+        believable = any(cell.state >= g_off / PLAUSIBLE for cell in measured)
+        lowest = g_off / (_LEAKAGE if believable else PLAUSIBLE)
+        for cell in measured:
+            if not lowest <= cell.state <= PLAUSIBLE * g_on:
+                raise self._source.error(
+                    cell.line,
+                    f"{cell.state:.3g} S ({1 / cell.state:.3g} Ω) is far outside the hardware's "
+                    f"{g_off:.3g} to {g_on:.3g} S; check {UNIT_FLAG}"
+                    + (', or write "open" for a cell that does not conduct' if cell.state < lowest else ""),
+                )
+
+    def __repr__(self) -> str:
+        stuck = sum(not np.isnan(cell.state) for cell in self._cells)
+        size = f" of {self._shape[0]}×{self._shape[1]}" if self._shape else ""
+        return f"<DefectMap: {stuck}{size} cells stuck, from {self._source.name}>"
+
+
+def array_grid(source: Source, array: Any, notation: Notation) -> Grid:
+    """The rows of a two-dimensional array, counted from 0."""
+    values = np.array(array.tolist() if hasattr(array, "tolist") else array, dtype=object)
+    if values.ndim != 2:
+        raise ValueError(f"{source.name}: expected rows of equal length, not the shape {values.shape}")
+    return Grid(source, [Line(i, [as_text(v) for v in row]) for i, row in enumerate(values)], notation)
+
+
+def grid_map(grid: Grid, states: np.ndarray) -> DefectMap:
+    """The map with `states`, [rows, cols], whose messages point into `grid`."""
+    cells = [
+        Cell(row, col, float(states[row, col]), grid.lines[row].number)
+        for row, col in np.argwhere(~np.isnan(states)).tolist()
+    ]
+    (rows, cols), source = states.shape, grid.source
+    extent = f"{source.name}, {source.part} {grid.lines[0].number} to {grid.lines[-1].number}"
+    extent += f" (after a title up to line {grid.skipped[-1]})" if grid.skipped else ""
+    return DefectMap(source, cells, 0, (rows, cols), f"{extent}: the grid has {rows}×{cols} cells")
+
+
+def list_map(source: Source, cells: Iterable[Cell], index_base: int) -> DefectMap:
+    return DefectMap(source, without_repeats(source, cells), index_base)

@@ -1,0 +1,178 @@
+"""Finding the grid or the list in a text file, below its title and among its labels."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..._files import read_text
+from ..cells import Grid, Line, Source
+from ..states import Notation, fold, parse_unit, parse_word
+from .header import Heading, parse_header, title_unit
+from .lists import PLAIN_HEADINGS, CellList, cell_list, is_list
+from .text import DELIMITERS, find_delimiter, is_comment, is_value, split, with_decimal_points
+
+_LISTED_CELL = re.compile(r'["\s]*\d+["\s,;|]+\d+["\s,;|]+\w|.*\d["\s]*[\s,;|]["\s]*(on|off)\W*$', re.I)
+_LABEL = re.compile(r"[a-z _]*(\d+)", re.I)
+
+
+def read_table(path: Path, notation: Notation, layout: str | None, decimal: str | None) -> Grid | CellList:
+    source, texts = Source(str(path)), read_text(path).split("\n")
+    declared = re.fullmatch(r'"?sep=([^"\w])\W*', texts[0], re.I)
+    delimiter = declared[1] if declared else find_delimiter(texts)
+    lines = [Line(number, split(text, delimiter)) for number, text in enumerate(texts, 1)]
+    lines = [line for line in lines[bool(declared) :] if len(line.cells) > 1 or any(line.cells)]
+    header = None if layout == "grid" else _find_header(lines, texts, delimiter)
+    if header:
+        start, headings = header[0].number + 1, header[1]
+    else:
+        data = (line for line in lines if not is_comment(texts[line.number - 1]))
+        start = next((line.number for line in data if _is_data(line.cells, notation)), 0)
+        if not start:
+            raise ValueError(f"{path}: found neither a grid of states nor a list headed row, col, state")
+    title = [line for line in lines if line.number < start and any(line.cells)]
+    body = [line for line in lines if line.number > (title[-1].number if title else 0)]
+    comments = [line for line in body if is_comment(texts[line.number - 1])]
+    body = [line for line in body if not is_comment(texts[line.number - 1])]
+    filled = [line for line in body if any(line.cells)]
+    for number, _ in title[: -1 if header else None]:
+        try:
+            notation = notation.marked(title_unit(texts[number - 1]))
+        except ValueError as error:
+            raise source.error(number, error) from None
+
+    if header:
+        _reject_hidden_cells(source, comments, headings)
+        headings, filled = _with_row_of_units(headings, filled)
+        names = [fold(name) for name in header[0].cells]
+        filled = [line for line in filled if [fold(text) for text in line.cells] != names]
+    elif is_list(source, filled, layout, notation):
+        headings = list(PLAIN_HEADINGS)
+        if title and not layout and _could_be_header(texts[title[-1].number - 1], delimiter):
+            raise source.error(
+                title[-1].number,
+                "cannot tell the row from the column; head them row, col, state, "
+                'or confirm that order with layout= / --layout "list"',
+            )
+    else:
+        body = _without_labels(source, title, _without_margins(body), notation)
+        body = with_decimal_points(source, body, delimiter, decimal)
+        return Grid(source, body, notation, [line.number for line in title])
+
+    # A grid's shape shows up a line that was mistaken for a title. Nothing would in a list.
+    for number, _ in title:
+        if _LISTED_CELL.match(texts[number - 1]) and not is_comment(texts[number - 1]):
+            raise source.error(number, "this looks like a cell, but does not fit the list below it")
+    table = cell_list(source, start - 1 if header else start, headings, filled, notation)
+    return _list_with_decimal_points(table, delimiter, decimal)
+
+
+def _find_header(
+    lines: Sequence[Line], texts: Sequence[str], delimiter: str
+) -> tuple[Line, list[Heading]] | None:
+    """The last line to name a row and a column before the first listed cell."""
+    found = None
+    for number, cells in lines:
+        text = texts[number - 1]
+        if found and not is_comment(text) and any(cell and is_value(cell) for cell in cells):
+            break
+        if not re.search(r"col|bl|bit|\bc\b", text, re.I):
+            continue
+        # A script's header, often a comment, need not have the delimiter of its data.
+        for other in (delimiter, *DELIMITERS):
+            names = split(text.lstrip("#%/ ") if other == " " else text, other)
+            headings = parse_header(names)
+            # Split at its spaces, a title such as "128 rows by 64 columns" names both too.
+            if headings and (other != " " or 2 * sum(bool(h.role) for h in headings) > len(names)):
+                found = Line(number, names), headings
+                break
+    return found
+
+
+def _is_data(cells: Sequence[str], notation: Notation) -> bool:
+    filled = [text for text in cells if text and not re.fullmatch(r"[-=_*]{2,}", text)]
+    values = sum(is_value(text) or fold(text) in notation.codes for text in filled)
+    return values * 2 > len(filled)
+
+
+def _could_be_header(text: str, delimiter: str) -> bool:
+    return sum(map(bool, split(text.lstrip("#%/ "), delimiter))) == 3
+
+
+def _with_row_of_units(headings: list[Heading], lines: list[Line]) -> tuple[list[Heading], list[Line]]:
+    """Moves the units that instruments write below the header into it."""
+    if not lines or any(character.isdigit() for text in lines[0].cells for character in text):
+        return headings, lines
+    marked = list(headings)
+    for index, (heading, text) in enumerate(zip(headings, lines[0].cells, strict=False)):
+        unit = parse_unit(text.strip("()[]"))
+        if unit and heading.unit in (None, unit) and heading.ohms in (None, unit.ohms):
+            marked[index] = dataclasses.replace(heading, unit=unit)
+        elif heading.role and text.strip("()[]-"):
+            return headings, lines
+    return marked, lines[1:]
+
+
+def _reject_hidden_cells(source: Source, comments: Sequence[Line], headings: Sequence[Heading]) -> None:
+    """A first column of notes or serial numbers may hold "#3", which would hide its line."""
+    for number, cells in comments:
+        if not headings[0].role and len(cells) == len(headings) and any(map(str.isdigit, cells)):
+            raise source.error(
+                number, f"this could be a comment or a cell; remove it or its {cells[0][:1]!r}"
+            )
+
+
+def _list_with_decimal_points(table: CellList, delimiter: str, decimal: str | None) -> CellList:
+    """Layer names such as "1.0" are not numbers, so they neither show the decimal mark nor change."""
+    named = [role == "layer" for role in table.roles]
+    numbers = [
+        Line(number, ["" if name else text for text, name in zip(cells, named, strict=True)])
+        for number, cells in table.lines
+    ]
+    plain = with_decimal_points(table.source, numbers, delimiter, decimal)
+    lines = [
+        Line(old.number, [old.cells[i] if name else new.cells[i] for i, name in enumerate(named)])
+        for old, new in zip(table.lines, plain, strict=True)
+    ]
+    return dataclasses.replace(table, lines=lines)
+
+
+def _without_margins(lines: Sequence[Line]) -> list[Line]:
+    """Drops empty rows and outer columns, unless the grid leaves its healthy cells blank."""
+    filled = [line for line in lines if any(line.cells)]
+    used = {index for _, cells in filled for index, text in enumerate(cells) if text}
+    trimmed = [Line(number, cells[min(used) : max(used) + 1]) for number, cells in filled]
+    # The corner between row and column labels is blank in any grid.
+    inner = [text for _, cells in trimmed for text in cells][1:]
+    only_stuck = all((parse_word(text) or 0) < 0 for text in inner)
+    return trimmed if all(inner) and not only_stuck else list(lines)
+
+
+def _without_labels(
+    source: Source, title: Sequence[Line], lines: list[Line], notation: Notation
+) -> list[Line]:
+    """Drops labels that count the rows or the columns, as data frames and instruments write them."""
+    top = lines[0].cells
+    if len(lines) > 2 and (not top[0] or not is_value(top[0])) and _counts(top[1:]):
+        if _counts([cells[0] for _, cells in lines[1:]]):
+            return [Line(number, cells[1:]) for number, cells in lines[1:]]
+    elif len(top) > max(3, len(notation.codes)) and _counts(top):
+        lines = lines[1:]
+    names = [text for text in title[-1].cells if _LABEL.fullmatch(text)] if title else []
+    if len(names) >= max(2, len(top) - 1) and not _counts(names):
+        raise source.error(title[-1].number, "the columns must be in rising order, with none left out")
+    left = [cells[0] for _, cells in lines]
+    named = all(
+        _LABEL.fullmatch(text) and not is_value(text) and fold(text) not in notation.codes for text in left
+    )
+    if left and named and not _counts(left):
+        raise source.error(lines[0].number, "the rows must be in rising order, with none left out")
+    if named or (len(names) == len(top) - 1 > 1 and _counts(left)):
+        return [Line(number, cells[1:]) for number, cells in lines]
+    return lines
+
+
+def _counts(labels: Sequence[str]) -> bool:
+    """Whether the labels end in 0, 1, 2, ... or in 1, 2, 3, ..."""
+    numbers = [int(match[1]) if (match := _LABEL.fullmatch(label)) else -1 for label in labels]
+    return bool(labels) and any(numbers == list(range(base, base + len(labels))) for base in (0, 1))

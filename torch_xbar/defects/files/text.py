@@ -1,0 +1,108 @@
+"""Splitting delimited text into cells, whatever its delimiter and decimal mark."""
+
+import csv
+import re
+from collections.abc import Sequence
+
+from ..cells import Line, Source
+from ..states import parse_number, parse_unit, parse_word
+
+# In order of preference; " " is any run of white space.
+DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE = 200
+_SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/?[AVD]\b)")
+_DIGITS = re.compile(r"([+−-]?)([\d.,](?:[\d.,]|['\u2019\s](?=\d{3}(?!\d)))*)(.*)")
+_EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_SPELLING = {
+    ".": re.compile(r"(\d*|[1-9]\d{0,2}([,'\u2019\s]\d{3})+)(\.\d*)?"),
+    ",": re.compile(r"(\d*|[1-9]\d{0,2}([.'\u2019\s]\d{3})+)(,\d+)?"),
+}
+
+
+def is_comment(line: str) -> bool:
+    text = line.lstrip(' \t"')
+    return text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(text)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter != " ":
+        if '"' not in line:
+            return [cell.strip() for cell in line.split(delimiter)]
+        # Line by line, so that a stray quote cannot swallow the rest of the file.
+        reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        return [cell.strip() for cell in next(reader)]
+    cells: list[str] = []
+    for word in re.findall(r'"[^"]*"|\S+', line):
+        if cells and (word[0] in "([" or (parse_unit(word) and is_value(cells[-1]))):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word.strip('"').strip())
+    return cells
+
+
+def is_value(text: str) -> bool:
+    """Whether `text` is a state or a number, with either decimal mark."""
+    return parse_word(text) is not None or any(parse_number(_with_point(text, mark)) for mark in ".,")
+
+
+def find_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that turns the largest share of each line into values."""
+    sample = [line for line in lines if line.strip() and not is_comment(line)][:_SAMPLE]
+
+    def score(delimiter: str) -> tuple[float, bool]:
+        rows = [row[:_SAMPLE] for line in sample if len(row := split(line, delimiter)) > 1]
+        return sum(sum(map(is_value, row)) / len(row) for row in rows), bool(rows)
+
+    return max(DELIMITERS, key=score)
+
+
+def with_decimal_points(
+    source: Source, lines: Sequence[Line], delimiter: str, decimal: str | None
+) -> list[Line]:
+    """Rewrites every number with a decimal point and no digit grouping."""
+    first_line = {text: number for number, cells in reversed(lines) for text in cells}
+    mark = decimal or _find_decimal_mark(source, first_line, delimiter)
+    plain = {}
+    for text, number in first_line.items():
+        plain[text] = _with_point(text, mark)
+        if not plain[text] and text:
+            if parse_number(_with_point(text, "," if mark == "." else ".")):
+                raise source.error(number, f"{text!r} does not have the decimal mark {mark!r}")
+            plain[text] = text
+    return [Line(number, [plain[text] for text in cells]) for number, cells in lines]
+
+
+def _with_point(text: str, mark: str) -> str:
+    """`text` as Python spells numbers, or "" if it does not begin with a number that uses `mark`."""
+    match = _DIGITS.fullmatch(text)
+    if not match or not _SPELLING[mark].fullmatch(match[2]) or match[2] == ".":
+        return ""
+    return match[1] + re.sub(rf"[^\d{mark}]", "", match[2]).replace(",", ".") + match[3]
+
+
+def _find_decimal_mark(source: Source, first_line: dict[str, int], delimiter: str) -> str:
+    shown: dict[str, str] = {}
+    doubtful = []
+    for text in sorted(first_line, key=first_line.__getitem__):
+        match = _DIGITS.fullmatch(text)
+        marks = [mark for mark in ".," if parse_number(_with_point(text, mark))]
+        if len(marks) == 1:
+            shown.setdefault(marks[0], text)
+        elif match and marks and _EITHER_MARK.fullmatch(match[2]):
+            doubtful.append(text)
+    if len(shown) == 2:
+        first, second = shown.values()
+        cause = f"{second!r} has another decimal mark than {first!r} on line {first_line[first]}"
+        raise source.error(first_line[second], cause)
+    if shown:
+        return next(iter(shown))
+    # Spreadsheets write semicolons exactly where the comma is the decimal mark.
+    usual = "," if delimiter == ";" else "."
+    for text in doubtful:
+        if usual not in text:
+            raise source.error(
+                first_line[text],
+                f"{text!r} could have a decimal mark or a thousands separator; "
+                'give the decimal mark, "." or ",", with decimal= / --decimal',
+            )
+    return usual

@@ -1,0 +1,201 @@
+"""`fit`: choose the healthy cells so that the real array's output comes closest to the ideal one.
+
+Each weight can reach an interval, set by its stuck cells and the wires' attenuation. The weights
+that have room make up for those that have none, through the correlations between the inputs.
+"""
+
+import torch
+from torch import Tensor
+
+from ...circuit.linearise import conductance_for
+from ..encoding import by_weight, interleave, net
+from ..layout import Inputs, Layout, Substrate
+from ..least_squares import OutputError
+from ..mitigation import Mitigation
+from ..tiling import reorder
+from .compensation import most_harmful
+from .linear_map import map_linearly
+from .row_shuffle import best_order
+
+# A column's full scale, relative to its largest weight. Clipping a few weights shrinks every defect.
+_SCALES = torch.logspace(-2.25, 0.375, 22, base=2).tolist()
+_REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
+_ARRANGE_ROUNDS = 3
+_FIT_ROUNDS = 4
+_SETTLE_ROUNDS = 60
+_ADMM_STEPS = 30
+_ELEMENTS = 1 << 18
+
+
+def map_by_fit(
+    matrix: Tensor, substrate: Substrate, mitigation: Mitigation, inputs: Inputs | None
+) -> tuple[Layout, Tensor, Tensor]:
+    """Lays out [groups, inputs, outputs] weights.
+
+    Returns:
+        The layout, the [tiles, rows, width] weights left to compensation, and the [groups × outputs]
+        mean error for the bias to take.
+    """
+    objective = OutputError(matrix, inputs, substrate.tiling)
+    state = _Fit(objective, substrate, mitigation)
+    for _ in range(_ARRANGE_ROUNDS):
+        state.choose_scales()
+        if "rs" in mitigation:
+            state.choose_order()
+        state.choose_compensated()
+        state.program(state.best_weights())
+    if inputs is not None:
+        state.refine_scales()
+    for _ in range(_FIT_ROUNDS):
+        weights = state.best_weights()
+        state.program(weights)
+    for _ in range(_SETTLE_ROUNDS):
+        if state.program(weights) < 1e-5:
+            break
+    return state.layout(weights), state.compensated, objective.mean_error(weights)
+
+
+class _Fit:
+    """The choices made so far. A weight is  centre + gain × (net response − zero)."""
+
+    def __init__(self, objective: OutputError, substrate: Substrate, mitigation: Mitigation) -> None:
+        self.objective, self.substrate, self.mitigation = objective, substrate, mitigation
+        self.tiling, self.hardware = tiling, hardware = substrate.tiling, substrate.hardware
+        self.bottom, self.top = substrate.limits
+        self.goal = tiling.split(objective.goal)
+        self.sensitivity = tiling.spread(objective.sensitivity[:, None])
+        self.in_use = (tiling.input_index >= 0)[:, :, None]
+        self.fixed = substrate.fixed()
+        self.defective = by_weight(~substrate.stuck.isnan(), hardware).any(-1)
+        self.order = torch.arange(tiling.rows).repeat(tiling.count, 1)
+        self.compensated = torch.zeros_like(self.defective)
+        self.price = torch.inf  # the harm above which a defective weight is compensated instead
+
+        # Parasitic-aware mapping tells how much of the range the wires leave.
+        starts = (
+            map_linearly(objective.goal, substrate, part, shuffle=False, pm=True, by_column=True)
+            for part in tiling.batches()
+        )
+        self.swing = torch.cat([start.span for start in starts])[:, None] * (self.top - self.bottom)
+        self.centre, self.zero = torch.zeros_like(self.swing), torch.zeros_like(self.swing)
+        if hardware.cells_per_weight == 1:
+            self.swing /= 2
+            self.zero = self.bottom + self.swing
+            if tiling.inputs // tiling.row_blocks >= 8:  # the mean of a few would do the array's work
+                self.centre = self.goal.sum(1, keepdim=True) / self.in_use.sum(1, keepdim=True)
+        peak = ((self.goal - self.centre) * self.in_use).abs().amax(1, keepdim=True)
+        self.gain = self.unclipped_gain = peak.clamp(min=1e-30) / self.swing
+        self.attenuation, self.slopes = torch.ones_like(self.fixed), self.fixed
+        for _ in range(2):
+            self.program(objective.goal)
+
+    def _cell_reach(self) -> tuple[Tensor, Tensor]:
+        """The least and most that each cell can add to its bit line, in siemens."""
+        return self.fixed.nan_to_num(self.bottom) * self.attenuation, self.fixed.nan_to_num(
+            self.top
+        ) * self.attenuation
+
+    def _reach(self) -> tuple[Tensor, Tensor]:
+        """The same for each weight, relative to `zero`."""
+        low, high = self._cell_reach()
+        if self.hardware.cells_per_weight == 1:
+            return low - self.zero, high - self.zero
+        return low[..., 0::2] - high[..., 1::2], high[..., 0::2] - low[..., 1::2]
+
+    def _harm(self, gain: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """[tiles, rows, width], the cost of each weight's distance to its interval."""
+        goal = reorder(self.goal, self.order) - self.centre
+        return (
+            (goal - goal.clamp(gain * low, gain * high)).square_().mul_(reorder(self.sensitivity, self.order))
+        )
+
+    def choose_scales(self) -> None:
+        low, high = self._reach()
+        cap = torch.where(self.defective, self.price, torch.inf)
+        costs = [self._harm(self.unclipped_gain * scale, low, high).minimum(cap).sum(1) for scale in _SCALES]
+        self.gain = self.unclipped_gain * self.goal.new_tensor(_SCALES)[torch.stack(costs).argmin(0)][:, None]
+
+    def refine_scales(self) -> None:
+        """Rescales each output's columns by the true objective, which forgives more clipping."""
+        start, errors = self.gain, []
+        for factor in _REFINEMENTS:
+            self.gain = start * factor
+            errors.append(self.objective.of(self.best_weights()))
+        best = start.new_tensor(_REFINEMENTS)[torch.stack(errors).argmin(0)]
+        self.gain = start * best[self.tiling.output_index][:, None]
+
+    def choose_order(self) -> None:
+        rows, width = self.tiling.rows, self.tiling.width
+        # Weights are in units of the layer's largest here, so that float32 holds their squares.
+        unit = float((self.unclipped_gain * self.swing).max())
+        goal = ((self.goal - self.centre) / unit).float()[:, None]
+        low, high = ((self.gain * end / unit).float()[:, :, None] for end in self._reach())
+        typical = float(self.sensitivity.max())
+        sensitivity = (self.sensitivity / typical).float()[:, None]
+        cap = torch.where(self.defective, self.price / unit**2 / typical, torch.inf)[:, :, None]
+        for part in self.tiling.batches():
+            cost = goal.new_empty(part.stop - part.start, rows, rows)
+            step = max(1, _ELEMENTS // (len(cost) * rows * width))
+            for start in range(0, rows, step):
+                lines = slice(start, start + step)
+                harm = goal[part].clamp(low[part, lines], high[part, lines]).sub_(goal[part]).square_()
+                cost[:, lines] = harm.mul_(sensitivity[part]).clamp_(max=cap[part, lines]).sum(3)
+            self.order[part] = best_order(cost, self.tiling.heights[part])
+
+    def choose_compensated(self) -> None:
+        if not self.mitigation.compensates:
+            return
+        harm = self._harm(self.gain, *self._reach())
+        candidates = self.defective & reorder(self.in_use, self.order)
+        self.compensated = most_harmful(harm, candidates, self.mitigation.budget, self.tiling.weights)
+        if torch.equal(self.compensated, candidates):
+            self.price = 0.0  # the budget covers every defect
+        elif self.compensated.any():
+            self.price = float(harm[self.compensated].min())
+
+    def best_weights(self) -> Tensor:
+        """[groups, inputs, outputs], the best that the intervals allow."""
+        back = self.order.argsort(1)
+        low, high = (
+            self.tiling.merge(
+                reorder((self.centre + self.gain * end).masked_fill_(self.compensated, free), back)
+            )
+            for end, free in zip(self._reach(), (-torch.inf, torch.inf), strict=True)
+        )
+        return self.objective.minimise(low, high, _ADMM_STEPS)
+
+    def _ideal(self, weights: Tensor) -> Tensor:
+        return self.zero + (reorder(self.tiling.split(weights), self.order) - self.centre) / self.gain
+
+    def program(self, weights: Tensor) -> float:
+        """Sets the cells for `weights` and solves the circuit. Returns the attenuation's largest change."""
+        wanted = self._ideal(weights)
+        if self.hardware.cells_per_weight == 2:
+            # The least current that gives the difference: one cell of each pair stays as low as it can.
+            low, high = self._cell_reach()
+            plus = (wanted + low[..., 1::2]).clamp(low[..., 0::2], high[..., 0::2])
+            wanted = interleave(plus, plus - wanted)
+        slopes = (wanted / self.attenuation).clamp(self.bottom, self.top)
+        slopes = slopes.where(reorder(self.in_use, self.order), self.bottom)
+        self.slopes = slopes.where(self.fixed.isnan(), self.fixed)
+        response = torch.cat(
+            [self.substrate.response(self.slopes[part].float()) for part in self.tiling.batches()]
+        )
+        attenuation = torch.where(self.slopes > 0, response / self.slopes, 1).clamp(min=1e-12)
+        change = float(((attenuation - self.attenuation) * self.slopes).abs().max()) / self.top
+        self.attenuation = attenuation
+        return change
+
+    def layout(self, weights: Tensor) -> Layout:
+        ideal = self._ideal(weights)
+        return Layout(
+            self.order,
+            conductance_for(self.slopes, self.substrate.amplitude, self.hardware),
+            ideal,
+            self.gain[:, 0],
+            (self.gain * self.zero - self.centre)[:, 0],
+            (self.swing * self.unclipped_gain / self.gain * 2 / self.hardware.cells_per_weight)[:, 0]
+            .div(self.top - self.bottom)
+            .clamp(max=1),
+            ideal - net(self.slopes * self.attenuation, self.hardware),
+        )

@@ -1,0 +1,47 @@
+"""Where a layer's cells are stuck.
+
+A stuck map is [tiles, rows, cols] float64: the siemens of each stuck cell, and NaN elsewhere.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import integer
+from .._seeds import stream
+from ..circuit.hardware import Hardware
+from ..circuit.solver import check_conductance_values
+from ..defects.defect_map import DefectMap
+from ..defects.faults import Defects, add_random, as_defects
+from .tiling import Tiling
+
+LayerDefects = float | Defects | DefectMap | Sequence[DefectMap] | Mapping[int, DefectMap]
+
+
+def stuck_map(defects: LayerDefects, tiling: Tiling, hardware: Hardware, seed: int, name: str) -> Tensor:
+    """Draws random defects, or lays measured ones onto their tiles."""
+    stuck = torch.full(tiling.shape, torch.nan, dtype=torch.float64)
+    if isinstance(defects, DefectMap):
+        defects = [defects]
+    if isinstance(defects, list | tuple):
+        if len(defects) != tiling.count:
+            raise ValueError(
+                f"it has {tiling.count} crossbars but was given {len(defects)} defect maps; "
+                "give one for each, or {tile number: map} for some"
+            )
+        defects = dict(enumerate(defects))
+    if not isinstance(defects, Mapping):
+        rng = stream(seed, name, "defects")
+        add_random(stuck, tiling.present(), as_defects(defects), hardware, rng)  # type: ignore[arg-type]
+        return stuck
+    for tile, measured in defects.items():
+        if not isinstance(measured, DefectMap):
+            raise ValueError(f"a tile's defects must be a DefectMap, not {type(measured).__name__}")
+        tile = integer("a defect map's tile number", tile, high=tiling.count - 1)
+        cells = stuck[tile][tiling.region(tile)]
+        cells[:] = torch.from_numpy(
+            measured.resolve((len(cells), cells.shape[1]), hardware.g_off, hardware.g_on)
+        )
+    check_conductance_values(stuck[~stuck.isnan()], hardware)
+    return stuck

@@ -1,0 +1,1 @@
+"""Many chips: sweeps, the paper's experiments and plots."""

@@ -1,0 +1,157 @@
+"""Plots of sweeps, profiles and crossbars. Each returns a matplotlib Figure, and none touches pyplot."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._checks import integer, unknown
+from ..analysis.profiling import Profile
+from ..circuit.solver import solve_nodes
+from ..nn.layers import XbarLayer
+from . import drawing
+from .sweeps.grid import SETTINGS
+from .sweeps.results import Results, grouped, swept
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["crossbar", "curves", "layers"]
+
+_PANELS_ACROSS = 3
+
+
+def curves(
+    results: Results, x: str | None = None, y: str | None = None, *, panels: str | None = None
+) -> "Figure":
+    """A figure of a sweep against one of its settings, as the mean and the range over the seeds.
+
+    Every other swept setting gets lines of its own. Use `results.where` to show fewer.
+
+    Args:
+        x: The setting. None is the swept one with the most values, numbers before names.
+        y: The figure, such as "worst_bits". None is "accuracy" for a model and "bits" for the VMM test.
+        panels: A setting that gets a panel for each of its values.
+    """
+    if not isinstance(results, Results):
+        raise TypeError(f"results come from sweep() or read_results(), not a {type(results).__name__}")
+    if len(results.failed) == len(results):
+        raise ValueError("there is nothing to plot: no point has a result")
+    x = _likeliest_axis(results) if x is None else x
+    y = ("bits" if results.rows[0]["study"] == "vmm" else "accuracy") if y is None else y
+    columns = {name: value for row in results for name, value in row.items() if value is not None}
+    settings = [name for name in SETTINGS if any(name in row for row in results)]
+    figures = [name for name, value in columns.items() if name not in SETTINGS and not isinstance(value, str)]
+    for kind, name, choices in (
+        ("setting", x, settings),
+        ("figure", y, figures),
+        ("setting", panels, settings),
+    ):
+        if name is not None and name not in choices:
+            raise unknown(kind, name, choices)
+
+    rows = drawing.measured(results.rows, y)
+    by, split = drawing.line_settings(results.rows, (x, panels)), [panels] if panels else []
+    parts = grouped(rows, split)
+    down, across = math.ceil(len(parts) / _PANELS_ACROSS), min(len(parts), _PANELS_ACROSS)
+    figure, grid = drawing.new_figure(down, across, (1.8 + 3.4 * across, 0.4 + 3.4 * down), sharey=True)
+    for axes, (key, part) in zip(grid.flat, parts.items(), strict=False):
+        drawing.draw_curves(axes, part, x, y, by, rows)
+        axes.set_title(drawing.describe(split, key))
+    for axes in grid.flat[len(parts) :]:
+        axes.remove()
+    drawing.add_legend(figure, rows)
+    return figure
+
+
+def _likeliest_axis(results: Results) -> str:
+    def merit(name: str) -> tuple[bool, int]:
+        values = {row.get(name) for row in results}
+        return not any(isinstance(value, str) for value in values), len(values)
+
+    return max(swept(results.rows), key=merit, default="mitigation")
+
+
+def layers(source: Profile | Mapping[str, Profile] | Results) -> "Figure":
+    """Each layer's mean bits: from a profile, a dict of labelled profiles, or a sweep run with `profile=`."""
+    rows = []
+    lines: Mapping[str, Any]
+    if isinstance(source, Results):
+        if not any("lowest_bits" in row for row in source):
+            raise ValueError("these results have no bits by layer; run the sweep with profile=")
+        rows = drawing.measured(source.rows, "lowest_bits")
+        lines = drawing.layer_bits(rows)
+    else:
+        profiles = source if isinstance(source, Mapping) else {"": source}
+        if not profiles or not all(isinstance(profile, Profile) for profile in profiles.values()):
+            raise TypeError("layers() takes the result of profile(), a dict of them, or a sweep's results")
+        lines = {str(label): [{row.name: row.bits for row in table}] for label, table in profiles.items()}
+    count = max(len(seeds[0]) for seeds in lines.values())
+    figure, grid = drawing.new_figure(1, 1, (min(max(5, 0.3 * count), 24), 4.4))
+    drawing.draw_layers(grid[0, 0], lines)
+    drawing.add_legend(figure, rows)
+    return figure
+
+
+def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) -> "Figure":
+    """One crossbar's conductances, its stuck cells, and the volts that each cell loses to the wires.
+
+    Args:
+        layer: A converted layer.
+        tile: Which of `layer.tiles()`.
+        voltages: [rows] volts on the word lines. None drives them all at `v_read`, the worst case.
+    """
+    if not isinstance(layer, XbarLayer):
+        raise TypeError(
+            f"crossbar() takes one converted layer, such as chip.conv1, not a {type(layer).__name__}"
+        )
+    tile, hardware = integer("tile", tile, high=layer.tiling.count - 1), layer.hardware
+    cells = next(cells for number, cells in enumerate(layer.tiles()) if number == tile)
+    conductance, stuck = cells.conductance.cpu(), cells.stuck.cpu()
+    rows, cols = conductance.shape
+    drive = torch.full((rows,), hardware.v_read) if voltages is None else torch.as_tensor(voltages).cpu()
+    if drive.shape != (rows,):
+        raise ValueError(f"voltages must be [{rows}], one for each word line, not {list(drive.shape)}")
+    nodes = solve_nodes(conductance, drive.detach(), hardware)
+    lost = drive.detach()[:, None] - (nodes.word_line - nodes.bit_line)
+
+    figure, grid = drawing.new_figure(1, 3, (11.5, 4.4), sharex=True, sharey=True)
+    maps = (
+        ("conductance", "µS", conductance * 1e6, "cividis"),
+        ("IR drop" + f", all rows at {hardware.v_read:g} V" * (voltages is None), "mV", lost * 1e3, "magma"),
+    )
+    for axes, (title, unit, values, colours) in zip(grid[0, ::2], maps, strict=True):
+        image = axes.imshow(values.numpy(), cmap=colours, aspect="auto", interpolation="nearest")
+        figure.colorbar(image, ax=axes, label=unit)
+        axes.set_title(title)
+    position = (conductance - hardware.g_off) / (hardware.g_on - hardware.g_off)
+    _draw_defects(grid[0, 1], stuck, position)
+    for axes in grid.flat:
+        axes.set_xlabel("bit line")
+        axes.locator_params(integer=True, min_n_ticks=1)
+    grid[0, 0].set_ylabel("word line")
+    name = f"layer {layer.name}".strip()
+    figure.suptitle(f"{name}, crossbar {tile}: {rows}×{cols}, {layer.mitigation}")
+    return figure
+
+
+def _draw_defects(axes: Any, stuck: Tensor, position: Tensor) -> None:
+    """`position` runs from 0 at `g_off` to 1 at `g_on`. Within a tenth of an end counts as that end."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    # These four tones stay apart in greyscale, where markers this small would not.
+    colours = ["white", "#E69F00", "#0072B2", "black"]
+    states = stuck * (1 + (position > 0.1).long() + (position >= 0.9).long())
+    axes.imshow(
+        states.numpy(), cmap=ListedColormap(colours), vmin=0, vmax=3, aspect="auto", interpolation="nearest"
+    )
+    keys = [
+        Patch(facecolor=colours[state], label=f"{int((states == state).sum()):,} {name}")
+        for state, name in ((3, "ON"), (1, "OFF"), (2, "in between"))
+        if state != 2 or (states == state).any()
+    ]
+    axes.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
+    axes.set_title("stuck cells")

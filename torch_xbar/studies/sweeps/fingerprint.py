@@ -1,0 +1,65 @@
+"""Names for a model and its data that depend on their content alone."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...chip.batches import Batch
+
+
+def of_model(model: nn.Module, converted: Iterable[str]) -> str:
+    """Covers the weights, the modules' kinds and options, and which layers go onto crossbars."""
+    modules = [(name, type(module).__name__, _options(module)) for name, module in model.named_modules()]
+    return _short(_digest([modules, model.state_dict() | dict(model.named_buffers()), list(converted)]))
+
+
+def of_data(batches: list[Batch] | None, *, ordered: bool = False) -> str | None:
+    """The same however the samples are batched, and unless `ordered` however they are shuffled."""
+    if batches is None:
+        return None
+    samples = [_digest(sample) for batch in batches for sample in _samples(batch)]
+    return _short(hashlib.sha256(b"".join(samples if ordered else sorted(samples))).digest())
+
+
+def _options(module: nn.Module) -> Any:
+    if type(module).__module__.startswith("torch.nn."):
+        return module.extra_repr()  # steadier over torch's releases than the attributes are
+    return {
+        name: value
+        for name, value in vars(module).items()
+        if name != "training"
+        and not name.startswith("_")
+        and isinstance(value, int | float | str | tuple | Tensor)
+    }
+
+
+def _samples(batch: Batch) -> Iterator[Any]:
+    if isinstance(batch.inputs, Mapping) or batch.inputs.dim() < 2:
+        yield batch
+    elif batch.labels is None:
+        yield from batch.inputs
+    else:
+        yield from zip(batch.inputs, torch.as_tensor(batch.labels).tolist(), strict=True)
+
+
+def _digest(value: Any) -> bytes:
+    if isinstance(value, Tensor):
+        dense = (value.dequantize() if value.is_quantized else value.detach().to_dense()).cpu()
+        flat = dense.flatten().clone(memory_format=torch.contiguous_format)
+        content = f"{dense.dtype}{list(dense.shape)}".encode() + flat.view(torch.uint8).numpy().tobytes()
+    elif isinstance(value, Mapping):
+        content = b"".join(sorted(map(_digest, value.items())))
+    elif isinstance(value, list | tuple):
+        content = b"".join(map(_digest, value))
+    else:
+        content = re.sub(r" at 0x\w+", "", repr(value)).encode()
+    return hashlib.sha256(content).digest()
+
+
+def _short(digest: bytes) -> str:
+    # Without the prefix, pandas would read some of these as numbers.
+    return "sha256:" + digest.hex()[:16]

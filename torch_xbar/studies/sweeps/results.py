@@ -1,0 +1,101 @@
+"""A sweep's rows, and the table that sums them up over the seeds."""
+
+import statistics
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ..._checks import unknown
+from ..._files import FilePath
+from ...analysis.table import Table
+from .grid import SETTINGS
+from .store import Row, read_entries
+
+_SHOWN = {
+    "accuracy": ("accuracy, %", 100, 2),
+    "bits": ("mean bits", 1, 2),
+    "worst_bits": ("worst bits", 1, 2),
+    "lowest_bits": ("lowest layer", 1, 2),
+    "digital_share": ("digital, %", 100, 1),
+}
+_ERRORS_SHOWN = 5
+
+
+class Results(Table[Row]):
+    """`rows` has one flat dict a point, as in the results file. It prints as mean ± deviation over seeds."""
+
+    def __init__(self, rows: Iterable[Row]) -> None:
+        self.rows = list(rows)
+
+    @property
+    def failed(self) -> list[Row]:
+        """The rows that have an `error` instead of figures."""
+        return [row for row in self.rows if row["error"] is not None]
+
+    def where(self, **settings: Any) -> "Results":
+        """The rows with these values, spelt as in the rows. A list allows any of its values."""
+        rows = self.rows
+        for name, wanted in settings.items():
+            if name not in SETTINGS:
+                raise unknown("setting", name, SETTINGS)
+            allowed = wanted if isinstance(wanted, list | range) else [wanted]
+            present = ", ".join(dict.fromkeys(repr(row.get(name)) for row in rows))
+            if not (rows := [row for row in rows if row.get(name) in allowed]):
+                raise ValueError(f"no result has {name}={wanted!r}; there are {present or 'none'}")
+        return Results(rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"rows": [dict(row) for row in self.rows]}
+
+    def _cells(self) -> list[Sequence[str]]:
+        names = swept(self.rows) or ["mitigation"]
+        figures = [name for name in _SHOWN if any(name in row for row in self.rows)]
+        lines: list[Sequence[str]] = [[*names, "seeds", *(_SHOWN[name][0] for name in figures)]]
+        for values, rows in grouped(self.rows, names).items():
+            good = [row for row in rows if row["error"] is None]
+            seeds = str(len(good)) if good == rows else f"{len(good)} of {len(rows)}"
+            lines.append([*map(spelt, values), seeds, *(_spread(good, name) for name in figures)])
+        return lines
+
+    def _notes(self) -> list[str]:
+        floats = [row["float_accuracy"] for row in self.rows if row.get("float_accuracy") is not None]
+        notes = [f"Float accuracy: {floats[0]:.2%}"] if floats else []
+        if failed := self.failed:
+            notes.append(f"{len(failed)} of {len(self)} points failed:")
+            notes += [f"  {error}" for error in dict.fromkeys(row["error"] for row in failed)][:_ERRORS_SHOWN]
+        return notes
+
+
+def read_results(path: FilePath) -> Results:
+    """All the results in a sweep's file. It may be read while the sweep is running."""
+    return Results(entry.row for entry in read_entries(path))
+
+
+def swept(rows: Sequence[Row]) -> list[str]:
+    """The settings, the seed aside, that differ among the rows. A cell's name implies its fixed constants."""
+
+    def differs(name: str) -> bool:
+        return len({row.get(name) for row in rows} - ({None} if "." in name else set())) > 1
+
+    return [name for name in SETTINGS if name != "seed" and differs(name)]
+
+
+def grouped(rows: Iterable[Row], names: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row.get(name) for name in names), []).append(row)
+    return groups
+
+
+def spelt(value: Any) -> str:
+    return "none" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _spread(rows: list[Row], name: str) -> str:
+    _, scale, digits = _SHOWN[name]
+    if not rows:
+        return "failed"
+    if any(row.get(name) is None for row in rows):
+        return "exact"
+    values = [row[name] * scale for row in rows]
+    deviation = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
+    return f"{statistics.fmean(values):.{digits}f}{deviation}"

@@ -1,0 +1,94 @@
+"""The two sweeps."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable
+
+from torch import nn
+
+from ..._files import FilePath
+from ..._progress import progress_bar
+from ...chip.batches import Data
+from ...chip.selection import Selector
+from ...circuit.hardware import Hardware, or_default
+from . import cluster
+from .grid import Grid, Point, expand
+from .results import Results
+from .store import Row, new_row, resuming
+from .studies import ModelStudy, Study, VmmStudy, attempt
+
+
+def sweep(
+    model: nn.Module,
+    data: Data,
+    grid: Grid,
+    *,
+    hardware: Hardware | None = None,
+    calibration: Data | None = None,
+    profile: Data | None = None,
+    exclude: Selector | Iterable[Selector] = (),
+    batch_size: int = 128,
+    out: FilePath | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Converts and evaluates `model` at each point of a grid, and returns the rows of those points.
+
+    Args:
+        model: The float model. It is left untouched.
+        data: Labelled test data. It is read once and held in memory.
+        grid: A dict from settings to one value or several, or a list of such dicts. The settings are
+            "defects", "on_fraction", "mitigation", "budget", "seed", each field of `Hardware`, and the
+            cells' constants, such as "memristor.a" and "transistor.gain".
+        hardware: The settings that the grid leaves alone. None is `Hardware()`.
+        calibration, exclude: As for `convert`.
+        profile: A few inputs on which each layer's bits are measured too.
+        batch_size: For `data`, unless it comes in batches.
+        out: A JSON Lines file that gets each result as it finishes. Points that it holds are not run
+            again, unless they failed. A file of another model or other data is refused.
+        scheduler: The address of a Dask scheduler. None runs the points in this process.
+        progress: Whether to show a progress bar. None shows it in a terminal.
+    """
+    points = expand(grid, or_default(hardware), sized=False)
+    study = ModelStudy(model, data, calibration, profile, exclude, batch_size)
+    return _run(study, points, out, scheduler, progress)
+
+
+def sweep_vmm(
+    grid: Grid,
+    *,
+    hardware: Hardware | None = None,
+    out: FilePath | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """The paper's general VMM test: the bits of a random square matrix on random inputs in [-1, 1].
+
+    The grid may also have "size", which is 128 otherwise. The other arguments are those of `sweep`.
+    """
+    return _run(VmmStudy(), expand(grid, or_default(hardware), sized=True), out, scheduler, progress)
+
+
+def _run(
+    study: Study, points: list[Point], out: FilePath | None, scheduler: str | None, progress: bool | None
+) -> Results:
+    rows: dict[Point, Row] = {}
+    with contextlib.ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
+        if out is not None:
+            rows, append = stack.enter_context(resuming(out, study.identity, set(points)))
+        if pending := [point for point in points if point not in rows]:
+            advance = stack.enter_context(progress_bar(f"{len(pending)} points", len(pending), progress))
+            study.prepare()
+            local = ((point, attempt(study, point)) for point in pending)
+            for point, outcome in local if client is None else cluster.outcomes(client, study, pending):
+                rows[point] = new_row(study.identity, point, outcome)
+                if out is not None:
+                    append(rows[point])
+                advance(1)
+    results = Results(rows[point] for point in points)
+    if failed := results.failed:
+        warnings.warn(
+            f"{len(failed)} of {len(points)} points failed, the first with {failed[0]['error']}", stacklevel=3
+        )
+    return results
