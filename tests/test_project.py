@@ -1,46 +1,56 @@
 """The shape of the project: its imports, its portability, and the examples in its manual."""
 
 import ast
+import graphlib
 import re
 import shlex
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
+from helpers import ROOT
 from torch.utils.data import Subset
 
 import torch_xbar as xb
 from torch_xbar.cli import build_parser
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["circuit", "mapping", "nn", "analysis", "cli"]
+PACKAGE = ROOT / "torch_xbar"
+LAYERS = ["circuit", "defects", "mapping", "nn", "chip", "analysis", "studies", "cli"]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix("__init__").rstrip("."): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imported_parts(path):
-    """The top-level parts of the package that a module imports."""
-    package = path.relative_to(ROOT / "torch_xbar").parts[:-1]
+def imports(path):
+    """The package's modules that a file imports, wherever it does so. The root is ""."""
+    package = path.relative_to(PACKAGE).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
-            target = [
-                *package[: len(package) + 1 - node.level],
-                *filter(None, (node.module or "").split(".")),
-            ]
-            yield from target[:1] or [alias.name for alias in node.names]
+            source = [*package[: len(package) + 1 - node.level], *filter(None, [node.module])]
+            for alias in node.names:
+                yield name if (name := ".".join([*source, alias.name])) in MODULES else ".".join(source)
         elif isinstance(node, ast.Import | ast.ImportFrom):
             assert "torch_xbar" not in ast.unparse(node), f"{path} must import the package relatively"
 
 
-def test_imports_run_one_way():
-    checked = 0
-    for path in (ROOT / "torch_xbar").rglob("*.py"):
-        part = path.relative_to(ROOT / "torch_xbar").parts[0]
-        if part not in ("__init__.py", "__main__.py"):
-            later = LAYERS[LAYERS.index(part) + 1 :] if part in LAYERS else LAYERS
-            assert not set(imported_parts(path)) & set(later), path
-            checked += 1
-    assert checked > 50
+def test_each_folder_imports_only_from_those_before_it():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "data"}
+    for name in MODULES.keys() - {"", "__main__"}:
+        part = name.partition(".")[0]
+        later = LAYERS[LAYERS.index(part) + 1 :] if part in LAYERS else LAYERS
+        assert not {other.partition(".")[0] for other in imports(MODULES[name])} & {"", *later}, name
+
+
+def test_no_imports_form_a_circle():
+    graph = {name: set(imports(path)) for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_solver_algorithms_stand_alone():
+    for header in (ROOT / "csrc" / "solver").iterdir():
+        assert not re.search(r'#include (<(torch|ATen|c10|Python)|"\.\.)', header.read_text()), header
 
 
 def test_the_kernel_compiles_for_arm():

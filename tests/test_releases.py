@@ -3,18 +3,17 @@
 import json
 import pickle
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from archived import CHIPS, DEFECTS, GRID, SEED, Mixed, plain
+from helpers import FIXTURES, assert_near
 from safetensors.torch import load_file
-from test_layers import assert_near
 
 import torch_xbar as xb
 
-RELEASE = Path(__file__).parent / "fixtures" / "release-0.1"
+RELEASE = FIXTURES / "release-0.1"
 RECORDED = load_file(RELEASE / "recorded.safetensors")
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -2,8 +2,8 @@
 
 import pytest
 import torch
+from helpers import HW, IDEAL_WIRES, bits, linear, only_tile, uniform
 from references import error
-from test_mitigation import HW, IDEAL_WIRES, bits, linear, only_tile, uniform
 from torch import nn
 
 import torch_xbar as xb

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torchvision
-from test_layers import PERFECT, assert_near
+from helpers import PERFECT, assert_near
 from torch import nn
 
 import torch_xbar as xb

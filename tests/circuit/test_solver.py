@@ -4,6 +4,7 @@ import time
 
 import pytest
 import torch
+from helpers import CELLS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import error, lu_currents, needs_ngspice, ngspice, random_circuit, sparse_lu
@@ -12,17 +13,6 @@ import torch_xbar as xb
 from torch_xbar.circuit import native
 
 HW = xb.Hardware
-CELLS = {
-    "ohmic": HW(r_wire=3),
-    "sinh": HW(memristor=xb.Sinh(0.25)),
-    "strong sinh": HW(memristor=xb.Sinh(0.03), r_wire=20),
-    "taox": HW(memristor=xb.TaOx(), r_wire=5, r_in=50),
-    "paper": HW.paper(),
-    "ideal wires": HW.paper(r_wire=0, r_in=0, r_out=0),
-    "weak transistor": HW(transistor=xb.Transistor(gain=1e-5), r_wire=10),
-    "saturated transistor": HW(transistor=xb.Transistor(v_gate=0.8, gain=1e-4), r_wire=10),
-    "all at once": HW(memristor=xb.Sinh(0.04), transistor=xb.Transistor(1.0, 0.7, 5e-5), r_wire=40),
-}
 
 
 def test_circuits_solved_by_ngspice(solved_circuits):

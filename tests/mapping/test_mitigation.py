@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from helpers import ALL_METHODS, HW, IDEAL_WIRES, bits, correlated, linear, only_tile, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import error, lu_currents
@@ -15,38 +16,6 @@ import torch_xbar as xb
 from torch_xbar.mapping.layout import Inputs
 from torch_xbar.mapping.least_squares import OutputError
 from torch_xbar.mapping.tiling import Tiling
-
-HW = xb.Hardware
-IDEAL_WIRES = HW(r_wire=0, r_in=0, r_out=0)
-PAPER_METHODS = [
-    "+".join(filter(None, parts)) or "none"
-    for parts in itertools.product(("", "rs"), ("", "oc", "oc-a"), ("", "pm"))
-]
-ALL_METHODS = [*PAPER_METHODS, "fit", "rs+fit", "fit+oc", "rs+fit+oc", "rs+fit+oc-a"]
-
-
-def linear(inputs, outputs):
-    layer = nn.Linear(inputs, outputs, bias=False).double().requires_grad_(False)
-    layer.weight.uniform_(-1, 1)
-    return layer
-
-
-def uniform(*shape):
-    return torch.rand(*shape, dtype=torch.float64) * 2 - 1
-
-
-def correlated(count, inputs):
-    mixing = torch.randn(inputs // 4, inputs, generator=torch.Generator().manual_seed(1))
-    return (torch.randn(count, inputs // 4) @ mixing).relu().double()
-
-
-def bits(layer, x, *args, **options):
-    return xb.bit_accuracy(layer(x), xb.convert(layer, *args, **options)(x))
-
-
-def only_tile(chip):
-    (tile,) = chip.tiles()
-    return tile
 
 
 @pytest.mark.parametrize("seed", range(6))

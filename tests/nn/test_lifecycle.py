@@ -8,24 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 import torch.nn.functional as F
-from test_convert import Reader, same_state
-from test_layers import NO_WIRES, assert_near
+from helpers import HARDWARE, NO_WIRES, Reader, assert_near, network, same_state
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import torch_xbar as xb
-
-HARDWARE = {
-    "folded": xb.Hardware(tile=(16, 8)),
-    "converters": xb.Hardware(tile=(16, 8), encoding="differential", dac_bits=8, adc_bits=10),
-    "noisy": xb.Hardware(read_noise=0.002, write_noise=0.002),
-    "paper": xb.Hardware.paper(),
-}
-
-
-def network():
-    layers = nn.Conv2d(3, 6, 3), nn.BatchNorm2d(6), nn.Tanh(), nn.Flatten(), nn.Linear(24, 5)
-    return nn.Sequential(*layers).eval()
 
 
 @pytest.fixture(params=HARDWARE)

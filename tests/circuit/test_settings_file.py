@@ -1,14 +1,12 @@
 import os
-from pathlib import Path
 
 import pytest
+from helpers import FIXTURES
 
 from torch_xbar._files import atomic_path, read_text
 from torch_xbar.circuit.cells import Sinh
 from torch_xbar.circuit.hardware import Hardware
 from torch_xbar.circuit.settings_file import read_settings, write_settings
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\r\r\n"])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import FIXTURES
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -19,7 +20,6 @@ from torch_xbar.cli import main
 from torch_xbar.studies.sweeps import studies
 from torch_xbar.studies.sweeps.grid import Point
 
-FIXTURES = Path(__file__).parent / "fixtures"
 SMALL = {"size": 8, "defects": [0.05, 0.2], "mitigation": ["none", "rs+oc"]}
 
 

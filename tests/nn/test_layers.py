@@ -6,6 +6,7 @@ from unittest import mock
 
 import pytest
 import torch
+from helpers import NO_WIRES, PERFECT, assert_near
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -15,16 +16,10 @@ from torch_xbar.nn.paths import chain
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
 
-NO_WIRES = {"r_wire": 0, "r_in": 0, "r_out": 0}
-PERFECT = xb.Hardware(**NO_WIRES)
 MITIGATIONS = [
     "+".join(filter(None, methods)) or "none"
     for methods in itertools.product(("", "rs"), ("", "oc", "oc-a"), ("", "pm", "fit"))
 ]
-
-
-def assert_near(actual, expected, share=1e-4):
-    torch.testing.assert_close(actual, expected, rtol=0, atol=share * float(expected.detach().abs().max()))
 
 
 def unfolded(layer):

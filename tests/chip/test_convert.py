@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from helpers import PERFECT, Reader, assert_near, assert_runs_on_crossbars, digital, names, same_state
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_layers import PERFECT, assert_near
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
@@ -25,33 +25,6 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def mlp():
     head = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 3))
     return nn.Sequential(collections.OrderedDict(stem=nn.Linear(6, 8), norm=nn.BatchNorm1d(8), head=head))
-
-
-def names(chip):
-    return [row.name for row in xb.summary(chip).rows]
-
-
-def digital(chip):
-    return {layer.name: layer.reason for layer in xb.summary(chip).digital}
-
-
-def same_state(first, second):
-    first, second = first.state_dict(), second.state_dict()
-    return first.keys() == second.keys() and all(torch.equal(first[key], second[key]) for key in first)
-
-
-def assert_runs_on_crossbars(model, *inputs, exclude=(), **options):
-    """Perfect crossbars give the float result, and each layer's own crossbars matter to it."""
-    chip = xb.convert(model, PERFECT, exclude=exclude)
-    expected = model.eval()(*inputs, **options).detach()
-    with torch.no_grad():
-        assert_near(chip(*inputs, **options), expected)
-        for name in names(chip):
-            gain = chip.get_submodule(name).periphery.gain
-            gain *= 2
-            assert (chip(*inputs, **options) - expected).abs().max() > 1e-3, name
-            gain /= 2
-    return chip
 
 
 @settings(max_examples=60)
@@ -103,18 +76,6 @@ def test_a_whole_transformer():
     model = nn.Transformer(8, 2, 1, 1, 16, batch_first=True)
     chip = assert_runs_on_crossbars(model, torch.randn(2, 5, 8), torch.randn(2, 4, 8))
     assert len(names(chip)) == 16
-
-
-class Reader(nn.Module):
-    def __init__(self, read):
-        super().__init__()
-        self.fc, self.read = nn.Linear(6, 6), read
-
-    def forward(self, x):
-        return self.decode(x)
-
-    def decode(self, x):
-        return self.read(x, self.fc)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from helpers import ALL_METHODS, HW, correlated, linear, only_tile, uniform
 from references import error, lu_currents, needs_ngspice, ngspice, sparse_lu
-from test_mitigation import ALL_METHODS, HW, correlated, linear, only_tile, uniform
 from torch import nn
 
 import torch_xbar as xb

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 import torch
+from helpers import CELLS, ROOT
 from references import error, random_circuit
-from test_solver import CELLS
 
 import torch_xbar as xb
 from torch_xbar.circuit import native
@@ -23,7 +23,7 @@ def solve_on_host(tmp_path_factory):
     if not shutil.which("c++"):
         pytest.skip("no C++ compiler")
     library = tmp_path_factory.mktemp("cuda") / "host.so"
-    source = ["-I", TESTS.parent / "csrc", TESTS / "cuda_on_host.cpp"]
+    source = ["-I", ROOT / "csrc", TESTS / "cuda_on_host.cpp"]
     subprocess.run(["c++", "-std=c++17", "-O1", "-shared", "-fPIC", *source, "-o", library], check=True)
     return ctypes.CDLL(str(library)).solve_on_host
 

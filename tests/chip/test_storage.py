@@ -8,16 +8,12 @@ from unittest import mock
 
 import pytest
 import torch
+from helpers import FIXTURES, HARDWARE, assert_near, network, same_state
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
-from test_convert import same_state
-from test_layers import assert_near
-from test_lifecycle import HARDWARE, network
 from torch import nn
 
 import torch_xbar as xb
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture
