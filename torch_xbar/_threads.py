@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 import torch
 
+from ._seeds import seeded
+
 # The thread count and the default generator belong to the whole process.
 _OWNING_TORCH = threading.RLock()
 
@@ -13,8 +15,7 @@ _OWNING_TORCH = threading.RLock()
 @contextlib.contextmanager
 def reproducibly(seed: int) -> Iterator[None]:
     """One thread, since threaded sums round differently, and a private random state."""
-    with _OWNING_TORCH, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed % 2**63)
+    with _OWNING_TORCH, seeded(seed % 2**63):
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         try:

@@ -20,6 +20,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Dataset
 
 from . import _download
+from ._seeds import seeded
 
 __all__ = ["ResNet", "load_checkpoint", "resnet20", "resnet32", "resnet44", "resnet56", "train"]
 
@@ -112,7 +113,7 @@ def _resnet(depth: int, checkpoint: str | os.PathLike[str] | None, pretrained: b
             raise ValueError("pretrained=False asks for fresh weights, so it cannot go with a checkpoint")
         return ResNet(depth).eval()
     # The initial weights are overwritten, so they should not use up the caller's random numbers.
-    with torch.random.fork_rng(devices=[]):
+    with seeded(0):
         model = ResNet(depth)
     return load_checkpoint(model, _published(depth) if checkpoint is None else checkpoint).eval()
 
@@ -233,10 +234,7 @@ def train(model: _Model, dataset: Dataset, *, epochs: int, seed: int = 0, progre
     device = parameters[0].device
     gpus = [device.index] if device.type == "cuda" else []
 
-    with torch.random.fork_rng(devices=gpus), torch.enable_grad():
-        # torch.manual_seed would also reseed the GPUs that are not forked.
-        for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
-            generator.manual_seed(seed)
+    with seeded(seed, gpus), torch.enable_grad():
         # Near-equal batches, because batch norm cannot train on a last batch of one sample.
         parts = math.ceil(size / _BATCH_SIZE)
         batches = [part.tolist() for _ in range(epochs) for part in torch.randperm(size).tensor_split(parts)]

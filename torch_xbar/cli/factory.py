@@ -6,9 +6,9 @@ import importlib
 import os
 import sys
 
-import torch
 from torch import nn
 
+from .._seeds import seeded
 from .console import describe
 
 
@@ -23,8 +23,7 @@ def build_model(spec: str) -> nn.Module:
     importlib.invalidate_caches()
 
     # Weights that the factory draws are the same in every run, and what it prints is not a result.
-    with torch.random.fork_rng(devices=[]), contextlib.redirect_stdout(sys.stderr):
-        torch.default_generator.manual_seed(0)
+    with seeded(0), contextlib.redirect_stdout(sys.stderr):
         try:
             module = importlib.import_module(module_name)
         except (Exception, SystemExit) as error:

@@ -8,6 +8,7 @@ from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from ... import data, models
 from ..._files import atomic_path
+from ..._seeds import seeded
 from ...circuit.cells import TaOx
 from .. import drawing, plots
 from ..sweeps.results import grouped
@@ -40,8 +41,7 @@ def _on_digits(
     """Keeps the weights, since training may round differently and a sweep resumes only with these."""
     (train, answers), (test, labels) = (as_tensors(data.digits(split)) for split in (True, False))
     train, test = train[:, :channels], test[:, :channels]
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with seeded(0):
         model = build()
     weights = bench.folder / f"digits-{name.lower()}.pt"
     if not weights.exists():
