@@ -7,7 +7,7 @@ from references import error
 from torch import nn
 
 import torch_xbar as xb
-from torch_xbar.mapping.converters import fitted_adc_range
+from torch_xbar.mapping.adc_ranges import fitted_adc_range
 
 
 def seen_by_array(chip, x):

@@ -12,7 +12,7 @@ from torch.nn.utils import parametrize
 
 from ..chip.batches import Data
 from ..chip.surgery import REASON, UNREGISTERED, unregistered
-from ..mapping.encoding import per_cell
+from ..mapping.encoding import Encoding
 from ..nn.layers import XbarLayer, crossbar_layers
 from .power import Activity, measure_activity
 from .table import Table
@@ -154,7 +154,7 @@ def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerS
     tiling, stuck, compensation = layer.tiling, layer.array.stuck, layer.array.active_compensation()
     left, digital_macs = stuck, 0
     if compensation is not None:
-        left = stuck & ~per_cell(compensation.compensated, layer.hardware)
+        left = stuck & ~Encoding.of(layer.hardware).per_cell(compensation.compensated)
         digital_macs = int((compensation.compensated | (compensation.coefficients != 0)).count_nonzero())
     real = tiling.output_index >= 0
     columns = int(real.sum())

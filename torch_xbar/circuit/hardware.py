@@ -10,7 +10,7 @@ from .._checks import integer, number, unknown
 from .cells import MEMRISTORS, Memristor, Ohmic, TaOx, Transistor
 from .settings_file import read_settings, write_settings
 
-ENCODINGS = ("offset", "differential")
+ENCODINGS = {"offset": (1,), "differential": (1, -1)}
 FILE_FORMAT = 1
 _OPTIONAL = ("tile", "transistor", "dac_bits", "adc_bits", "levels")
 
@@ -63,7 +63,7 @@ class Hardware:
             raise ValueError(f"r_on ({self.r_on:g} Ω) must be below r_off ({self.r_off:g} Ω)")
         if isinstance(self.encoding, str):
             object.__setattr__(self, "encoding", self.encoding.strip().lower())
-        if self.encoding not in ENCODINGS:
+        if self.encoding not in list(ENCODINGS):
             raise unknown("encoding", self.encoding, ENCODINGS)
         self._check_tile()
         self._check_cell()
@@ -115,8 +115,13 @@ class Hardware:
         return 1 / self.r_off
 
     @property
+    def significances(self) -> tuple[int, ...]:
+        """What each of a weight's bit lines counts for."""
+        return ENCODINGS[self.encoding]
+
+    @property
     def cells_per_weight(self) -> int:
-        return 2 if self.encoding == "differential" else 1
+        return len(self.significances)
 
     @property
     def linear(self) -> bool:

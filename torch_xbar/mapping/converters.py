@@ -1,12 +1,10 @@
-"""DACs and ADCs: how they round, and the ranges they are given."""
+"""DACs and ADCs: how they round, and the input scale that suits a DAC."""
 
 import torch
 from torch import Tensor
 
 from ..circuit.hardware import Hardware
 
-# Later inputs reach past the extremes of a sample, and a clipped current is a large error.
-_ADC_MARGIN = 0.05
 _DAC_CLIPS = torch.logspace(0, -4, 25, base=2).tolist()
 
 
@@ -48,20 +46,3 @@ def full_scale(sample: Tensor, peak: float, signed: bool, hardware: Hardware) ->
         return float((dac(values / scale, bits, torch.tensor(signed)) * scale - values).square().sum())
 
     return min((peak * clip for clip in _DAC_CLIPS), key=squared_error)
-
-
-def safe_adc_range(response: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
-    """[tiles, cols] amperes that no input within ±`v_read` exceeds, from [tiles, rows, cols] siemens."""
-    high = response.sum(1) * hardware.v_read
-    return -high, high
-
-
-def fitted_adc_range(currents: Tensor, safe_high: Tensor, signed: bool) -> tuple[Tensor, Tensor]:
-    """[tiles, cols] amperes that cover [tiles, n, cols] sampled currents. `signed` is of the inputs."""
-    low, high = currents.aminmax(dim=1)
-    # The fewer the samples, the less their extremes say.
-    samples = currents.shape[1]
-    margin = (high - low) * (_ADC_MARGIN + 2 / samples**0.5) + safe_high / samples**2
-    floor = -safe_high if signed else torch.zeros_like(low)
-    margin = torch.where(high <= low, torch.inf, margin)
-    return (low - margin).maximum(floor).minimum(low), (high + margin).minimum(safe_high).maximum(high)

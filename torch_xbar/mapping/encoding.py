@@ -1,7 +1,7 @@
 """Between weights and conductances.
 
-A column decodes as  gain × current − offset × (sum of the tile's voltages),  where the current of
-a differential column is its first bit line's less its second's.
+An encoding is a list of significances, one for each of a weight's neighbouring bit lines. Their weighted
+sum is the column's net current, which decodes as  gain × current − offset × (sum of the tile's voltages).
 """
 
 from dataclasses import dataclass
@@ -18,48 +18,93 @@ class Code:
 
     Attributes:
         unit: [tiles, rows, cols], from 0 at the window's bottom to 1 at its top.
-        base, extent: [tiles, width], the weight at position 0 and its change up to position 1.
+        base, extent: [tiles, width], the weight at net position 0 and its change up to net position 1.
     """
 
     unit: Tensor
     base: Tensor
     extent: Tensor
 
-    def scales(self, bottom: float, span: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
-        """The gain and offset for a window of `span` [tiles, width] siemens above `bottom`."""
-        gain = self.extent / span
-        return gain, gain * bottom - self.base if hardware.cells_per_weight == 1 else torch.zeros_like(gain)
+
+@dataclass(frozen=True)
+class Encoding:
+    """`cols` counts bit lines and `width` counts weights. Values may be conductances or currents."""
+
+    significances: tuple[int, ...]
+
+    @classmethod
+    def of(cls, hardware: Hardware) -> "Encoding":
+        return cls(hardware.significances)
+
+    @property
+    def common(self) -> int:
+        """What remains in the net of a value that all the lines share. With none, no offset is needed."""
+        return sum(self.significances)
+
+    @property
+    def swing(self) -> int:
+        """The net's whole range, when each line has a range of one."""
+        return sum(map(abs, self.significances))
+
+    def by_weight(self, cells: Tensor) -> Tensor:
+        """[..., cols] to [..., width, lines of a weight]."""
+        return cells.unflatten(-1, (-1, len(self.significances)))
+
+    def per_cell(self, columns: Tensor) -> Tensor:
+        """[..., width] to [..., cols], the same value on all the lines of a weight."""
+        return columns.repeat_interleave(len(self.significances), -1)
+
+    def net(self, cells: Tensor) -> Tensor:
+        """[..., cols] to [..., width]. The result may share its memory with `cells`."""
+        return _weighted_sum(self._lines(cells), self.significances)
+
+    def add_to_net(self, cells: Tensor, change: Tensor) -> Tensor:
+        """[..., cols] values whose net is greater by the [..., width] `change`."""
+        cells = cells.clone()
+        cells[..., :: len(self.significances)].add_(change, alpha=1 / self.significances[0])
+        return cells
+
+    def reach(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """The [..., width] least and greatest net of cells that lie between [..., cols] bounds."""
+        bounds = zip(self._lines(low), self._lines(high), self.significances, strict=True)
+        least, most = zip(*((a, b) if weight > 0 else (b, a) for a, b, weight in bounds), strict=True)
+        return _weighted_sum(least, self.significances), _weighted_sum(most, self.significances)
+
+    def cells_for(self, net: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """[..., cols] cells with this [..., width] `net`, each as low as it can be, for the least current.
+
+        The last line takes whatever is left, so it passes its bounds where `net` is out of reach.
+        """
+        lows, highs, lines = self._lines(low), self._lines(high), []
+        for line, weight in enumerate(self.significances[:-1]):
+            later = _weighted_sum(lows[line + 1 :], self.significances[line + 1 :])
+            lines.append(((net - later) / weight).clamp(lows[line], highs[line]))
+            net = net - weight * lines[-1]
+        return torch.stack([*lines, net / self.significances[-1]], -1).flatten(-2)
+
+    def encode(self, weights: Tensor, *, by_column: bool = False) -> Code:
+        """Maps [tiles, rows, width] weights linearly, with one scale for each tile or each column."""
+        # The range always holds zero, so that the digital offset cannot stand in for the weights.
+        over = (1,) if by_column else (1, 2)
+        low = weights.amin(over, keepdim=True).clamp(max=0).expand(-1, 1, weights.shape[2])
+        high = weights.amax(over, keepdim=True).clamp(min=0).expand_as(low)
+        base, extent = (low, high - low) if self.common else (torch.zeros_like(low), high.maximum(-low))
+        extent = extent / sum(weight for weight in self.significances if weight > 0)
+        top = self.per_cell(extent)
+        cells = self.cells_for(weights - base, torch.zeros_like(top), top)
+        return Code(cells / top.clamp(min=torch.finfo(weights.dtype).tiny), base[:, 0], extent[:, 0])
+
+    def scales(self, code: Code, bottom: float, span: Tensor) -> tuple[Tensor, Tensor]:
+        """The gain and offset that decode a window of `span` [tiles, width] siemens above `bottom`."""
+        gain = code.extent / span
+        return gain, gain * (bottom * self.common) - code.base
+
+    def _lines(self, cells: Tensor) -> tuple[Tensor, ...]:
+        return self.by_weight(cells).unbind(-1)
 
 
-def encode(weights: Tensor, hardware: Hardware, *, by_column: bool = False) -> Code:
-    """Maps [tiles, rows, width] weights linearly, with one scale for each tile or each column."""
-    # The range always holds zero, so that the digital offset cannot stand in for the weights.
-    over = (1,) if by_column else (1, 2)
-    low = weights.amin(over, keepdim=True).clamp(max=0).expand(-1, 1, weights.shape[2])
-    high = weights.amax(over, keepdim=True).clamp(min=0).expand_as(low)
-    if hardware.cells_per_weight == 1:
-        base, extent, cells = low, high - low, weights - low
-    else:
-        base, extent = torch.zeros_like(low), torch.maximum(high, -low)
-        cells = interleave(weights.clamp(min=0), (-weights).clamp(min=0))
-    unit = cells / per_cell(extent, hardware).clamp(min=torch.finfo(weights.dtype).tiny)
-    return Code(unit, base[:, 0], extent[:, 0])
-
-
-def interleave(plus: Tensor, minus: Tensor) -> Tensor:
-    return torch.stack([plus, minus], -1).flatten(-2)
-
-
-def net(cells: Tensor, hardware: Hardware) -> Tensor:
-    """[..., cols] conductances or currents to [..., width], subtracting within each pair."""
-    return cells if hardware.cells_per_weight == 1 else cells[..., 0::2] - cells[..., 1::2]
-
-
-def by_weight(cells: Tensor, hardware: Hardware) -> Tensor:
-    """[..., cols] to [..., width, cells of a weight]."""
-    return cells.unflatten(-1, (-1, hardware.cells_per_weight))
-
-
-def per_cell(columns: Tensor, hardware: Hardware) -> Tensor:
-    """[..., width] to [..., cols], the same value for both cells of a pair."""
-    return columns.repeat_interleave(hardware.cells_per_weight, -1)
+def _weighted_sum(lines: tuple[Tensor, ...], weights: tuple[int, ...]) -> Tensor:
+    total = lines[0] if weights[0] == 1 else lines[0] * weights[0]
+    for line, weight in zip(lines[1:], weights[1:], strict=True):
+        total = total.add(line, alpha=weight)
+    return total

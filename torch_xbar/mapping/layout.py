@@ -10,7 +10,8 @@ from torch import Tensor
 from ..circuit.hardware import Hardware
 from ..circuit.linearise import linear_hardware, secant
 from ..circuit.solver import linear_response
-from .tiling import Tiling
+from .encoding import Encoding
+from .tiling import Tiling, reorder
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,20 @@ class Substrate:
         return self.tiling.present()
 
     @cached_property
+    def encoding(self) -> Encoding:
+        return Encoding.of(self.hardware)
+
+    @cached_property
+    def defective(self) -> Tensor:
+        """[tiles, rows, width], the places for weights that have a stuck cell."""
+        return self.encoding.by_weight(~self.stuck.isnan()).any(-1)
+
+    def driven(self, order: Tensor | None = None, part: slice = slice(None)) -> Tensor:
+        """[tiles, rows, 1], the rows of the tiles `part` that have an input, in `order` if given."""
+        rows = (self.tiling.input_index[part] >= 0)[:, :, None]
+        return rows if order is None else reorder(rows, order)
+
+    @cached_property
     def limits(self) -> tuple[float, float]:
         """The lowest and highest slope that a healthy cell can be given."""
         ends = torch.tensor([self.hardware.g_off, self.hardware.g_on], dtype=torch.float64)
@@ -81,6 +96,7 @@ class Layout:
         gain, offset: [tiles, width]; see `encoding`.
         span: [tiles, width], the share of the conductance range that the weights use.
         defect_error: [tiles, rows, width] siemens by which stuck cells miss `ideal` on ideal wires.
+        compensated: [tiles, rows, width], the weights left to compensation, if the method chose them.
     """
 
     order: Tensor
@@ -90,6 +106,7 @@ class Layout:
     offset: Tensor
     span: Tensor
     defect_error: Tensor
+    compensated: Tensor | None = None
 
     @classmethod
     def empty(cls, tiling: Tiling) -> "Layout":
@@ -103,4 +120,5 @@ class Layout:
 
     def __setitem__(self, part: slice, tiles: "Layout") -> None:
         for field in dataclasses.fields(self):
-            getattr(self, field.name)[part] = getattr(tiles, field.name)
+            if (whole := getattr(self, field.name)) is not None:
+                whole[part] = getattr(tiles, field.name)

@@ -8,27 +8,29 @@ import torch
 from torch import Tensor
 
 from ..circuit.hardware import Hardware
-from ..circuit.linearise import secant
-from ..circuit.solver import circuit_currents
 from . import converters
-from .encoding import by_weight, net
+from .adc_ranges import AdcRanges
+from .digital_terms import DigitalTerms
 from .layout import Inputs, Layout, Substrate
-from .methods.compensation import fit_correction, most_harmful
 from .methods.fit import map_by_fit
 from .methods.linear_map import map_linearly
 from .mitigation import Mitigation
-from .tiling import Tiling, reorder
+from .tiling import Tiling
+from .written import Reading, Written
 
-# Vectors that calibrate the digital terms, and how many of their values are handled at once.
+# Vectors that calibrate the digital terms.
 SAMPLE_VECTORS = 4096
 _WHITE_VECTORS = 1024
-_ELEMENTS = 1 << 21
 
 
 @dataclass
 class Plan:
-    """All that is programmed for one layer. docs/formats.md gives each field's shape and unit."""
+    """All that is programmed for one layer. docs/formats.md gives each tensor's shape and unit.
 
+    `response` is not stored: it is the transfer matrices, if planning had to solve for them anyway.
+    """
+
+    tiling: Tiling
     conductance: Tensor
     stuck: Tensor
     gain: Tensor
@@ -45,6 +47,7 @@ class Plan:
     adc_high: Tensor | None = None
     full_scale: Tensor | None = None
     signed: Tensor | None = None
+    response: Tensor | None = None
 
 
 def plan_layer(
@@ -61,9 +64,9 @@ def plan_layer(
     write_rng, input_rng = rng.spawn(2)
     full_scale, volts = _drive(inputs, tiling, hardware, input_rng)
     substrate = Substrate(tiling, hardware, stuck, _amplitude(volts, hardware))
-    support, shift = None, torch.zeros(tiling.groups * tiling.outputs, dtype=torch.float64)
+    shift = torch.zeros(tiling.groups * tiling.outputs, dtype=torch.float64)
     if "fit" in mitigation:
-        layout, support, shift = map_by_fit(matrix, substrate, mitigation, inputs)
+        layout, shift = map_by_fit(matrix, substrate, mitigation, inputs)
         advance(1)
     else:
         layout, shuffle, pm = Layout.empty(tiling), "rs" in mitigation, "pm" in mitigation
@@ -75,6 +78,7 @@ def plan_layer(
 
     conductance = _write(layout.target, substrate, write_rng)
     plan = Plan(
+        tiling,
         conductance,
         ~stuck.isnan(),
         layout.gain,
@@ -90,7 +94,7 @@ def plan_layer(
             torch.tensor(full_scale, dtype=torch.float64),
             torch.tensor(inputs.signed),
         )
-    _calibrate(plan, layout, substrate, mitigation, volts, support)
+    _calibrate(plan, layout, substrate, mitigation, volts)
     return plan
 
 
@@ -142,88 +146,37 @@ def _write(target: Tensor, substrate: Substrate, rng: np.random.Generator) -> Te
 
 
 def _calibrate(
-    plan: Plan,
-    layout: Layout,
-    substrate: Substrate,
-    mitigation: Mitigation,
-    volts: Tensor | None,
-    support: Tensor | None,
+    plan: Plan, layout: Layout, substrate: Substrate, mitigation: Mitigation, volts: Tensor | None
 ) -> None:
-    """Fills in the ADC ranges, the compensation and the trim, from the circuit as it was written."""
-    tiling, hardware = substrate.tiling, substrate.hardware
-    calibrated = plan.full_scale is not None
+    """Fits the ADCs and the digital terms to the circuit as it was written."""
+    hardware, calibrated = substrate.hardware, plan.full_scale is not None
     trim = _trims(hardware, mitigation)
     corrects = mitigation.compensates or trim or ("fit" in mitigation and calibrated)
     if not corrects and hardware.adc_bits is None:
         return
-    response = torch.empty_like(plan.conductance)
-    for part in tiling.batches():
-        response[part] = substrate.response(secant(plan.conductance[part], substrate.amplitude, hardware))
-    if support is None:
-        support = _worth_compensating(layout, response, substrate, mitigation, volts if calibrated else None)
+    written = Written(substrate, plan.conductance, layout.order)
+    fitters: list[Callable[[Reading], None]] = []
     if hardware.adc_bits is not None:
-        bound = response if hardware.linear else plan.conductance
-        plan.adc_low, plan.adc_high = converters.safe_adc_range(bound, hardware)
-    in_use = reorder(tiling.input_index >= 0, layout.order)[:, :, None]
-    coefficients, constant = torch.zeros_like(layout.ideal), torch.zeros_like(plan.gain)
+        ranges = AdcRanges(written, signed=None if plan.signed is None else bool(plan.signed))
+        plan.adc_low, plan.adc_high = ranges.low, ranges.high
+        fitters.append(ranges.fit)
+    if corrects:
+        terms = DigitalTerms(written, layout, mitigation, volts if calibrated else None, trim=trim)
+        fitters.append(terms.fit)
+    for reading in written.readings(volts):
+        for fit in fitters:
+            fit(reading)
+    if corrects:
+        _adopt(plan, terms, mitigation, hardware)
+    if hardware.linear or hardware.read_noise:  # otherwise the layer runs without it
+        plan.response = written.response
 
-    vectors = 0 if volts is None else volts.shape[1]
-    step = max(1, _ELEMENTS // ((vectors + tiling.rows) * max(tiling.rows, tiling.cols)))
-    for part in (slice(start, start + step) for start in range(0, tiling.count, step)):
-        sample = None
-        if volts is not None:
-            drive = reorder(tiling.spread(volts, part), layout.order[part]).mT
-            if hardware.linear:
-                currents = drive.double() @ response[part]
-            else:
-                currents = circuit_currents(plan.conductance[part].float(), drive.float(), hardware).double()
-            sample = drive.double(), net(currents, hardware)
-            if calibrated and plan.adc_low is not None and plan.adc_high is not None:
-                plan.adc_low[part], plan.adc_high[part] = converters.fitted_adc_range(
-                    currents, plan.adc_high[part], bool(plan.signed)
-                )
-        if corrects:
-            pattern = layout.defect_error[part].double() * support[part] if "oc-a" in mitigation else None
-            # Idle rows are never driven, so whatever they hold is no error.
-            actual = net(response[part], hardware)
-            ideal = layout.ideal[part].where(in_use[part], actual)
-            correction = fit_correction(
-                ideal,
-                actual,
-                support[part],
-                sample,
-                pattern=pattern,
-                trim=trim,
-                constant=calibrated,
-            )
-            if sample is None and "pm" in mitigation and hardware.encoding == "offset":
-                # With no data there is no constant to take a column's mean error, so its offset does.
-                left = (ideal - actual - correction.coefficients).sum(1)
-                plan.offset[part] -= plan.gain[part] * left / in_use[part].sum(1)
-            coefficients[part], constant[part] = correction.coefficients, correction.constant
-            plan.offset[part] -= plan.gain[part] * correction.sum_term
-            plan.gain[part] *= correction.trim
 
+def _adopt(plan: Plan, terms: DigitalTerms, mitigation: Mitigation, hardware: Hardware) -> None:
+    plan.offset -= plan.gain * terms.sum_term
+    plan.gain *= terms.trim
     if mitigation.compensates:
-        plan.compensated, plan.coefficients, plan.constant = support, coefficients, constant
-    elif plan.full_scale is not None:
-        plan.shift += (
-            tiling.collect((plan.gain * constant)[..., None])[:, 0] * plan.full_scale / hardware.v_read
-        )
-
-
-def _worth_compensating(
-    layout: Layout, response: Tensor, substrate: Substrate, mitigation: Mitigation, volts: Tensor | None
-) -> Tensor:
-    """[tiles, rows, width], the defective weights whose errors disturb the outputs most."""
-    tiling, hardware = substrate.tiling, substrate.hardware
-    if not mitigation.compensates:
-        return torch.zeros_like(layout.ideal, dtype=torch.bool)
-    in_use = reorder(tiling.input_index >= 0, layout.order)[:, :, None]
-    candidates = by_weight(~substrate.stuck.isnan(), hardware).any(-1) & in_use
-    harm = (layout.ideal - net(response, hardware)).mul_(layout.gain[:, None]).square_()
-    if volts is not None:
-        # The floor speaks for inputs that happened to be still in the sample.
-        variance = volts.var(1, correction=0, keepdim=True) + 0.01 * volts.square().mean()
-        harm *= reorder(tiling.spread(variance), layout.order)
-    return most_harmful(harm, candidates, mitigation.budget, tiling.weights)
+        plan.compensated, plan.coefficients, plan.constant = terms.support, terms.coefficients, terms.constant
+    elif plan.full_scale is not None:  # with no compensation hook, the bias takes the constants
+        per_output = plan.tiling.collect((plan.gain * terms.constant)[..., None])[:, 0]
+        plan.shift += per_output * plan.full_scale / hardware.v_read

@@ -111,10 +111,16 @@ class CrossbarArray(Physical):
 
         def solve() -> Tensor:
             check_conductance_values(self.conductance, self.hardware)
-            response = linearised_response(self.conductance, float(self.amplitude), self.hardware)
-            return response.to(like.dtype).to(like.device)
+            return linearised_response(self.conductance, float(self.amplitude), self.hardware)
 
-        return self._cache.get([self], ("response", like.dtype, like.device), solve)
+        def cast() -> Tensor:
+            return self._cache.get([self], "response", solve).to(like.dtype).to(like.device)
+
+        return self._cache.get([self], ("response", like.dtype, like.device), cast)
+
+    def remember_response(self, response: Tensor) -> None:
+        """Takes the float64 transfer matrices of the present cells, which spares solving for them."""
+        self._cache.get([self], "response", lambda: response)
 
     def _read_noise(self, voltages: Tensor) -> Tensor:
         """Independent cell fluctuations add up to one Gaussian a bit line, so that is what is drawn."""

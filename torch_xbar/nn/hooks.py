@@ -1,8 +1,11 @@
 """The two digital helpers around a crossbar array. Removing one has its physical effect on the next call."""
 
+from typing import Any
+
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from ..mapping.encoding import Encoding
 from ..mapping.tiling import reorder
 from .physical import Physical
 
@@ -52,12 +55,8 @@ class Compensation(ArrayHook):
     def _register(self, array: nn.Module) -> RemovableHandle:
         return array.register_forward_hook(self, prepend=True)
 
-    def forward(self, array: nn.Module, args: tuple[Tensor], currents: Tensor) -> Tensor:
+    def forward(self, array: Any, args: tuple[Tensor], currents: Tensor) -> Tensor:
         voltages = args[0]
         missing = self.working("coefficients", voltages).mT @ voltages.mT
         missing += self.working("constant", voltages)[..., None]
-        if missing.shape[1] == currents.shape[2]:
-            return missing.add_(currents.mT).mT
-        currents = currents.clone()
-        currents[..., 0::2] += missing.mT  # the positive line of each differential pair
-        return currents
+        return Encoding.of(array.hardware).add_to_net(currents, missing.mT)

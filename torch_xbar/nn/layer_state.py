@@ -63,8 +63,8 @@ def unpack(
         saved, wanted = ("none" if t is None else list(t.shape) for t in (state.get(key), tensor))
         if saved != wanted:
             raise ValueError(f"it was saved for another architecture, with {key} {saved}, not {wanted}")
-    expected = _shapes(Tiling(*geometry.matrix_shape, settings.hardware))
-    fields = {}
+    tiling = Tiling(*geometry.matrix_shape, settings.hardware)
+    expected, fields = _shapes(tiling), {}
     for key in settings.tensors:
         field, tensor = key.rpartition(".")[2], state.get(key)
         if tensor is None:
@@ -80,7 +80,7 @@ def unpack(
             "its float_weight is not the one that was programmed into the crossbars, and cannot be changed; "
             "change the float model and convert it again"
         )
-    return settings, Plan(**fields)
+    return settings, Plan(tiling, **fields)
 
 
 def _read_settings(packed: Tensor) -> Settings:

@@ -107,13 +107,14 @@ class XbarLayer(Watching):
 
     def install(self, plan: Plan, hardware: Hardware, mitigation: Mitigation, seed: int) -> None:
         """Programs the layer."""
-        self.tiling = Tiling(*self.geometry.matrix_shape, hardware)
-        self.mitigation, self.seed = mitigation, seed
+        self.tiling, self.mitigation, self.seed = plan.tiling, mitigation, seed
         self.array.install(plan, hardware, int(stream(seed, self.name, "read").integers(2**62)))
         self.periphery.install(plan)
         self._seal = Seal(self.float_weight)
         for part in (self.array, self.periphery):
             part.to(self.float_weight.device).train(self.training)
+        if plan.response is not None:
+            self.array.remember_response(plan.response)
 
     @property
     def hardware(self) -> Hardware:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..circuit.hardware import Hardware
 from ..mapping.converters import dac
-from ..mapping.encoding import net
+from ..mapping.encoding import Encoding
 from ..mapping.plan import Plan
 from .physical import Physical
 
@@ -49,6 +49,6 @@ class Periphery(Physical):
 
     def decode(self, currents: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:
         """[tiles, vectors, cols] amperes at [tiles, vectors, rows] volts to [tiles, width, vectors]."""
-        columns = net(currents, hardware).mT * self.working("gain", currents)[..., None]
+        columns = Encoding.of(hardware).net(currents).mT * self.working("gain", currents)[..., None]
         totals = voltages.mT.sum(1, keepdim=True)
         return columns.addcmul_(self.working("offset", currents)[..., None], totals, value=-1)

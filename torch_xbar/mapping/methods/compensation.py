@@ -47,6 +47,7 @@ def fit_correction(
     pattern: Tensor | None,
     trim: bool,
     constant: bool,
+    mean_over: Tensor | None = None,
 ) -> Correction:
     """Fits the digital terms that bring each column closest to `voltages @ ideal`.
 
@@ -56,12 +57,15 @@ def fit_correction(
         sample: [tiles, n, rows] volts and their [tiles, n, width] amperes. None means white inputs.
         pattern: For compensation a, the coefficients that each column may only scale.
         trim, constant: Whether to fit the gain and input-sum term, and the constant.
+        mean_over: [tiles, rows, 1]. With no sample there is no constant to take a column's mean error,
+            so the input-sum term takes its mean over these rows.
     """
     ones = torch.ones_like(ideal[:, 0])
     if sample is None:
         missed = (ideal - response)[..., None]
         fitted = missed * support[..., None] if pattern is None else _scale_pattern(None, missed, pattern)
-        return Correction(fitted[..., 0], 0 * ones, ones, 0 * ones)
+        sum_term = 0 * ones if mean_over is None else (missed - fitted)[..., 0].sum(1) / mean_over.sum(1)
+        return Correction(fitted[..., 0], 0 * ones, ones, sum_term)
 
     voltages, currents = sample
     mean_volts, mean_amperes = (x.mean(1, keepdim=True) * constant for x in sample)

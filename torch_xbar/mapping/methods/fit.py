@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...circuit.linearise import conductance_for
-from ..encoding import by_weight, interleave, net
 from ..layout import Inputs, Layout, Substrate
 from ..least_squares import OutputError
 from ..mitigation import Mitigation
@@ -29,12 +28,11 @@ _ELEMENTS = 1 << 18
 
 def map_by_fit(
     matrix: Tensor, substrate: Substrate, mitigation: Mitigation, inputs: Inputs | None
-) -> tuple[Layout, Tensor, Tensor]:
+) -> tuple[Layout, Tensor]:
     """Lays out [groups, inputs, outputs] weights.
 
     Returns:
-        The layout, the [tiles, rows, width] weights left to compensation, and the [groups × outputs]
-        mean error for the bias to take.
+        The layout, and the [groups × outputs] mean error for the bias to take.
     """
     objective = OutputError(matrix, inputs, substrate.tiling)
     state = _Fit(objective, substrate, mitigation)
@@ -52,7 +50,7 @@ def map_by_fit(
     for _ in range(_SETTLE_ROUNDS):
         if state.program(weights) < 1e-5:
             break
-    return state.layout(weights), state.compensated, objective.mean_error(weights)
+    return state.layout(weights), objective.mean_error(weights)
 
 
 class _Fit:
@@ -60,15 +58,13 @@ class _Fit:
 
     def __init__(self, objective: OutputError, substrate: Substrate, mitigation: Mitigation) -> None:
         self.objective, self.substrate, self.mitigation = objective, substrate, mitigation
-        self.tiling, self.hardware = tiling, hardware = substrate.tiling, substrate.hardware
+        self.tiling, self.encoding = tiling, encoding = substrate.tiling, substrate.encoding
         self.bottom, self.top = substrate.limits
         self.goal = tiling.split(objective.goal)
         self.sensitivity = tiling.spread(objective.sensitivity[:, None])
-        self.in_use = (tiling.input_index >= 0)[:, :, None]
         self.fixed = substrate.fixed()
-        self.defective = by_weight(~substrate.stuck.isnan(), hardware).any(-1)
         self.order = torch.arange(tiling.rows).repeat(tiling.count, 1)
-        self.compensated = torch.zeros_like(self.defective)
+        self.compensated = torch.zeros_like(self.substrate.defective)
         self.price = torch.inf  # the harm above which a defective weight is compensated instead
 
         # Parasitic-aware mapping tells how much of the range the wires leave.
@@ -76,14 +72,13 @@ class _Fit:
             map_linearly(objective.goal, substrate, part, shuffle=False, pm=True, by_column=True)
             for part in tiling.batches()
         )
-        self.swing = torch.cat([start.span for start in starts])[:, None] * (self.top - self.bottom)
-        self.centre, self.zero = torch.zeros_like(self.swing), torch.zeros_like(self.swing)
-        if hardware.cells_per_weight == 1:
-            self.swing /= 2
-            self.zero = self.bottom + self.swing
-            if tiling.inputs // tiling.row_blocks >= 8:  # the mean of a few would do the array's work
-                self.centre = self.goal.sum(1, keepdim=True) / self.in_use.sum(1, keepdim=True)
-        peak = ((self.goal - self.centre) * self.in_use).abs().amax(1, keepdim=True)
+        window = torch.cat([start.span for start in starts])[:, None] * (self.top - self.bottom)
+        self.swing, self.zero = window * (encoding.swing / 2), (self.bottom + window / 2) * encoding.common
+        self.centre, driven = torch.zeros_like(window), substrate.driven()
+        # The digital offset centres the weights, unless they are so few that it would do the array's work.
+        if encoding.common and tiling.inputs // tiling.row_blocks >= 8:
+            self.centre = self.goal.sum(1, keepdim=True) / driven.sum(1, keepdim=True)
+        peak = ((self.goal - self.centre) * driven).abs().amax(1, keepdim=True)
         self.gain = self.unclipped_gain = peak.clamp(min=1e-30) / self.swing
         self.attenuation, self.slopes = torch.ones_like(self.fixed), self.fixed
         for _ in range(2):
@@ -91,16 +86,13 @@ class _Fit:
 
     def _cell_reach(self) -> tuple[Tensor, Tensor]:
         """The least and most that each cell can add to its bit line, in siemens."""
-        return self.fixed.nan_to_num(self.bottom) * self.attenuation, self.fixed.nan_to_num(
-            self.top
-        ) * self.attenuation
+        low, high = (self.fixed.nan_to_num(end) * self.attenuation for end in (self.bottom, self.top))
+        return low, high
 
     def _reach(self) -> tuple[Tensor, Tensor]:
         """The same for each weight, relative to `zero`."""
-        low, high = self._cell_reach()
-        if self.hardware.cells_per_weight == 1:
-            return low - self.zero, high - self.zero
-        return low[..., 0::2] - high[..., 1::2], high[..., 0::2] - low[..., 1::2]
+        low, high = self.encoding.reach(*self._cell_reach())
+        return low - self.zero, high - self.zero
 
     def _harm(self, gain: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """[tiles, rows, width], the cost of each weight's distance to its interval."""
@@ -111,7 +103,7 @@ class _Fit:
 
     def choose_scales(self) -> None:
         low, high = self._reach()
-        cap = torch.where(self.defective, self.price, torch.inf)
+        cap = torch.where(self.substrate.defective, self.price, torch.inf)
         costs = [self._harm(self.unclipped_gain * scale, low, high).minimum(cap).sum(1) for scale in _SCALES]
         self.gain = self.unclipped_gain * self.goal.new_tensor(_SCALES)[torch.stack(costs).argmin(0)][:, None]
 
@@ -132,7 +124,7 @@ class _Fit:
         low, high = ((self.gain * end / unit).float()[:, :, None] for end in self._reach())
         typical = float(self.sensitivity.max())
         sensitivity = (self.sensitivity / typical).float()[:, None]
-        cap = torch.where(self.defective, self.price / unit**2 / typical, torch.inf)[:, :, None]
+        cap = torch.where(self.substrate.defective, self.price / unit**2 / typical, torch.inf)[:, :, None]
         for part in self.tiling.batches():
             cost = goal.new_empty(part.stop - part.start, rows, rows)
             step = max(1, _ELEMENTS // (len(cost) * rows * width))
@@ -146,7 +138,7 @@ class _Fit:
         if not self.mitigation.compensates:
             return
         harm = self._harm(self.gain, *self._reach())
-        candidates = self.defective & reorder(self.in_use, self.order)
+        candidates = self.substrate.defective & self.substrate.driven(self.order)
         self.compensated = most_harmful(harm, candidates, self.mitigation.budget, self.tiling.weights)
         if torch.equal(self.compensated, candidates):
             self.price = 0.0  # the budget covers every defect
@@ -169,14 +161,9 @@ class _Fit:
 
     def program(self, weights: Tensor) -> float:
         """Sets the cells for `weights` and solves the circuit. Returns the attenuation's largest change."""
-        wanted = self._ideal(weights)
-        if self.hardware.cells_per_weight == 2:
-            # The least current that gives the difference: one cell of each pair stays as low as it can.
-            low, high = self._cell_reach()
-            plus = (wanted + low[..., 1::2]).clamp(low[..., 0::2], high[..., 0::2])
-            wanted = interleave(plus, plus - wanted)
+        wanted = self.encoding.cells_for(self._ideal(weights), *self._cell_reach())
         slopes = (wanted / self.attenuation).clamp(self.bottom, self.top)
-        slopes = slopes.where(reorder(self.in_use, self.order), self.bottom)
+        slopes = slopes.where(self.substrate.driven(self.order), self.bottom)
         self.slopes = slopes.where(self.fixed.isnan(), self.fixed)
         response = torch.cat(
             [self.substrate.response(self.slopes[part].float()) for part in self.tiling.batches()]
@@ -190,12 +177,13 @@ class _Fit:
         ideal = self._ideal(weights)
         return Layout(
             self.order,
-            conductance_for(self.slopes, self.substrate.amplitude, self.hardware),
+            conductance_for(self.slopes, self.substrate.amplitude, self.substrate.hardware),
             ideal,
             self.gain[:, 0],
             (self.gain * self.zero - self.centre)[:, 0],
-            (self.swing * self.unclipped_gain / self.gain * 2 / self.hardware.cells_per_weight)[:, 0]
+            (self.swing * self.unclipped_gain / self.gain * 2 / self.encoding.swing)[:, 0]
             .div(self.top - self.bottom)
             .clamp(max=1),
-            ideal - net(self.slopes * self.attenuation, self.hardware),
+            ideal - self.encoding.net(self.slopes * self.attenuation),
+            self.compensated,
         )

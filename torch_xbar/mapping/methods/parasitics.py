@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...circuit.hardware import Hardware
-from ..encoding import by_weight, per_cell
+from ..encoding import Encoding
 
 # Below this share of the conductance range, rounding and noise would swamp the weights.
 _NARROWEST = 1e-3
@@ -41,19 +41,19 @@ def widest_mapping(
     Returns:
         The [tiles, width] span of the window above the lower limit, and the siemens to give each cell.
     """
-    (bottom, top), free = limits, fixed.isnan()
+    (bottom, top), free, encoding = limits, fixed.isnan(), Encoding.of(hardware)
     load, unit = fixed.nan_to_num(0), unit * free
-    span = unit.new_full(by_weight(unit[:, 0], hardware).shape[:2], top - bottom)
+    span = unit.new_full(encoding.by_weight(unit[:, 0]).shape[:2], top - bottom)
     # Fixed cells draw less as the drop grows, and that feedback overshoots unless it is damped.
     damping = 2 / (2 + wire_drops(load, hardware).amax((1, 2), keepdim=True))
     cost_of_span = wire_drops(unit, hardware).mul_(top).add_(unit).clamp_(min=1e-12)
     floor, never_binding = free * unit.new_tensor(bottom), torch.where(free, 0, torch.inf)
     fixed_currents = torch.zeros_like(load)
     for _ in range(_MAX_STEPS):
-        wanted = torch.addcmul(floor, unit, per_cell(span, hardware)[:, None])
+        wanted = torch.addcmul(floor, unit, encoding.per_cell(span)[:, None])
         across = 1 - wire_drops(wanted + fixed_currents, hardware)
         slack = (top * across).sub_(wanted).div_(cost_of_span).add_(never_binding)
-        room = by_weight(slack.amin(1), hardware).amin(-1)
+        room = encoding.by_weight(slack.amin(1)).amin(-1)
         allowed = (span + (room if by_column else room.amin(1, keepdim=True))).clamp(0, top - bottom)
         correction = (load * across).sub_(fixed_currents)
         if max((allowed - span).abs().max(), correction.abs().max()) < _TOLERANCE * top:

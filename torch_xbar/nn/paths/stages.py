@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...mapping.converters import adc_step
-from ...mapping.encoding import by_weight
+from ...mapping.encoding import Encoding
 from ..geometry import Geometry
 from .chain import Chain, with_bias
 
@@ -59,12 +59,12 @@ class Stages(NamedTuple):
             return (routed(volts) @ response).mT
 
         matrix, at_rest = chain.probe(around_adc, dtype)
-        stages = []
-        for line, sign in enumerate((1, -1)[: hardware.cells_per_weight]):
-            own_low, own_step = (by_weight(values, hardware)[..., line] for values in (low, step))
-            response = by_weight(array.response(low), hardware)[..., line] / own_step[:, None]
+        encoding, stages = Encoding.of(hardware), []
+        for line, significance in enumerate(encoding.significances):
+            own_low, own_step = (encoding.by_weight(values)[..., line] for values in (low, step))
+            response = encoding.by_weight(array.response(low))[..., line] / own_step[:, None]
             codes, _ = chain.probe(functools.partial(to_codes, response), dtype)
-            columns = torch.stack([-own_low / own_step, sign * chain.periphery.gain * own_step], -1)
+            columns = torch.stack([-own_low / own_step, significance * chain.periphery.gain * own_step], -1)
             stages += _by_row_block(tiling.merge(codes), columns.to(dtype), chain, geometry)
         return cls(chain, geometry.to_weight(tiling.merge(matrix)), at_rest.to(dtype), stages)
 

@@ -1,0 +1,59 @@
+"""Fitting what corrects a layer's columns after the ADCs: compensation, and the trim of nonlinear cells."""
+
+import torch
+from torch import Tensor
+
+from .layout import Layout
+from .methods.compensation import fit_correction, most_harmful
+from .mitigation import Mitigation
+from .tiling import reorder
+from .written import Reading, Written
+
+
+class DigitalTerms:
+    """A `Correction` for all of a layer's tiles, filled in reading by reading.
+
+    `support` is [tiles, rows, width], the weights that may have a coefficient. `volts` are the
+    [groups × inputs, n] calibration inputs, if there are any.
+    """
+
+    def __init__(
+        self, written: Written, layout: Layout, mitigation: Mitigation, volts: Tensor | None, *, trim: bool
+    ) -> None:
+        self._written, self._layout, self._mitigation = written, layout, mitigation
+        self._trims, self._calibrated = trim, volts is not None
+        self.support = self._worth_compensating(volts) if layout.compensated is None else layout.compensated
+        self.coefficients = torch.zeros_like(layout.ideal)
+        self.constant, self.trim, self.sum_term = (torch.zeros_like(layout.gain) for _ in range(3))
+
+    def fit(self, reading: Reading) -> None:
+        (tiles, sample), layout, substrate = reading, self._layout, self._written.substrate
+        encoding, support = substrate.encoding, self.support[tiles]
+        driven = substrate.driven(layout.order[tiles], tiles)
+        actual = encoding.net(self._written.response[tiles])
+        correction = fit_correction(
+            layout.ideal[tiles].where(driven, actual),  # whatever an idle row holds is no error
+            actual,
+            support,
+            None if sample is None else (sample[0], encoding.net(sample[1])),
+            pattern=layout.defect_error[tiles].double() * support if "oc-a" in self._mitigation else None,
+            trim=self._trims,
+            constant=self._calibrated,
+            mean_over=driven if "pm" in self._mitigation and encoding.common else None,
+        )
+        self.coefficients[tiles], self.constant[tiles] = correction.coefficients, correction.constant
+        self.trim[tiles], self.sum_term[tiles] = correction.trim, correction.sum_term
+
+    def _worth_compensating(self, volts: Tensor | None) -> Tensor:
+        """The defective weights whose errors disturb the outputs most."""
+        layout, substrate = self._layout, self._written.substrate
+        if not self._mitigation.compensates:
+            return torch.zeros_like(layout.ideal, dtype=torch.bool)
+        error = layout.ideal - substrate.encoding.net(self._written.response)
+        harm = error.mul_(layout.gain[:, None]).square_()
+        if volts is not None:
+            # The floor speaks for inputs that happened to be still in the sample.
+            variance = volts.var(1, correction=0, keepdim=True) + 0.01 * volts.square().mean()
+            harm *= reorder(substrate.tiling.spread(variance), layout.order)
+        candidates = substrate.defective & substrate.driven(layout.order)
+        return most_harmful(harm, candidates, self._mitigation.budget, substrate.tiling.weights)
