@@ -177,6 +177,15 @@ def test_an_edit_takes_effect_on_the_next_call(chip, edit):
     assert_near(chip(x), unfolded(chip)(x))
 
 
+@pytest.mark.parametrize("hardware", [xb.Hardware(), xb.Hardware(adc_bits=8), xb.Hardware(read_noise=0.01)])
+def test_the_first_call_reuses_the_circuit_that_planning_solved(hardware):
+    x = torch.randn(64, 12)
+    chip = xb.convert(nn.Linear(12, 5), hardware, defects=0.1, calibration=x)
+    expected = copy.deepcopy(chip)(x)
+    with mock.patch("torch_xbar.circuit.native.run", side_effect=AssertionError):
+        assert torch.equal(chip(x), expected)
+
+
 def test_the_fold_is_kept_between_calls():
     chip, x = xb.convert(nn.Linear(6, 3), defects=0.1), torch.randn(2, 6)
     before = chip(x)

@@ -20,10 +20,10 @@ from .array import CrossbarArray
 from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error
 from .geometry import Geometry
 from .hooks import ArrayHook
+from .paths import choose_path
 from .paths.chain import Chain
-from .paths.stages import Stages
 from .periphery import Periphery
-from .physical import Cache, Physical, Watching, plain_tensors, uncompiled
+from .physical import Cache, Watching, plain_tensors, uncompiled
 
 
 class Tile(NamedTuple):
@@ -160,26 +160,8 @@ class XbarLayer(Watching):
         if x.is_meta:
             return call.exact()  # only the shape is asked for
         self._check_float_weight()
-        array, periphery = self.array, self.periphery
-        chain, hardware, hooks = Chain(self.tiling, array, periphery), array.hardware, array.hooks()
-        rounds = hardware.dac_bits is not None or hardware.adc_bits is not None
-        # A user's hook on the array must see every call, and need not be affine.
-        own_hooks = all(isinstance(hook, ArrayHook) for hook in hooks)
-        folds = hardware.linear and not hardware.read_noise and own_hooks
-        sources: list[Physical] = [array, periphery, *hooks]
-        key, device = (x.dtype, x.device), x.device.type
-        if folds and not rounds and (fold := self._cache.get(sources, key, lambda: chain.fold(x, geometry))):
-            return fold.run(x, bias, geometry)
-
-        path: Chain | Stages = chain
-        # On a GPU, convolutions round to TF32 by default, which is too coarse in front of an ADC.
-        on_cpu = x.is_cpu and array.conductance.is_cpu
-        if folds and rounds and on_cpu and not (x.requires_grad and torch.is_grad_enabled()):
-            path = self._cache.get(sources, key, lambda: Stages.of(chain, x, geometry))
-        casting = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        with torch.autocast(device, enabled=False) if casting else contextlib.nullcontext():
-            y = path.run(x, bias, geometry)
-        return y.to(torch.get_autocast_dtype(device) if casting and x.dtype != torch.float64 else x.dtype)
+        chain = Chain(self.tiling, self.array, self.periphery)
+        return choose_path(chain, x, geometry, self._cache).run(x, bias, geometry)
 
     def _check_float_weight(self) -> None:
         if not self._seal.holds(self.float_weight):

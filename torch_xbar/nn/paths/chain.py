@@ -1,4 +1,4 @@
-"""The signal's path through a layer's crossbars, and its fold into one weight and bias.
+"""The signal's path through a layer's crossbars. It is the definition that every faster form must equal.
 
 input -> DAC -> unroll -> [row shuffle] -> crossbars -> ADC -> [compensation] -> decode, add tiles, bias
 """
@@ -12,19 +12,14 @@ from torch import Tensor
 from ...mapping.tiling import Tiling
 from ..array import CrossbarArray
 from ..geometry import Geometry
+from ..hooks import ArrayHook
 from ..periphery import Periphery
+from ..physical import Physical
+from .precision import in_full_precision
 
 # Values that pass through the chain at once. This bounds its memory, and keeps it in the cache.
 _CHUNK_VALUES = 1 << 20
 _LEAST_VECTORS = 32
-
-
-class Fold(NamedTuple):
-    weight: Tensor
-    shift: Tensor | None
-
-    def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-        return geometry.apply(x, self.weight, with_bias(bias, self.shift, x.dtype))
 
 
 class Chain(NamedTuple):
@@ -32,10 +27,26 @@ class Chain(NamedTuple):
     array: CrossbarArray
     periphery: Periphery
 
+    @property
+    def sources(self) -> list[Physical]:
+        """The modules whose state decides the result."""
+        return [self.array, self.periphery, *self.array.hooks()]
+
+    @property
+    def is_fixed_and_linear(self) -> bool:
+        """Whether it is affine apart from its converters, and the same in every call."""
+        hardware = self.array.hardware
+        # A user's hook on the array must see every call, and need not be affine.
+        own_hooks = all(isinstance(hook, ArrayHook) for hook in self.array.hooks())
+        return hardware.linear and not hardware.read_noise and own_hooks
+
+    @property
+    def rounds(self) -> bool:
+        return self.array.hardware.dac_bits is not None or self.array.hardware.adc_bits is not None
+
+    @in_full_precision
     def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-        """The layer's output, in at least single precision."""
-        tiling = self.tiling
-        samples = geometry.as_samples(x.to(torch.promote_types(x.dtype, torch.float32)))
+        tiling, samples = self.tiling, geometry.as_samples(x)
         volts, per_volt = self.periphery.drive(samples, self.array.hardware)
         windows = geometry.windows(volts)
         parts = [
@@ -46,21 +57,6 @@ class Chain(NamedTuple):
         shift = with_bias(bias, self.periphery.working("shift", y), y.dtype)
         y = torch.addcmul(shift.view(-1, *[1] * len(geometry.kernel)), y.contiguous(), per_volt)
         return geometry.like_input(y, x)
-
-    def fold(self, like: Tensor, geometry: Geometry) -> Fold | None:
-        """The weight and bias of an affine chain.
-
-        There are none if a current flows at rest and each sample scales it in its own way.
-        """
-        periphery = self.periphery
-        matrix, at_rest = self.probe(self.through_tiles, like.dtype)
-        self.array.forget()
-        if periphery.full_scale is None and at_rest.any():
-            return None
-        weight = geometry.to_weight(self.tiling.merge(matrix))
-        per_volt = 0 if periphery.full_scale is None else periphery.full_scale / self.array.hardware.v_read
-        shift = periphery.shift + at_rest * per_volt
-        return Fold(weight.to(like.device), shift.to(like.dtype).to(like.device) if shift.any() else None)
 
     def probe(self, affine: Callable[[Tensor], Tensor], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Sends zero and each unit vector through a function shaped like `through_tiles`.

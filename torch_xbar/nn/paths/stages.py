@@ -15,6 +15,7 @@ from ...mapping.converters import adc_step
 from ...mapping.encoding import Encoding
 from ..geometry import Geometry
 from .chain import Chain, with_bias
+from .precision import in_full_precision, working_dtype
 
 # Output values that are worked on at once, so that they stay in the cache between the stages.
 _CHUNK_VALUES = 1 << 19
@@ -35,10 +36,17 @@ class Stages(NamedTuple):
     at_rest: Tensor
     stages: list[Stage]
 
+    @staticmethod
+    def applies(chain: Chain, x: Tensor) -> bool:
+        """Its chunks are sized for a CPU's cache, and it has no gradient to `x`."""
+        on_cpu = x.is_cpu and chain.array.conductance.is_cpu
+        needs_gradient = x.requires_grad and torch.is_grad_enabled()
+        return chain.is_fixed_and_linear and chain.rounds and on_cpu and not needs_gradient
+
     @classmethod
     def of(cls, chain: Chain, like: Tensor, geometry: Geometry) -> "Stages":
         tiling, array, hardware = chain.tiling, chain.array, chain.array.hardware
-        dtype = torch.promote_types(like.dtype, torch.float32)
+        dtype = working_dtype(like)
         if hardware.adc_bits is None or array.adc_low is None or array.adc_high is None:
             matrix, at_rest = chain.probe(chain.through_tiles, dtype)
             return cls(chain, geometry.to_weight(tiling.merge(matrix)), at_rest.to(dtype), [])
@@ -68,10 +76,10 @@ class Stages(NamedTuple):
             stages += _by_row_block(tiling.merge(codes), columns.to(dtype), chain, geometry)
         return cls(chain, geometry.to_weight(tiling.merge(matrix)), at_rest.to(dtype), stages)
 
+    @in_full_precision
     def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-        """The same as `Chain.run`, without gradients to `x`."""
         periphery, hardware = self.chain.periphery, self.chain.array.hardware
-        samples = geometry.as_samples(x.to(self.weight.dtype))
+        samples = geometry.as_samples(x)
         per_channel = (-1, *[1] * len(geometry.kernel))
         shift = with_bias(bias, periphery.working("shift", samples), samples.dtype).view(per_channel)
         values = math.prod(samples.shape[2:]) * max(geometry.in_channels, geometry.out_channels)

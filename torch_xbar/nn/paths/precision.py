@@ -1,0 +1,32 @@
+"""Currents are small differences of large sums, so they need at least true single precision."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def working_dtype(x: Tensor) -> torch.dtype:
+    """float32, unless `x` has more or torch has been told to round float32's matrix products."""
+    if x.is_cuda:
+        rounded = torch.backends.cuda.matmul.fp32_precision == "tf32"
+    else:
+        rounded = x.is_cpu and torch.backends.mkldnn.matmul.fp32_precision == "bf16"  # type: ignore[attr-defined]
+    return torch.float64 if rounded else torch.promote_types(x.dtype, torch.float32)
+
+
+def in_full_precision(run: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Makes a path's `run` work in `working_dtype`, and return the dtype that torch's own layer would."""
+
+    @functools.wraps(run)
+    def wrapper(path: Any, x: Tensor, *args: Any) -> Tensor:
+        device = x.device.type
+        casting = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        with torch.autocast(device, enabled=False) if casting else contextlib.nullcontext():
+            y = run(path, x.to(working_dtype(x)), *args)
+        return y.to(torch.get_autocast_dtype(device) if casting and x.dtype != torch.float64 else x.dtype)
+
+    return wrapper
