@@ -10,7 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import number
+from .._settings import Number, check_all, setting
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Sinh:
         v0: Volts. The smaller it is, the more nonlinear the cell.
     """
 
-    v0: float
+    v0: float = setting(Number(unit="V", above=True))
     kind: ClassVar[str] = "sinh"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "v0", number("v0", self.v0, above=True))
+        check_all(self)
 
     def current(self, conductance: Tensor, v: Tensor, v_read: float) -> Tensor:
         return conductance * self._volts(v_read) * torch.sinh(v / self.v0)
@@ -68,15 +68,13 @@ class TaOx:
         b: The insulating phase's nonlinearity, per square root of a volt.
     """
 
-    g_m: float = 0.025
-    a: float = 7.2e-8
-    b: float = 4.7
+    g_m: float = setting(Number(unit="S", above=True), 0.025)
+    a: float = setting(Number(unit="S"), 7.2e-8)
+    b: float = setting(Number(unit="1/√V", high=100), 4.7)
     kind: ClassVar[str] = "taox"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "g_m", number("g_m", self.g_m, above=True))
-        object.__setattr__(self, "a", number("a", self.a))
-        object.__setattr__(self, "b", number("b", self.b, high=100))
+        check_all(self)
 
     def current(self, conductance: Tensor, v: Tensor, v_read: float) -> Tensor:
         floor, _ = self.conductance_limits(v_read)
@@ -105,14 +103,12 @@ class Transistor:
         gain: Transconductance parameter times width over length, in A/V².
     """
 
-    v_gate: float = 5.0
-    v_th: float = 0.7
-    gain: float = 1e-3
+    v_gate: float = setting(Number(unit="V", low=-math.inf), 5.0)
+    v_th: float = setting(Number(unit="V", low=-math.inf), 0.7)
+    gain: float = setting(Number(unit="A/V²", above=True), 1e-3)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "v_gate", number("v_gate", self.v_gate, low=-math.inf))
-        object.__setattr__(self, "v_th", number("v_th", self.v_th, low=-math.inf))
-        object.__setattr__(self, "gain", number("gain", self.gain, above=True))
+        check_all(self)
         if self.v_gate <= self.v_th:
             raise ValueError(f"v_gate ({self.v_gate:g} V) must exceed v_th ({self.v_th:g} V) to conduct")
 

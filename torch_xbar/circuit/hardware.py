@@ -1,18 +1,20 @@
 """The description of a crossbar technology."""
 
-import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._checks import integer, number, unknown
-from .cells import MEMRISTORS, Memristor, Ohmic, TaOx, Transistor
+from .. import _settings
+from .._checks import integer
+from .._settings import SHARE, Choice, Count, Number, Size, setting
+from .cell_settings import MemristorKind, TransistorKind
+from .cells import Memristor, Ohmic, TaOx, Transistor
 from .settings_file import read_settings, write_settings
 
 ENCODINGS = {"offset": (1,), "differential": (1, -1)}
 FILE_FORMAT = 1
-_OPTIONAL = ("tile", "transistor", "dac_bits", "adc_bits", "levels")
+_KEY = "hardware setting"
 
 
 @dataclass(frozen=True)
@@ -39,64 +41,37 @@ class Hardware:
             They count toward `tile`.
     """
 
-    r_on: float = 15e3
-    r_off: float = 300e3
-    r_wire: float = 1.0
-    r_in: float = 1.0
-    r_out: float = 1.0
-    v_read: float = 0.2
-    tile: tuple[int, int] | None = (128, 128)
-    encoding: str = "offset"
-    memristor: Memristor = dataclasses.field(default_factory=Ohmic)
-    transistor: Transistor | None = None
-    dac_bits: int | None = None
-    adc_bits: int | None = None
-    levels: int | None = None
-    write_noise: float = 0.0
-    read_noise: float = 0.0
-    spare_rows: int = 0
+    r_on: float = setting(Number(unit="Ω", above=True), 15e3)
+    r_off: float = setting(Number(unit="Ω", above=True), 300e3)
+    r_wire: float = setting(Number(unit="Ω"), 1.0)
+    r_in: float = setting(Number(unit="Ω"), 1.0)
+    r_out: float = setting(Number(unit="Ω"), 1.0)
+    v_read: float = setting(Number(unit="V", above=True), 0.2)
+    tile: tuple[int, int] | None = setting(Size(optional=True), (128, 128))
+    encoding: str = setting(Choice(ENCODINGS), "offset")
+    memristor: Memristor = setting(MemristorKind(), Ohmic())
+    transistor: Transistor | None = setting(TransistorKind(optional=True), None)
+    dac_bits: int | None = setting(Count(low=1, high=64, optional=True), None)
+    adc_bits: int | None = setting(Count(low=1, high=64, optional=True), None)
+    levels: int | None = setting(Count(low=2, high=2**53, optional=True), None)
+    write_noise: float = setting(Number(unit=SHARE, high=1), 0.0)
+    read_noise: float = setting(Number(unit=SHARE, high=1), 0.0)
+    spare_rows: int = setting(Count(), 0)
 
     def __post_init__(self) -> None:
-        for name, value in self._checked_numbers().items():
-            object.__setattr__(self, name, value)
+        _settings.check_all(self)
         if self.r_on >= self.r_off:
             raise ValueError(f"r_on ({self.r_on:g} Ω) must be below r_off ({self.r_off:g} Ω)")
-        if isinstance(self.encoding, str):
-            object.__setattr__(self, "encoding", self.encoding.strip().lower())
-        if self.encoding not in list(ENCODINGS):
-            raise unknown("encoding", self.encoding, ENCODINGS)
-        self._check_tile()
+        if self.tile is not None:
+            self._check_tile(*self.tile)
         self._check_cell()
 
-    def _checked_numbers(self) -> dict[str, float]:
-        checked: dict[str, float] = {"spare_rows": integer("spare_rows", self.spare_rows)}
-        for name in ("r_on", "r_off", "v_read"):
-            checked[name] = number(name, getattr(self, name), above=True)
-        for name in ("r_wire", "r_in", "r_out"):
-            checked[name] = number(name, getattr(self, name))
-        for name in ("write_noise", "read_noise"):
-            checked[name] = number(name, getattr(self, name), high=1)
-        for name, low, high in (("dac_bits", 1, 64), ("adc_bits", 1, 64), ("levels", 2, 2**53)):
-            if getattr(self, name) is not None:
-                checked[name] = integer(name, getattr(self, name), low=low, high=high)
-        return checked
-
-    def _check_tile(self) -> None:
-        if self.tile is None:
-            return
-        if isinstance(self.tile, str) or not isinstance(self.tile, Sequence) or len(self.tile) != 2:
-            raise ValueError(f"tile must be (rows, columns) or None, not {self.tile!r}")
-        rows = integer("tile rows", self.tile[0], low=1)
-        cols = integer(f"tile columns ({self.encoding} encoding)", self.tile[1], low=self.cells_per_weight)
-        object.__setattr__(self, "tile", (rows, cols))
+    def _check_tile(self, rows: int, cols: int) -> None:
+        integer(f"tile columns ({self.encoding} encoding)", cols, low=self.cells_per_weight)
         if self.spare_rows >= rows:
             raise ValueError(f"spare_rows ({self.spare_rows}) must be fewer than the tile's rows ({rows})")
 
     def _check_cell(self) -> None:
-        if not isinstance(self.memristor, MEMRISTORS):
-            raise ValueError(f"memristor must be Ohmic(), Sinh(v0) or TaOx(), not {self.memristor!r}")
-        if self.transistor is not None and not isinstance(self.transistor, Transistor):
-            raise ValueError(f"transistor must be Transistor() or None, not {self.transistor!r}")
         low, high = self.memristor.conductance_limits(self.v_read)
         if self.g_off < low or self.g_on > high:
             raise ValueError(
@@ -135,34 +110,16 @@ class Hardware:
 
     def replace(self, **changes: Any) -> "Hardware":
         """A copy with some settings changed."""
-        return _build(Hardware, "hardware setting", {**vars(self), **changes})
+        return _settings.build(Hardware, _KEY, {**vars(self), **changes})
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as plain data that `from_dict` reads."""
-        settings = dataclasses.asdict(self)
-        settings["tile"] = self.tile and list(self.tile)
-        settings["memristor"] = {"kind": self.memristor.kind, **settings["memristor"]}
-        return settings
+        return _settings.to_plain(self)
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Hardware":
         """Builds hardware from plain data. Settings that are left out keep their defaults."""
-        values = dict(settings)
-        for name in _OPTIONAL:
-            if isinstance(values.get(name), str) and values[name].strip().lower() == "none":
-                values[name] = None
-        if isinstance(values.get("memristor"), str):
-            values["memristor"] = {"kind": values["memristor"]}
-        if isinstance(values.get("memristor"), Mapping):
-            constants = dict(values["memristor"])
-            models = {model.kind: model for model in MEMRISTORS}
-            kind = str(constants.pop("kind", "")).strip().lower()
-            if kind not in models:
-                raise unknown("memristor kind", kind, models)
-            values["memristor"] = _build(models[kind], f"{kind} constant", constants)
-        if isinstance(values.get("transistor"), Mapping):
-            values["transistor"] = _build(Transistor, "transistor setting", values["transistor"])
-        return _build(Hardware, "hardware setting", values)
+        return _settings.from_plain(Hardware, _KEY, settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a `.toml` or `.json` file."""
@@ -180,16 +137,9 @@ class Hardware:
             raise ValueError(f"{path}: {error}") from None
 
 
-def _build(settings_class: Any, kind: str, values: Mapping[str, Any]) -> Any:
-    """Constructs a dataclass, and names the key at fault if that cannot be done."""
-    fields = {field.name: field for field in dataclasses.fields(settings_class)}
-    for key in values:
-        if key not in fields:
-            raise unknown(kind, key, fields) if fields else ValueError(f"there is no {kind} {key!r}")
-    for name, field in fields.items():
-        if name not in values and field.default is field.default_factory is dataclasses.MISSING:
-            raise ValueError(f"the {kind} {name!r} is missing")
-    return settings_class(**values)
+def with_changes(hardware: Hardware, changes: Mapping[str, Any]) -> Hardware:
+    """Applies settings as they are typed or swept. Keys may be dotted, as in `memristor.a`."""
+    return _settings.changed(hardware, _KEY, changes)
 
 
 def or_default(hardware: Hardware | None) -> Hardware:

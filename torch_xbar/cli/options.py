@@ -21,7 +21,7 @@ from torch.utils.data import Subset
 
 from .. import data, models
 from .._checks import unknown
-from ..circuit.hardware import Hardware
+from ..circuit.hardware import Hardware, with_changes
 from ..mapping.mitigation import Mitigation
 from .factory import build_model
 
@@ -189,45 +189,15 @@ def resolve_hardware(args: argparse.Namespace) -> Hardware:
         if key in changes:
             raise ValueError(f"--set gives {key} twice")
         changes[key] = parse_setting(value)
-    return change_hardware(hardware, changes)
+    return with_changes(hardware, changes)
 
 
 def parse_setting(text: str) -> Any:
-    """A hardware setting's value: a number, a size such as 64x64, None, or a word."""
-    if size := re.fullmatch(r"[(\[]?\s*(\d+)\s*[xX×,]\s*(\d+)\s*[)\]]?", text):
-        # 1,5 is more likely a decimal comma than a size, and is best refused as it was typed.
-        return text if re.fullmatch(r"\d+,\d+", text) else (int(size[1]), int(size[2]))
+    """A typed value as a number or None if it is one. Each setting reads its own words."""
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
     return None if text.lower() == "none" else text
-
-
-def change_hardware(hardware: Hardware, changes: Mapping[str, Any]) -> Hardware:
-    """Applies settings all at once, since one alone may be invalid. Keys may be dotted: `memristor.a`."""
-    settings = hardware.to_dict()
-    # Constants come last, because a change of kind starts them afresh.
-    for key in sorted(changes, key=lambda key: "." in key and key != "memristor.kind"):
-        value = changes[key]
-        part, dot, constant = key.partition(".")
-        if key in ("memristor", "memristor.kind"):
-            if str(value).lower() != settings["memristor"]["kind"]:
-                settings["memristor"] = {"kind": value}
-        elif key == "transistor" and value is not None:
-            if str(value).lower() != "default":
-                raise ValueError(f"transistor must be none or default, not {value!r}")
-            settings[key] = {}
-        elif key == "tile" and not isinstance(value, tuple | list | None):
-            raise ValueError(f"tile must be ROWSxCOLUMNS, as in 64x64, or none, not {value!r}")
-        elif not dot:
-            settings[key] = value
-        elif part not in ("memristor", "transistor"):
-            raise unknown("hardware setting", key, settings)
-        elif part in changes and changes[part] is None:
-            raise ValueError(f"{key} has no effect with {part}=none")
-        else:
-            settings[part] = {**(settings[part] or {}), constant: value}
-    return Hardware.from_dict(settings)
 
 
 def add_device_option(parser: argparse._ActionsContainer) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import number
+from .._settings import SHARE, Number, check_all, setting
 from ..circuit.hardware import Hardware
 
 _DRAW_CELLS = 1 << 20
@@ -21,12 +21,11 @@ class Defects:
         on_fraction: The share of those that are stuck at `r_on`; the rest are at `r_off`.
     """
 
-    rate: float
-    on_fraction: float = 0.5
+    rate: float = setting(Number(unit=SHARE, high=1, label="the defect rate"))
+    on_fraction: float = setting(Number(unit=SHARE, high=1), 0.5)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rate", number("the defect rate", self.rate, high=1))
-        object.__setattr__(self, "on_fraction", number("on_fraction", self.on_fraction, high=1))
+        check_all(self)
 
 
 def as_defects(value: float | Defects) -> Defects:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._checks import number, unknown
+from .._checks import unknown
+from .._settings import SHARE, Number, check_all, setting
 
 METHODS = ("rs", "fit", "oc", "oc-a", "pm")
 DEFAULT = "rs+oc+pm"
@@ -23,7 +24,7 @@ class Mitigation:
     """
 
     methods: tuple[str, ...] = ()
-    budget: float = 0.1
+    budget: float = setting(Number(unit=SHARE, high=1), 0.1)
 
     def __post_init__(self) -> None:
         if isinstance(self.methods, str):
@@ -35,7 +36,7 @@ class Mitigation:
             if first in self.methods and second in self.methods:
                 raise ValueError(f"choose one of {first} and {second}: {reason}")
         object.__setattr__(self, "methods", tuple(name for name in METHODS if name in self.methods))
-        object.__setattr__(self, "budget", number("budget", self.budget, high=1))
+        check_all(self)
 
     @classmethod
     def parse(cls, text: str, budget: float = 0.1) -> "Mitigation":

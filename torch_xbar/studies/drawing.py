@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from .._settings import SHARE
+from .sweeps.grid import KINDS
 from .sweeps.results import grouped, spelt, swept
 from .sweeps.store import Row
 
@@ -17,8 +19,9 @@ if TYPE_CHECKING:
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#882255")
 _MARKERS = "os^Dv<P>X"
 _DASHES = ("-", "--", "-.", ":")
-_SHARES = ("defects", "on_fraction", "budget", "write_noise", "read_noise", "accuracy", "digital_share")
+_SHARES = (*(name for name, kind in KINDS.items() if kind.unit == SHARE), "accuracy", "digital_share")
 LABELS = {
+    **{name: f"{name} ({kind.unit})" for name, kind in KINDS.items() if kind.unit not in ("", SHARE)},
     "defects": "defect rate",
     "on_fraction": "defects stuck ON",
     "budget": "compensation budget",
@@ -28,9 +31,7 @@ LABELS = {
     "lowest_bits": "bits of the lowest layer",
     "digital_share": "digital share",
     "convert_seconds": "conversion (s)",
-    "v_read": "v_read (V)",
     "memristor.a": "TaOx constant a (S)",
-    **{name: f"{name} (Ω)" for name in ("r_on", "r_off", "r_wire", "r_in", "r_out")},
 }
 
 

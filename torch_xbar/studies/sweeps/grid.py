@@ -4,33 +4,28 @@ import dataclasses
 import itertools
 import math
 import numbers
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..._checks import integer, unknown
-from ...circuit.cells import MEMRISTORS, Transistor
-from ...circuit.hardware import Hardware
+from ..._settings import Size, column_kinds, columns, kinds_of
+from ...circuit.hardware import Hardware, with_changes
 from ...circuit.solver import MAX_CELLS
 from ...defects.faults import Defects
-from ...mapping.mitigation import DEFAULT, Mitigation
+from ...mapping.mitigation import DEFAULT, Mitigation, as_mitigation
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
-_DEFAULTS: dict[str, Any] = {
-    "defects": 0.0,
-    "on_fraction": 0.5,
-    "mitigation": DEFAULT,
-    "budget": 0.1,
-    "seed": 0,
-}
-HARDWARE_SETTINGS = (
-    *(field.name for field in dataclasses.fields(Hardware)),
-    *(f"memristor.{field.name}" for cell in MEMRISTORS for field in dataclasses.fields(cell)),
-    *(f"transistor.{field.name}" for field in dataclasses.fields(Transistor)),
+# A grid and a row of results call the defects' rate "defects".
+_DEFECT_FIELDS = {"defects" if field == "rate" else field: field for field in kinds_of(Defects)}
+HARDWARE_SETTINGS = column_kinds(Hardware)
+KINDS = (
+    {name: kinds_of(Defects)[field] for name, field in _DEFECT_FIELDS.items()}
+    | kinds_of(Mitigation)
+    | HARDWARE_SETTINGS
 )
-SETTINGS = ("size", *_DEFAULTS, *HARDWARE_SETTINGS)
+SETTINGS = ("size", *_DEFECT_FIELDS, "mitigation", *kinds_of(Mitigation), "seed", *HARDWARE_SETTINGS)
 _MOST_POINTS = 1_000_000
 
 
@@ -47,33 +42,25 @@ class Point:
     @classmethod
     def parse(cls, settings: Mapping[str, Any], base: Hardware) -> "Point":
         """Reads a grid's values or a row of results, so settings added since then take their defaults."""
-        values = _DEFAULTS | dict(settings)
-        mitigation = values["mitigation"]
-        if not isinstance(mitigation, Mitigation):
-            mitigation = Mitigation.parse(mitigation, values["budget"])
-        elif "budget" in settings:
-            mitigation = dataclasses.replace(mitigation, budget=settings["budget"])
+        mitigation = as_mitigation(settings.get("mitigation", DEFAULT))
+        defects = {field: settings[name] for name, field in _DEFECT_FIELDS.items() if name in settings}
         return cls(
-            Defects(values["defects"], values["on_fraction"]),
-            mitigation,
+            Defects(**{"rate": 0.0} | defects),
+            dataclasses.replace(mitigation, **_among(settings, kinds_of(Mitigation))),
             # JSON readers hold numbers as doubles.
-            integer("seed", values["seed"], high=2**53),
-            _changed(base, {name: values[name] for name in HARDWARE_SETTINGS if name in values}),
-            integer("size", values["size"], low=1, high=math.isqrt(MAX_CELLS)) if "size" in values else None,
+            integer("seed", settings.get("seed", 0), high=2**53),
+            _changed(base, _among(settings, HARDWARE_SETTINGS)),
+            integer("size", settings["size"], low=1, high=math.isqrt(MAX_CELLS))
+            if "size" in settings
+            else None,
         )
 
     def settings(self) -> dict[str, Any]:
         """One plain value for each setting."""
         flat: dict[str, Any] = {} if self.size is None else {"size": self.size}
-        flat |= {"defects": self.defects.rate, "on_fraction": self.defects.on_fraction}
-        flat |= {"mitigation": str(self.mitigation), "budget": self.mitigation.budget, "seed": self.seed}
-        for name, value in self.hardware.to_dict().items():
-            if isinstance(value, dict):
-                flat[name] = value.pop("kind", "nmos")
-                flat |= {f"{name}.{constant}": number for constant, number in value.items()}
-            else:
-                flat[name] = "{}x{}".format(*value) if isinstance(value, list) else value
-        return flat
+        flat |= {name: getattr(self.defects, field) for name, field in _DEFECT_FIELDS.items()}
+        flat |= {"mitigation": str(self.mitigation), **columns(self.mitigation), "seed": self.seed}
+        return flat | columns(self.hardware)
 
 
 def expand(grid: Grid, base: Hardware, *, sized: bool) -> list[Point]:
@@ -99,47 +86,24 @@ def expand(grid: Grid, base: Hardware, *, sized: bool) -> list[Point]:
 
 def _values(name: str, given: Any) -> list[Any]:
     given = given.tolist() if hasattr(given, "tolist") else given
-    one_tile = name == "tile" and isinstance(given, tuple) and [type(side) for side in given] == [int, int]
-    if one_tile or isinstance(given, str | Mapping) or not isinstance(given, Iterable):
-        return [given]
+    sized = isinstance(KINDS.get(name), Size)
+    one_size = sized and isinstance(given, tuple) and [type(side) for side in given] == [int, int]
+    if one_size or isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        given = [given]
     if not (values := list(given)):
         raise ValueError(f"the grid gives no values for {name}")
-    return values
+    return [(value, value) if sized and isinstance(value, numbers.Real) else value for value in values]
+
+
+def _among(settings: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: settings[name] for name in names if name in settings}
 
 
 def _changed(base: Hardware, changes: Mapping[str, Any]) -> Hardware:
-    settings = base.to_dict()
-    # Whole cells come before their constants in `changes`.
-    for name, value in changes.items():
-        part, _, constant = name.partition(".")
-        if not constant:
-            settings[name] = _plain(name, value, settings[name])
-        elif value is not None:  # a table of mixed cells has nulls for the constants that one lacks
-            if settings[part] is None:
-                raise ValueError(f"{name} needs hardware that has a {part}")
-            settings[part] = {**settings[part], constant: value}
-    return Hardware.from_dict(settings)
-
-
-def _plain(name: str, value: Any, before: Any) -> Any:
-    """A value as `Hardware.to_dict` spells it. Naming the cell that is already there keeps its constants."""
-    word = value.strip().lower() if isinstance(value, str) else None
-    if value is None or word == "none":
-        return None
-    if name == "tile":
-        if word and (sides := re.fullmatch(r"(\d+)\s*[x×]\s*(\d+)", word)):
-            return int(sides[1]), int(sides[2])
-        return (value, value) if isinstance(value, numbers.Real) else value
-    if name == "memristor" and isinstance(value, MEMRISTORS):
-        return {"kind": value.kind, **dataclasses.asdict(value)}
-    if name == "memristor" and word:
-        return before if before["kind"] == word else {"kind": word}
-    if name == "transistor" and isinstance(value, Transistor):
-        return dataclasses.asdict(value)
-    if name == "transistor" and word:
-        if word not in ("nmos", "default"):
-            raise unknown("transistor", value, ("nmos", "default", "none"))
-        return (before or {}) if word == "nmos" else {}
-    if name in ("memristor", "transistor") and not isinstance(value, Mapping):
-        raise ValueError(f"{name} must be a cell model or its name, not {value!r}")
-    return value
+    # A table of mixed cells has nulls for the constants that one lacks.
+    changes = {name: value for name, value in changes.items() if value is not None or "." not in name}
+    for name in changes:
+        part, dot, _ = name.partition(".")
+        if dot and changes.get(part, getattr(base, part)) is None:
+            raise ValueError(f"{name} needs hardware that has a {part}")
+    return with_changes(base, changes)
