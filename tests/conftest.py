@@ -1,9 +1,15 @@
+import http.server
 import os
+import threading
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from torch_xbar import _download, _http
 
 pytest.register_assert_rewrite("helpers")
 settings.register_profile(
@@ -32,3 +38,51 @@ def solved_circuits():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch):
+    """No test reaches past this machine."""
+    request = _http.request
+
+    def local_only(url, start):
+        if not url.startswith(("http://127.0.0.1:", "file://")):
+            raise _http.Unreachable("the tests are offline")
+        return request(url, start)
+
+    monkeypatch.setattr(_http, "request", local_only)
+    monkeypatch.delenv("TORCH_XBAR_MIRROR", raising=False)
+
+
+@pytest.fixture
+def mirror(monkeypatch):
+    """A loopback mirror that serves `body`. Each entry of `script` spoils one reply; `requests` logs them."""
+    site = SimpleNamespace(body=b"", script=[], requests=[])
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            start = int(self.headers.get("Range", "bytes=0-")[6:-1])
+            site.requests.append((self.path, start))
+            self.reply(start, **(site.script.pop(0) if site.script else {}))
+
+        def reply(self, start, *, status=None, cut=None, ranges=True, delay=0, stall=0, body=None):
+            time.sleep(delay)
+            body, start = site.body if body is None else body, start * ranges
+            self.send_response(status or (416 if start >= len(body) else 206 if start else 200))
+            self.send_header("Location", self.path)
+            self.send_header("Content-Range", f"bytes {start}-{len(body) - 1}/{len(body)}")
+            self.send_header("Content-Length", "0" if status else str(len(body[start:])))
+            self.end_headers()
+            self.wfile.write(b"" if status else body[start:cut])
+            time.sleep(stall)
+
+        def log_message(self, *args):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setenv("TORCH_XBAR_MIRROR", f"http://127.0.0.1:{server.server_port}/files/")
+        monkeypatch.setattr(_download, "RETRY_SECONDS", (0, 0, 0))
+        yield site
+        server.shutdown()

@@ -1,11 +1,5 @@
 import hashlib
-import http.server
 import os
-import threading
-import time
-import urllib.error
-import urllib.request
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -38,32 +32,14 @@ def saved(fresh, tmp_path):
 
 
 @pytest.fixture
-def site(saved, tmp_path, monkeypatch):
-    """A loopback server that publishes `saved`, and an empty hub cache."""
-    body = saved.read_bytes()
-    prefix = hashlib.sha256(body).hexdigest()[:8]
-    cached = tmp_path / "hub" / "checkpoints" / f"resnet20-{prefix}.th"
-    site = SimpleNamespace(body=body, length=len(body), status=200, requests=[], cached=cached)
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            site.requests.append(self.path)
-            self.send_response(site.status)
-            self.send_header("Content-Length", str(site.length))
-            self.end_headers()
-            self.wfile.write(site.body)
-
-        def log_message(self, *args):
-            pass
-
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(models, "_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setitem(models._SHA256, 20, prefix)
-        monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
-        yield site
-        server.shutdown()
+def site(saved, tmp_path, monkeypatch, mirror):
+    """A mirror that publishes `saved`, and an empty hub cache."""
+    mirror.body = saved.read_bytes()
+    prefix = hashlib.sha256(mirror.body).hexdigest()[:8]
+    mirror.cached = tmp_path / "hub" / "checkpoints" / f"resnet20-{prefix}.th"
+    monkeypatch.setitem(models._SHA256, 20, prefix)
+    monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
+    return mirror
 
 
 @pytest.mark.parametrize(
@@ -157,40 +133,31 @@ def test_code_in_a_checkpoint_is_not_run(fresh, saved, tmp_path):
 
 def test_download_happens_once(site, fresh, capsys):
     assert same_weights(models.resnet20(), fresh) and same_weights(models.resnet20(), fresh)
-    assert site.requests == [f"/{site.cached.name}"]
+    assert site.requests == [(f"/files/{site.cached.name}", 0)]
     assert list(site.cached.parent.iterdir()) == [site.cached]
     output = capsys.readouterr()
-    assert "Downloading" in output.err and output.out == ""
+    assert "checkpoint=" in output.err and output.out == ""
 
 
 def test_damaged_cache_is_replaced_or_reported(site, fresh):
     site.cached.parent.mkdir(parents=True)
     torch.save(models.resnet20(pretrained=False).state_dict(), site.cached)
-    site.status = 503
+    site.script = [{"status": 503}] * 4
     with pytest.raises(OSError, match=r"cached .* fails its hash check.*503"):
         models.resnet20()
-    site.status = 200
     assert same_weights(models.resnet20(), fresh)
 
 
-@pytest.mark.parametrize(("length", "cause"), [(6, "sha256 hash starts with"), (99, "after 6 of 99 bytes")])
-def test_bad_download_is_not_kept(site, tmp_path, length, cause):
-    site.body, site.length = b"<html>", length
-    with pytest.raises(OSError, match=cause):
+def test_a_wrong_download_is_not_kept(site, tmp_path):
+    site.body = b"<html>"
+    with pytest.raises(OSError, match="sha256 hash starts with"):
         models.resnet20()
     assert not (tmp_path / "hub").exists()
 
 
-@pytest.mark.parametrize(("delay", "cause"), [(0, "unreachable"), (3, "no answer")])
-def test_no_network(tmp_path, monkeypatch, delay, cause):
-    def fail(*args, **kwargs):
-        time.sleep(delay)
-        raise urllib.error.URLError("unreachable")
-
-    monkeypatch.setattr(urllib.request, "urlopen", fail)
-    monkeypatch.setattr(_download, "CONNECT_SECONDS", 0.3)
+def test_no_network(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
-    with pytest.raises(OSError, match=f"{cause}.*checkpoint=.*--checkpoint"):
+    with pytest.raises(OSError, match=r"offline.*checkpoint=.*--checkpoint"):
         models.resnet20()
     assert list(tmp_path.iterdir()) == []
 
@@ -237,5 +204,7 @@ def test_published_weights_pass_the_cache_check(real_data, tmp_path, monkeypatch
     (tmp_path / "checkpoints").mkdir()
     (tmp_path / "checkpoints" / source.name).write_bytes(source.read_bytes())
     monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path))
-    monkeypatch.setattr(_download, "fetch", lambda *args: pytest.fail("the cached file was not used"))
+    monkeypatch.setattr(
+        _download, "fetch", lambda *args, **options: pytest.fail("the cached file was not used")
+    )
     assert correct(getattr(models, f"resnet{depth}")(), Subset(data.cifar10(real_data), range(100))) >= 88

@@ -124,15 +124,15 @@ def _published(depth: int) -> Path:
     cached = path.exists()
     if cached and _download.digest(path, "sha256").startswith(prefix):
         return path
-    url = f"{_URL}/{path.name}"
+    instead = "pass a local copy as checkpoint= (--checkpoint on the command line)"
     try:
-        _download.fetch(url, path, "sha256", prefix)
+        with _download.fetch(f"{_URL}/{path.name}", path, "sha256", prefix, instead=instead) as file:
+            if file is not None:
+                file.replace(path)
     except OSError as error:
-        damaged = f"the cached {path} fails its hash check; " if cached else ""
-        raise OSError(
-            f"{damaged}could not download {url} ({error}). "
-            "Pass a local copy as checkpoint= (--checkpoint on the command line)."
-        ) from error
+        if cached:
+            raise OSError(f"the cached {path} fails its hash check; {error}") from error
+        raise
     return path
 
 

@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 import torch_xbar as xb
-from torch_xbar import _download
+from torch_xbar import _http
 from torch_xbar.cli import build_parser, main, measure, options, recipe
 
 NETS = """
@@ -86,11 +86,11 @@ def downloads(tmp_path, monkeypatch):
     """A working folder with small inputs, empty caches and no network. Lists the URLs asked for."""
     asked = []
 
-    def offline(url):
+    def offline(url, start):
         asked.append(url)
         raise OSError("the network is unreachable")
 
-    monkeypatch.setattr(_download, "_connect", offline)
+    monkeypatch.setattr(_http, "request", offline)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -3,8 +3,6 @@ import os
 import pickle
 import struct
 import tarfile
-import urllib.error
-import urllib.request
 
 import numpy as np
 import pytest
@@ -18,14 +16,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*unless it is an excerpt")
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 3072), dtype=np.uint8)
 LABELS = [3, 9, 0, 3, 5, 1]
-
-
-@pytest.fixture(autouse=True)
-def offline(monkeypatch):
-    def fail(*args, **kwargs):
-        raise urllib.error.URLError("unreachable")
-
-    monkeypatch.setattr(urllib.request, "urlopen", fail)
 
 
 def write(path, content):
@@ -208,35 +198,29 @@ def test_roots_that_hold_something_else(tmp_path):
 @pytest.mark.parametrize("root", [None, ".", "new/folder"])
 def test_no_network_leaves_nothing(tmp_path, monkeypatch, root):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    with pytest.raises(OSError, match=r"unreachable.*root=.*--data"):
+    with pytest.raises(OSError, match=r"offline.*root=.*--data"):
         data.cifar10(root and tmp_path / root)
     assert list(tmp_path.iterdir()) == []
 
 
-def test_download_is_checked_and_happens_once(tmp_path, monkeypatch):
+def test_a_download_resumes_is_checked_and_happens_once(tmp_path, monkeypatch, mirror):
     from torchvision.datasets import CIFAR10
 
     source = write(tmp_path / "cifar-10-batches-py" / "test_batch", pickled()).parent
     write(source / "data_batch_1", pickled([4]))
-    archive = tmp_path / "archive.tar.gz"
-    with tarfile.open(archive, "w:gz") as tar:
+    with tarfile.open(tmp_path / "archive.tar.gz", "w:gz") as tar:
         tar.add(source, source.name)
-    requests = []
-
-    def serve(url, timeout):
-        requests.append(url)
-        response = archive.open("rb")
-        response.length = archive.stat().st_size
-        return response
-
-    monkeypatch.setattr(urllib.request, "urlopen", serve)
+    mirror.body = (tmp_path / "archive.tar.gz").read_bytes()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     with pytest.raises(OSError, match="md5 hash starts with"):
         data.cifar10()
-    monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(archive.read_bytes()).hexdigest())
+    monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(mirror.body).hexdigest())
+    mirror.script = [{"cut": 1000}, {"status": 404}]
+    with pytest.raises(OSError, match="1,000 bytes so far are kept"):
+        data.cifar10()
     assert_is_the_sample(data.cifar10())
     assert labels_of(data.cifar10(train=True)) == [4]
-    assert requests == [CIFAR10.url] * 2
+    assert mirror.requests == [(f"/files/{CIFAR10.filename}", start) for start in (0, 0, 1000, 1000)]
     assert os.listdir(tmp_path / "cache" / "torch_xbar" / "cifar10") == [source.name]
 
 

@@ -1,6 +1,8 @@
 """Finds CIFAR-10 in a folder, in any of its layouts, or downloads it."""
 
 import os
+import tarfile
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -69,24 +71,18 @@ def _cache() -> Path:
 
 
 def _fetch(folder: Path) -> None:
-    from torchvision.datasets import CIFAR10, utils
+    from torchvision.datasets import CIFAR10
 
-    try:
-        with _download.staging(folder) as scratch:
-            # torchvision's own transfer has no timeout, and hangs where packets are dropped.
-            archive = scratch / CIFAR10.filename
-            _download.fetch(CIFAR10.url, archive, "md5", CIFAR10.tgz_md5)
-            utils.extract_archive(archive)
-            try:
-                (scratch / _PICKLED).rename(folder / _PICKLED)
-            except OSError:
-                if not (folder / _PICKLED).is_dir():  # else another process finished first
-                    raise
-    except OSError as error:
-        raise OSError(
-            f"there is no CIFAR-10 in {folder}, and {CIFAR10.url} could not be downloaded ({error}). "
-            "Pass the folder of a local copy as root= (--data on the command line)."
-        ) from error
+    instead = "pass the folder of a local copy as root= (--data on the command line)"
+    # torchvision's own transfer has no timeout and does not resume.
+    with _download.fetch(CIFAR10.url, folder / _PICKLED, "md5", CIFAR10.tgz_md5, instead=instead) as archive:
+        if archive is not None:
+            with tempfile.TemporaryDirectory(prefix=".unpacking-", dir=folder) as scratch:
+                with tarfile.open(archive) as tar:
+                    # Early releases of Python 3.11 have no filter; the hash vouches for the archive.
+                    tar.extraction_filter = getattr(tarfile, "data_filter", None)
+                    tar.extractall(scratch)
+                Path(scratch, _PICKLED).rename(folder / _PICKLED)
 
 
 def _entries(folder: Path) -> list[Path]:
