@@ -6,20 +6,26 @@ capabilities ("80 90"). TORCH_XBAR_WERROR=1 turns compiler warnings into errors.
 
 import copy
 import os
-import re
+import platform
+import runpy
 import shutil
 import subprocess
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 from setuptools.errors import CompileError
 
+toolkit = SimpleNamespace(**runpy.run_path("csrc/cuda/toolkit.py"))
+
 STRICT = os.environ.get("TORCH_XBAR_WERROR") == "1"
-CUDA = os.environ.get("TORCH_XBAR_CUDA", "auto")
+CUDA = os.environ.get("TORCH_XBAR_CUDA") or "auto"
 if CUDA not in ("0", "1", "auto"):
     sys.exit(f"TORCH_XBAR_CUDA must be 0, 1 or auto, not {CUDA!r}")
 if sys.platform == "win32":
@@ -38,17 +44,15 @@ FLAGS = [
 ]
 
 
-def find_nvcc() -> str | None:
-    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    if home:
-        return shutil.which("nvcc", path=Path(home, "bin"))
-    return shutil.which("nvcc") or shutil.which("/usr/local/cuda/bin/nvcc")
+def target_macos() -> None:
+    """Python may have been built for a macOS too old for C++20, and for a processor that torch lacks."""
+    own = str(sysconfig.get_config_var("MACOSX_DEPLOYMENT_TARGET") or "0")
+    os.environ.setdefault("MACOSX_DEPLOYMENT_TARGET", own if int(own.partition(".")[0]) >= 11 else "11.0")
+    os.environ.setdefault("ARCHFLAGS", f"-arch {platform.machine()}")
 
 
-def cuda_library_folders(nvcc: str) -> list[str]:
-    """Asks nvcc itself, because the one on PATH may be a wrapper far from its toolkit."""
-    plan = subprocess.run([nvcc, "--dryrun", "any.cu"], capture_output=True, text=True, check=False)
-    return [folder for folder in re.findall(r'"?-L([^"\s]+)', plan.stderr) if not folder.endswith("stubs")]
+def say(message: str) -> None:
+    print(f"torch_xbar: {message}", file=sys.stderr)
 
 
 def library(name: str, sources: list[str], **options: object) -> Extension:
@@ -66,11 +70,29 @@ def library(name: str, sources: list[str], **options: object) -> Extension:
 def libraries() -> list[Extension]:
     cpu_sources = ["csrc/schema.cpp", *sorted(map(str, Path("csrc/cpu").glob("*.cpp")))]
     cpu = library("_C", cpu_sources, libraries=["torch_cpu"])
-    possible = find_nvcc() and any((TORCH / "lib").glob("libtorch_cuda.*"))
-    if CUDA == "1" and not possible:
-        sys.exit("TORCH_XBAR_CUDA=1 needs nvcc (on PATH or under CUDA_HOME) and a CUDA build of torch")
-    if CUDA == "0" or not possible:
+    try:
+        return [cpu] if CUDA == "0" else [cpu, cuda_library()]
+    except ValueError as obstacle:
+        if CUDA == "1":
+            sys.exit(f"TORCH_XBAR_CUDA=1, but {obstacle}")
+        say(f"building for the CPU alone, since {obstacle}")
         return [cpu]
+
+
+def cuda_library() -> Extension:
+    """Raises ValueError if it cannot be built."""
+    nvcc = toolkit.find_nvcc()
+    if nvcc is None or not any((TORCH / "lib").glob("libtorch_cuda.*")):
+        raise ValueError("the CUDA library needs nvcc (on PATH or under CUDA_HOME) and a CUDA build of torch")
+    import torch
+
+    if conflict := toolkit.version_conflict(nvcc, torch.version.cuda):
+        if CUDA != "1":
+            raise ValueError(f"{conflict}, or insist with TORCH_XBAR_CUDA=1")
+        say(conflict)
+    flags, missing = toolkit.architecture_flags(nvcc, toolkit.wanted_architectures())
+    if missing:
+        say(f"{nvcc} has no machine code for the compute capabilities {missing}")
     cuda = library(
         "_C_cuda",
         ["csrc/cuda/kernels.cu", "csrc/cuda/launch.cpp"],
@@ -78,19 +100,34 @@ def libraries() -> list[Extension]:
         extra_compile_args=["-DUSE_CUDA"],
         optional=CUDA != "1",
     )
-    cuda.library_dirs += cuda_library_folders(find_nvcc())
-    return [cpu, cuda]
+    cuda.library_dirs += toolkit.library_folders(nvcc)
+    cuda.nvcc = [nvcc, *flags]
+    return cuda
+
+
+class BuildPackage(build_py):
+    """Starts afresh, since whatever an earlier build left behind would go into the wheel."""
+
+    def run(self) -> None:
+        if Path(self.build_lib).resolve() != Path.cwd():
+            shutil.rmtree(Path(self.build_lib, "torch_xbar"), ignore_errors=True)
+        super().run()
 
 
 class BuildSolver(build_ext):
-    """Compiles the files side by side, each with its own flags, and leaves linking to setuptools."""
+    """Compiles the files side by side, each with its own flags, and leaves linking to setuptools.
+
+    It always compiles: no file's age tells of other options, another toolkit or another GPU.
+    """
+
+    def run(self) -> None:
+        for folder in (self.build_lib, *["."] * bool(self.inplace)):
+            for stale in Path(folder, "torch_xbar").glob("_C_cuda.*"):
+                stale.unlink()
+        super().run()
 
     def build_extension(self, ext: Extension) -> None:
-        target = Path(self.get_ext_fullpath(ext.name))
-        newest = max(Path(path).stat().st_mtime for path in [*ext.sources, *ext.depends, "setup.py"])
-        if target.exists() and target.stat().st_mtime > newest and not self.force:
-            return
-        target.unlink(missing_ok=True)
+        Path(self.get_ext_fullpath(ext.name)).unlink(missing_ok=True)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             objects = list(pool.map(lambda source: self.compile_file(source, ext), ext.sources))
         linked = copy.copy(ext)
@@ -99,27 +136,27 @@ class BuildSolver(build_ext):
 
     def compile_file(self, source: str, ext: Extension) -> str:
         if source.endswith(".cu"):
-            return self.compile_cuda(source)
+            return self.compile_cuda(source, ext.nvcc)
         flags = FLAGS + ext.extra_compile_args
         if source.endswith("_avx2.cpp") and self.plat_name.endswith("x86_64"):
             flags += ["-mavx2", "-mfma"]
         return self.compiler.compile([source], output_dir=self.build_temp, extra_postargs=flags)[0]
 
-    def compile_cuda(self, source: str) -> str:
+    def compile_cuda(self, source: str, nvcc: list[str]) -> str:
         target = Path(self.build_temp, source).with_suffix(".o")
         target.parent.mkdir(parents=True, exist_ok=True)
-        # Each entry also embeds PTX, which the driver compiles for any newer GPU.
-        archs = os.environ.get("TORCH_XBAR_CUDA_ARCHS", "75").replace(".", "").split()
-        command = [find_nvcc(), "-c", source, "-o", str(target), "-std=c++17", "-O3"]
+        command = [*nvcc, "-c", source, "-o", str(target), "-std=c++17", "-O3", "--threads=0"]
         command += ["-Xcompiler=-fPIC,-fvisibility=hidden", *(["-Werror=all-warnings"] if STRICT else [])]
-        command += [f"-gencode=arch=compute_{arch},code=[sm_{arch},compute_{arch}]" for arch in archs]
         if subprocess.run(command, check=False).returncode != 0:
             raise CompileError(f"nvcc could not compile {source}; TORCH_XBAR_CUDA=0 skips it")
         return str(target)
 
 
-setup(
-    ext_modules=libraries(),
-    cmdclass={"build_ext": BuildSolver},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
-)
+if __name__ == "__main__":
+    if sys.platform == "darwin":
+        target_macos()
+    setup(
+        ext_modules=libraries(),
+        cmdclass={"build_py": BuildPackage, "build_ext": BuildSolver},
+        options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    )
