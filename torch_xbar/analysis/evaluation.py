@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._devices import cpu_by_default
 from .._progress import progress_bar
 from ..chip.batches import Batches, Data, evaluating
 
@@ -28,6 +29,7 @@ class Evaluation:
         return f"{self.accuracy:.2%} ({self.correct} of {self.total})"
 
 
+@cpu_by_default()
 def evaluate(
     model: nn.Module, data: Data, *, batch_size: int = 128, progress: bool | None = None
 ) -> Evaluation:

@@ -16,7 +16,7 @@ class ErrorTally:
 
     def add(self, ideal: Any, actual: Any) -> None:
         ideal, actual = (
-            x.detach() if torch.is_tensor(x) else torch.tensor(x, dtype=torch.float64)
+            x.detach() if torch.is_tensor(x) else torch.tensor(x, dtype=torch.float64, device="cpu")
             for x in (ideal, actual)
         )
         if ideal.shape != actual.shape:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from .._devices import cpu_by_default
 from .._progress import progress_bar
 from ..chip.batches import Batches, Data, evaluating
 from ..nn.layers import Call, XbarLayer, answering, crossbar_layers
@@ -52,6 +53,7 @@ class Profile(Table[LayerProfile]):
         return [f"Did not run: {', '.join(self.idle)}"] if self.idle else []
 
 
+@cpu_by_default()
 def profile(chip: nn.Module, data: Data, *, batch_size: int = 32, progress: bool | None = None) -> Profile:
     """Compares each converted layer with its float self, one batch at a time. Labels are not needed."""
     layers, batches = crossbar_layers(chip), Batches(data, batch_size)

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._devices import cpu_by_default
 from ..chip.batches import Data
 from ..chip.surgery import REASON, UNREGISTERED, unregistered
 from ..mapping.encoding import Encoding
@@ -134,6 +135,7 @@ class Summary(Table[LayerSummary]):
         return [textwrap.fill(note, 100, subsequent_indent="  ", break_long_words=False) for note in notes]
 
 
+@cpu_by_default()
 def summary(chip: nn.Module, data: Data | None = None, *, progress: bool | None = None) -> Summary:
     """The chip's resources, and what stayed digital. With `data` it also runs, to measure read power."""
     layers = crossbar_layers(chip)

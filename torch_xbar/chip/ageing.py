@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from .._checks import integer, number
+from .._devices import cpu_by_default
 from .._seeds import stream
 from ..defects.faults import Defects, add_random, as_defects
 from ..mapping.mitigation import Mitigation, as_mitigation
@@ -17,6 +18,7 @@ from .copying import copy_model
 from .programming import Job, program
 
 
+@cpu_by_default()
 def age(
     chip: nn.Module,
     defects: float | Defects = 0.0,
@@ -55,6 +57,7 @@ def age(
     return aged
 
 
+@cpu_by_default()
 def repair(
     chip: nn.Module,
     *,

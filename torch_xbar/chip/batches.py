@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from .._checks import integer
+from .._devices import callers_default_device
 
 Data = Tensor | np.ndarray | Dataset | Iterable[Any]
 
@@ -33,9 +34,10 @@ class Batch(NamedTuple):
             # A copy, since a model may work in place and the batch may be run again.
             return value.to(like.device, like.dtype if value.is_floating_point() else None, copy=True)
 
-        if isinstance(self.inputs, Mapping):
-            return model(**{name: placed(value) for name, value in self.inputs.items()})
-        return model(placed(self.inputs))
+        with callers_default_device():
+            if isinstance(self.inputs, Mapping):
+                return model(**{name: placed(value) for name, value in self.inputs.items()})
+            return model(placed(self.inputs))
 
 
 class Batches:

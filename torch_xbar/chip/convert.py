@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from .._checks import integer
+from .._devices import cpu_by_default
 from ..circuit.hardware import Hardware, or_default
 from ..defects.defect_map import DefectMap
 from ..defects.faults import as_defects
@@ -22,6 +23,7 @@ from .selection import Selector, as_selectors, per_layer
 from .surgery import place_layers
 
 
+@cpu_by_default()
 def convert(
     model: nn.Module,
     hardware: Hardware | Mapping[str, Hardware] | None = None,

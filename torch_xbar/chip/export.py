@@ -14,6 +14,7 @@ import scipy.io
 from torch import Tensor, nn
 
 from .._checks import unknown
+from .._devices import cpu_by_default
 from ..nn.layers import XbarLayer, crossbar_layers
 
 FORMAT = 1
@@ -23,6 +24,7 @@ _WRITERS = {
 }
 
 
+@cpu_by_default()
 def export(chip: nn.Module, folder: str | os.PathLike[str], *, format: str = "npz") -> None:
     """Writes `manifest.json` and one "npz" or "mat" file a tile into a new or empty folder.
 

@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
+from .._devices import cpu_by_default
 from .._files import atomic_path
 from ..nn.attention import ProjectedAttention
 from ..nn.layer_state import FORMAT, SETTINGS_KEY
@@ -22,6 +23,7 @@ from .surgery import REASON, is_convertible, swap_attention, swap_layers
 _HEADER_KEY = "torch_xbar"
 
 
+@cpu_by_default()
 def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
     """Writes the hardware, the defects, all that was programmed and the digital parameters, atomically."""
     layers, modules = crossbar_layers(chip), dict(chip.named_modules())

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib
 import importlib.util
+import re
 import warnings
 
 import torch
@@ -19,6 +20,9 @@ except ImportError as error:
         f"torch_xbar's compiled solver did not load ({error}). It needs torch 2.10 or later. In a source "
         "checkout, build it with `pip install -e .`, or run from another folder to use an installed copy."
     ) from error
+
+
+_failed_to_launch: set[torch.device] = set()
 
 
 class ConvergenceError(RuntimeError):
@@ -89,11 +93,22 @@ def run(
     """
     device = voltages.device
     conductance, voltages = conductance.detach(), voltages.detach()
-    if not has_kernel(device.type):
+    if device in _failed_to_launch or not has_kernel(device.type):
         conductance, voltages = conductance.cpu(), voltages.cpu()
-    currents, sweeps, nodes = torch.ops.torch_xbar.solve(
-        conductance, voltages, *circuit_arguments(hardware), with_nodes
-    )
+    try:
+        currents, sweeps, nodes = torch.ops.torch_xbar.solve(
+            conductance, voltages, *circuit_arguments(hardware), with_nodes
+        )
+    except RuntimeError as error:
+        if voltages.is_cpu or not (cause := re.search(r"did not launch: (.*)", str(error))):
+            raise
+        _failed_to_launch.add(device)
+        warnings.warn(
+            f"the crossbar solver's kernel cannot run on {device} ({cause[1]}); solving on the CPU. "
+            "Reinstall on this machine, with an nvcc that is no newer than its driver.",
+            stacklevel=2,
+        )
+        return run(conductance, voltages, hardware, with_nodes=with_nodes)
     if not sweeps.all():
         if voltages.dtype == torch.float64:
             raise _failure(conductance, voltages, hardware)

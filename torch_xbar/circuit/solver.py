@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import has_float64
 from . import native
 from .hardware import Hardware, or_default
 from .linearise import linear_hardware, secant
@@ -18,7 +19,10 @@ _CELLS_PER_CALL = 1 << 20
 
 
 class Nodes(NamedTuple):
-    """The inside of a solved crossbar. Each field is [..., batch, rows, cols], in float64."""
+    """The inside of a solved crossbar. Each field is [..., batch, rows, cols], in float64.
+
+    They are on the CPU if the inputs' device has no float64.
+    """
 
     word_line: Tensor
     """Volts on the word line at each cross-point."""
@@ -68,6 +72,8 @@ def solve_nodes(conductance: Tensor, voltages: Tensor, hardware: Hardware | None
     conductance, voltages = checked_circuit(conductance, voltages, hardware)
     if voltages.dim() == 1:
         return Nodes(*(field.squeeze(-3) for field in solve_nodes(conductance, voltages[None], hardware)))
+    if not has_float64(voltages.device):
+        conductance, voltages = conductance.cpu(), voltages.cpu()
     leading, crossbars, drive = _flatten(conductance.double(), voltages.double())
     _, nodes = native.run(crossbars, drive, hardware, with_nodes=True)
     return Nodes(*nodes.reshape(*leading, *nodes.shape[1:]).unbind(-3))

@@ -209,9 +209,9 @@ def resolve_device(args: argparse.Namespace) -> torch.device:
     try:
         device = torch.device(name.lower())
     except RuntimeError:
-        raise ValueError(f"unknown device {name!r}; use cpu, cuda or cuda:N") from None
+        raise ValueError(f"unknown device {name!r}; use cpu, cuda, cuda:N or mps") from None
     try:
-        torch.zeros(1, dtype=torch.float64, device=device).item()
+        torch.zeros(1, device=device).item()
     except Exception as error:  # each back end has its own way of being absent
         cause = re.split(r"\.\s|\n", str(error).strip())[0]
         raise ValueError(f"the device {name!r} is not available: {cause}") from error

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .. import _download
+from .._devices import cpu_by_default
 from . import _formats
 from ._images import Images
 
@@ -28,6 +29,7 @@ class MissingSplitError(FileNotFoundError):
     """A local copy of a data set lacks the split that was asked for."""
 
 
+@cpu_by_default()
 def cifar10(root: str | os.PathLike[str] | None = None, train: bool = False) -> Images:
     """CIFAR-10 (Krizhevsky, 2009) as (float32 `[3, 32, 32]` image, int label) pairs, normalised for `models`.
 

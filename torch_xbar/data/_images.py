@@ -20,8 +20,8 @@ class Images(Dataset[tuple[Tensor, int]]):
     def __init__(self, pixels: Tensor, labels: Tensor, mean: Sequence[float], std: Sequence[float]) -> None:
         self.pixels = pixels
         self.labels = labels
-        self._mean = torch.tensor(mean, dtype=torch.float32).view(-1, 1, 1)
-        self._std = torch.tensor(std, dtype=torch.float32).view(-1, 1, 1)
+        self._mean = torch.tensor(mean, dtype=torch.float32, device=pixels.device).view(-1, 1, 1)
+        self._std = torch.tensor(std, dtype=torch.float32, device=pixels.device).view(-1, 1, 1)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -33,7 +33,7 @@ class Images(Dataset[tuple[Tensor, int]]):
 
     def __getitems__(self, indices: Sequence[int]) -> list[tuple[Tensor, int]]:
         """A DataLoader's fast path: normalises a whole batch at once."""
-        rows = torch.as_tensor(indices, dtype=torch.int64)
+        rows = torch.as_tensor(indices, dtype=torch.int64, device=self.pixels.device)
         images = self._normalise(self.pixels[rows])
         return list(zip(images.unbind(), self.labels[rows].tolist(), strict=True))
 
@@ -55,6 +55,6 @@ def digits(train: bool = False) -> Images:
     source = load_digits()
     pixels = torch.from_numpy(source.images * (255 / 16)).round().to(torch.uint8)
     labels = torch.from_numpy(source.target).long()
-    held_out = torch.arange(len(labels)) % 4 == 0
+    held_out = torch.arange(len(labels), device="cpu") % 4 == 0
     keep = ~held_out if train else held_out
     return Images(pixels[keep, None].repeat(1, 3, 1, 1), labels[keep], mean=(0.305,) * 3, std=(0.376,) * 3)

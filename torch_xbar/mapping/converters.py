@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..circuit.hardware import Hardware
 
-_DAC_CLIPS = torch.logspace(0, -4, 25, base=2).tolist()
+_DAC_CLIPS = torch.logspace(0, -4, 25, base=2, device="cpu").tolist()
 
 
 def dac(unit: Tensor, bits: int, signed: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -108,18 +109,19 @@ class Geometry:
             raise ValueError(f"the input must be floating point, not {x.dtype}")
 
     def apply(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        """The layer as torch computes it."""
+        """The layer as torch computes it, but never rounded to TF32 unasked."""
         dims, padding = len(self.kernel), self.before
         if dims == 0:
             return F.linear(x, weight, bias)
+        if x.dim() == dims + 1:
+            return self.apply(x[None], weight, bias)[0]
+        extra = [0] * dims
         if self.transposed:
             extra = [p - q for p, q in zip(self.before, self.after, strict=True)]
-            spread = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[dims - 1]
-            return spread(x, weight, bias, self.stride, padding, extra, self.groups, self.dilation)
-        if self.padding_mode != "zeros" or self.before != self.after:
+        elif self.padding_mode != "zeros" or self.before != self.after:
             x, padding = self._pad(x, self.before, self.after), (0,) * dims
-        convolve = (F.conv1d, F.conv2d, F.conv3d)[dims - 1]
-        return convolve(x, weight, bias, self.stride, padding, self.dilation, self.groups)
+        settings = (self.stride, padding, self.dilation, self.transposed, extra, self.groups)
+        return (_convolve_without_tf32 if x.is_cuda else torch.convolution)(x, weight, bias, *settings)
 
     def _pad(self, x: Tensor, before: Sequence[int], after: Sequence[int]) -> Tensor:
         amounts = [n for pair in zip(before[::-1], after[::-1], strict=True) for n in pair]
@@ -173,3 +175,15 @@ class Geometry:
         else:
             for part in windows.split(max(1, most // inner), first):
                 yield part.reshape(math.prod(windows.shape[:first]), -1)
+
+
+def _convolve_without_tf32(*arguments: Any) -> Tensor:
+    """cuDNN keeps 10 bits by default. Torch's public switch for that would reach other threads too."""
+    cudnn = torch.backends.cudnn
+    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+    options = {
+        "benchmark": cudnn.benchmark,
+        "deterministic": deterministic,
+        "cudnn_enabled": cudnn.enabled,
+    }
+    return torch.ops.aten._convolution.default(*arguments, **options, allow_tf32=False)

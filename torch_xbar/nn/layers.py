@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._devices import cpu_by_default
 from .._seeds import stream
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation
@@ -150,6 +151,7 @@ class XbarLayer(Watching):
         """The layer's output with any bias, without running its hooks."""
         return uncompiled(XbarLayer._respond)(self, x, bias, geometry or self.geometry)
 
+    @cpu_by_default()
     def _respond(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
         with blaming(self.name):
             geometry.check(x)

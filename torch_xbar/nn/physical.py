@@ -8,16 +8,18 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._devices import cpu_by_default, has_float64
+
 Value = TypeVar("Value")
 
 
 @contextlib.contextmanager
 def plain_tensors() -> Iterator[None]:
-    """Computes tensors that last: ones free of the caller's autocast, autograd and inference mode."""
+    """Computes tensors that last: free of the caller's autocast, autograd, inference mode and device."""
     with contextlib.ExitStack() as stack:
-        for context in (torch.inference_mode(False), torch.no_grad()):
+        for context in (torch.inference_mode(False), torch.no_grad(), cpu_by_default()):
             stack.enter_context(context)
-        for device_type in ("cpu", "cuda"):
+        for device_type in ("cpu", "cuda", "mps"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
@@ -139,11 +141,10 @@ class Physical(Watching):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def keeping_dtype(tensor: Tensor) -> Tensor:
-            try:
-                probe = fn(tensor.new_empty(0))
-                return fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
-            except TypeError:  # the device has no float64; `working` takes copies there
-                return tensor
+            device = fn(tensor.new_empty(0, dtype=torch.float32)).device
+            if not has_float64(device):
+                return tensor  # the whole state stays together, and `working` takes copies there
+            return fn(tensor) if fn(tensor.new_empty(0)).dtype == tensor.dtype else tensor.to(device)
 
         self._cache.clear()
         return super()._apply(keeping_dtype, recurse)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, unknown
+from .._devices import cpu_by_default
 from ..analysis.profiling import Profile
 from ..circuit.solver import solve_nodes
 from ..nn.layers import XbarLayer
@@ -95,6 +96,7 @@ def layers(source: Profile | Mapping[str, Profile] | Results) -> "Figure":
     return figure
 
 
+@cpu_by_default()
 def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) -> "Figure":
     """One crossbar's conductances, its stuck cells, and the volts that each cell loses to the wires.
 

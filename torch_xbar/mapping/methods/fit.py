@@ -17,7 +17,7 @@ from .linear_map import map_linearly
 from .row_shuffle import best_order
 
 # A column's full scale, relative to its largest weight. Clipping a few weights shrinks every defect.
-_SCALES = torch.logspace(-2.25, 0.375, 22, base=2).tolist()
+_SCALES = torch.logspace(-2.25, 0.375, 22, base=2, device="cpu").tolist()
 _REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
 _ARRANGE_ROUNDS = 3
 _FIT_ROUNDS = 4

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from torch import nn
 
+from ..._devices import cpu_by_default
 from ..._files import FilePath
 from ..._progress import progress_bar
 from ...chip.batches import Data
@@ -18,6 +19,7 @@ from .store import Row, new_row, resuming
 from .studies import ModelStudy, Study, VmmStudy, attempt
 
 
+@cpu_by_default()
 def sweep(
     model: nn.Module,
     data: Data,
@@ -54,6 +56,7 @@ def sweep(
     return _run(study, points, out, scheduler, progress)
 
 
+@cpu_by_default()
 def sweep_vmm(
     grid: Grid,
     *,

@@ -1,0 +1,73 @@
+"""Checks that test_devices.py runs in a process of their own, with "float64" or without as the argument."""
+
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import emulated_gpu
+import torch
+from helpers import HARDWARE, assert_near, network
+
+import torch_xbar as xb
+from torch_xbar.circuit import native
+from torch_xbar.cli import main
+
+FLOAT64 = "float64" in sys.argv
+emulated_gpu.register(float64=FLOAT64)
+torch.set_grad_enabled(False)
+torch.manual_seed(0)
+warnings.simplefilter("ignore")
+folder = Path.cwd()
+
+
+def life(model, hardware, x, name):
+    """All that can be done with a chip, as numbers on the CPU."""
+    chip = xb.convert(model, hardware, defects=0.1, mitigation="rs+fit+oc", calibration=x)
+    xb.save(chip, folder / f"{name}.chip")
+    xb.export(chip, folder / name)
+    aged = xb.age(chip, 0.05, drift=0.01)
+    chips = chip, xb.load(model, folder / f"{name}.chip"), aged, xb.repair(aged, calibration=x)
+    figures = [
+        xb.summary(chip, x).rows[0].read_power,
+        xb.summary(chip).rows[0].uncompensated,
+        xb.profile(chip, x).rows[0].bits,
+        xb.evaluate(chip, (x, torch.zeros(len(x), dtype=torch.int64, device="cpu"))).total,
+        int(next(chip[0].tiles()).stuck.sum()),
+    ]
+    return [each(x).cpu() for each in chips], figures
+
+
+for name, hardware in HARDWARE.items():
+    model, x = network(), torch.randn(40, 3, 4, 4)
+    outputs, figures = life(model, hardware, x, name)
+    moved = xb.convert(model, hardware, defects=0.1, mitigation="rs+fit+oc", calibration=x).to("gpu")
+    assert {buffer.device.type for buffer in moved[0].array.buffers()} == {"gpu" if FLOAT64 else "cpu"}
+    assert_near(moved(x.to("gpu")).cpu(), outputs[0], 0.02)
+    for default in ("cpu", "gpu"):
+        torch.set_default_device(default)
+        there = life(model.to("gpu"), hardware, x.to("gpu"), f"{name}-{default}")
+        torch.set_default_device(None)
+        for actual, expected in zip(there[0], outputs, strict=True):
+            assert_near(actual, expected, 0.02)
+        torch.testing.assert_close(there[1], figures, rtol=0.02, atol=0)
+
+conductance, voltages = torch.full((3, 2), 1e-5), torch.rand(2, 3)
+on_gpu = conductance.to("gpu"), voltages.to("gpu")
+assert_near(xb.solve_nodes(*on_gpu).bit_line.cpu(), xb.solve_nodes(conductance, voltages).bit_line)
+
+assert main(["summary", "--model", "helpers:network", "--device", "gpu", "--json"]) == 0
+
+
+@torch.library.impl("torch_xbar::solve", "PrivateUse1")
+def cannot_launch(*arguments):
+    raise RuntimeError("the crossbar solver's CUDA kernel did not launch: no kernel image is available")
+
+
+with mock.patch.object(native, "has_kernel", lambda _: True), warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for _ in range(2):
+        currents = xb.solve(*on_gpu)
+        assert currents.device.type == "gpu" and torch.equal(currents.cpu(), xb.solve(conductance, voltages))
+assert ["(no kernel image is available); solving on the CPU" in str(w.message) for w in caught] == [True]
+print("all checks passed")
