@@ -34,11 +34,10 @@ def newest() -> dict[str, str]:
 
 
 def minimum() -> dict[str, str]:
-    """The test tools keep their pinned versions. What they depend on is left free to suit the rest."""
+    """Tools that declare no minimum keep their pins. What they depend on is left free to suit the rest."""
     lines = (HERE / "pinned.txt").read_text().splitlines()
     pinned = dict(line.split("==") for line in lines if not line.startswith("#"))
-    tools = {name: pinned[name] for name in map(name_of, TOOLS)}
-    return tools | {name_of(requirement): requirement.partition(">=")[2] for requirement in OWN}
+    return {name_of(each): each.partition(">=")[2] or pinned[name_of(each)] for each in (*OWN, *TOOLS)}
 
 
 if __name__ == "__main__":
