@@ -224,6 +224,49 @@ def test_a_download_resumes_is_checked_and_happens_once(tmp_path, monkeypatch, m
     assert os.listdir(tmp_path / "cache" / "torch_xbar" / "cifar10") == [source.name]
 
 
+FINE = [3, 99, 0, 42, 17, 64]
+
+
+def hundred(suffix, fine=FINE):
+    if suffix:
+        return np.column_stack([np.uint8(LABELS), np.uint8(fine), PIXELS]).tobytes()
+    return pickle.dumps({"data": PIXELS, "coarse_labels": LABELS, "fine_labels": fine})
+
+
+@pytest.mark.parametrize("inside", [False, True])
+@pytest.mark.parametrize(("layout", "suffix"), [("binary", ".bin"), ("python", "")])
+def test_cifar100_has_its_fine_labels(tmp_path, inside, layout, suffix):
+    folder = tmp_path / f"cifar-100-{layout}"
+    root = folder if inside else tmp_path
+    write(folder / f"test{suffix}", hundred(suffix))
+    assert labels_of(data.cifar100(root)) == FINE
+    assert np.array_equal(data.cifar100(root).pixels.flatten(1), PIXELS)
+    with pytest.raises(data.MissingSplitError, match="no training split"):
+        data.cifar100(root, train=True)
+    write(folder / f"train{suffix}", hundred(suffix, [100] * 6))
+    with pytest.raises(ValueError, match="label 100, not 0 to 99"):
+        data.cifar100(root, train=True)
+    with pytest.raises(FileNotFoundError, match="no CIFAR-10 in"):
+        data.cifar10(root)
+
+
+def test_cifar100_downloads_what_torchvision_reads(tmp_path, monkeypatch, mirror):
+    from torchvision.datasets import CIFAR100, cifar
+    from torchvision.transforms import Compose, Normalize, ToTensor
+
+    source = write(tmp_path / "cifar-100-python" / "test", hundred("")).parent
+    write(source / "meta", pickle.dumps({"fine_label_names": []}))
+    with tarfile.open(tmp_path / "archive.tar.gz", "w:gz") as tar:
+        tar.add(source, source.name)
+    mirror.body = (tmp_path / "archive.tar.gz").read_bytes()
+    monkeypatch.setattr(CIFAR100, "tgz_md5", hashlib.md5(mirror.body).hexdigest())
+    monkeypatch.setattr(cifar, "check_integrity", lambda *_: True)
+    ours = data.cifar100(tmp_path / "new")
+    assert mirror.requests == [("/files/cifar-100-python.tar.gz", 0)]
+    transform = Compose([ToTensor(), Normalize((0.5071, 0.4865, 0.4409), (0.2673, 0.2564, 0.2762))])
+    torch.testing.assert_close(list(ours), list(CIFAR100(tmp_path / "new", False, transform)))
+
+
 def test_digits():
     train, test = data.digits(train=True), data.digits()
     assert (len(train), len(test)) == (1347, 450)

@@ -1,72 +1,80 @@
-"""Readers for CIFAR-10's files. Pixels are uint8 `[count, 3, 32, 32]` and labels int64 `[count]`."""
+"""Readers for CIFAR's files. Pixels are uint8 `[count, 3, 32, 32]` and labels int64 `[count]`."""
 
 import pickle
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._pictures import open_picture
+
 SHAPE = (3, 32, 32)
 _IMAGE_BYTES = 3 * 32 * 32
-_BATCH_IMAGES = 10_000
 _NUMPY_NAMES = ("_reconstruct", "_frombuffer", "ndarray", "dtype", "scalar")
 
 
-def read_binary(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels and labels from records of one label byte and 3,072 pixel bytes."""
+class Kind(NamedTuple):
+    """How the files of CIFAR-10 and CIFAR-100 differ."""
+
+    name: str
+    classes: int
+    label_bytes: int
+    label_key: str
+
+
+CIFAR10 = Kind("CIFAR-10", 10, 1, "labels")
+CIFAR100 = Kind("CIFAR-100", 100, 2, "fine_labels")
+
+
+def read_binary(path: Path, kind: Kind, expected: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels and labels from records of label bytes, the finest last, and 3,072 pixel bytes."""
     content = np.fromfile(path, dtype=np.uint8)
-    record = 1 + _IMAGE_BYTES
+    record = kind.label_bytes + _IMAGE_BYTES
     if content.size % record:
         raise ValueError(
-            f"{path} is truncated or not a CIFAR-10 batch: "
+            f"{path} is truncated or not a {kind.name} batch: "
             f"its {content.size:,} bytes are not a whole number of {record:,}-byte records"
         )
     records = content.reshape(-1, record)
-    batch = _checked(path, records[:, 1:], records[:, 0])
-    if len(records) < _BATCH_IMAGES:
+    batch = _checked(path, kind, records[:, kind.label_bytes :], records[:, kind.label_bytes - 1])
+    if len(records) < expected:
         # A file cut between two records cannot be told from an excerpt made on purpose.
         warnings.warn(
-            f"{path} holds {len(records):,} images where a CIFAR-10 batch has {_BATCH_IMAGES:,}; "
+            f"{path} holds {len(records):,} images where a {kind.name} batch has {expected:,}; "
             "unless it is an excerpt, it was cut short",
-            stacklevel=3,
+            stacklevel=4,
         )
     return batch
 
 
-def read_pickle(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def read_pickle(path: Path, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
     """Pixels and labels from a batch of the Python layout. No code in the file is run."""
     with path.open("rb") as file:
         try:
             batch = {_text(key): value for key, value in _Unpickler(file, encoding="bytes").load().items()}
-            pixels, labels = _array(batch["data"]), _array(batch["labels"])
+            pixels, labels = _array(batch["data"]), _array(batch[kind.label_key])
         except _Refused as error:
             raise ValueError(
                 f"{path} holds more than data ({error}), and loading it could run code"
             ) from None
         except Exception as error:  # damaged bytes surface as almost any exception
-            raise ValueError(f"{path} is truncated, corrupt or not a CIFAR-10 batch: {error!r}") from error
-    return _checked(path, pixels, labels)
+            raise ValueError(f"{path} is truncated, corrupt or not a {kind.name} batch: {error!r}") from error
+    return _checked(path, kind, pixels, labels)
 
 
 def read_image(path: Path) -> np.ndarray:
     """The uint8 `[3, 32, 32]` pixels of one picture file."""
-    from PIL import Image
-
-    with path.open("rb") as file:
-        try:
-            with Image.open(file) as image:
-                size, mode, pixels = image.size, image.mode, np.asarray(image.convert("RGB"))
-        except Exception as error:  # each of Pillow's decoders has its own exceptions
-            raise ValueError(f"{path} is truncated, corrupt or not an image") from error
+    image = open_picture(path)
+    size, mode = image.size, image.mode
     if size != SHAPE[1:]:
         raise ValueError(f"{path} is {size[0]}×{size[1]} pixels; CIFAR-10 images are 32×32")
     if mode.startswith(("I", "F")):  # Pillow clips these to white instead of scaling them
         raise ValueError(f"{path} has more than 8 bits a pixel; save it as 8-bit RGB")
-    return pixels.transpose(2, 0, 1)
+    return np.asarray(image.convert("RGB")).transpose(2, 0, 1)
 
 
-def _checked(path: Path, pixels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _checked(path: Path, kind: Kind, pixels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if labels.size == 0:
         raise ValueError(f"{path} is empty")
     if labels.ndim != 1 or labels.dtype.kind not in "iu":
@@ -76,9 +84,10 @@ def _checked(path: Path, pixels: np.ndarray, labels: np.ndarray) -> tuple[np.nda
             f"{path} holds {pixels.dtype} pixels of shape {list(pixels.shape)}; "
             f"its labels call for uint8 of shape {[len(labels), _IMAGE_BYTES]}"
         )
-    if (wrong := np.flatnonzero((labels < 0) | (labels > 9))).size:
+    if (wrong := np.flatnonzero((labels < 0) | (labels >= kind.classes))).size:
         raise ValueError(
-            f"{path} is corrupt or not CIFAR-10: image {wrong[0]} has label {labels[wrong[0]]}, not 0 to 9"
+            f"{path} is corrupt or not {kind.name}: "
+            f"image {wrong[0]} has label {labels[wrong[0]]}, not 0 to {kind.classes - 1}"
         )
     return pixels.reshape(-1, *SHAPE), labels.astype(np.int64)
 

@@ -6,6 +6,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+
+
+class MissingSplitError(FileNotFoundError):
+    """A local copy of a data set lacks the split that was asked for."""
+
 
 class Images(Dataset[tuple[Tensor, int]]):
     """Images held as bytes and served as (float32 `[3, height, width]` image, int label) pairs.
