@@ -155,6 +155,12 @@ def test_a_wrong_download_is_not_kept(site, tmp_path):
     assert not (tmp_path / "hub").exists()
 
 
+def test_a_resnet_takes_a_number_of_classes():
+    assert models.ResNet(8, 100)(torch.zeros(2, 3, 8, 8)).shape == (2, 100)
+    with pytest.raises(ValueError, match="classes must be at least 1"):
+        models.ResNet(8, 0)
+
+
 def test_no_network(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
     with pytest.raises(OSError, match=r"offline.*checkpoint=.*--checkpoint"):

@@ -20,6 +20,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Dataset
 
 from . import _download
+from ._checks import integer
 from ._seeds import seeded
 
 __all__ = ["ResNet", "load_checkpoint", "resnet20", "resnet32", "resnet44", "resnet56", "train"]
@@ -54,12 +55,12 @@ class _Block(nn.Module):
 
 
 class ResNet(nn.Module):
-    """Maps `[batch, 3, height, width]` images of any size to `[batch, 10]` logits.
+    """Maps `[batch, 3, height, width]` images of any size to `[batch, classes]` logits.
 
     `depth` counts the layers with weights and is 6n + 2. The shortcuts have no parameters.
     """
 
-    def __init__(self, depth: int) -> None:
+    def __init__(self, depth: int, classes: int = 10) -> None:
         super().__init__()
         blocks, rest = divmod(depth - 2, 6)
         if rest or blocks < 1:
@@ -73,7 +74,7 @@ class ResNet(nn.Module):
         self.layer1 = stage(16, 16)
         self.layer2 = stage(16, 32)
         self.layer3 = stage(32, 64)
-        self.linear = nn.Linear(64, 10)
+        self.linear = nn.Linear(64, integer("classes", classes, low=1))
 
     def forward(self, x: Tensor) -> Tensor:
         x = F.relu(self.bn1(self.conv1(x)))
@@ -119,14 +120,19 @@ def _resnet(depth: int, checkpoint: str | os.PathLike[str] | None, pretrained: b
 
 
 def _published(depth: int) -> Path:
-    prefix = _SHA256[depth]
-    path = Path(torch.hub.get_dir(), "checkpoints", f"resnet{depth}-{prefix}.th")
+    return cached_weights(f"{_URL}/resnet{depth}-{_SHA256[depth]}.th")
+
+
+def cached_weights(url: str) -> Path:
+    """The file in torch's hub cache, downloaded if need be. Its name ends in the start of its SHA-256."""
+    path = Path(torch.hub.get_dir(), "checkpoints", url.rpartition("/")[2])
+    prefix = path.stem.rpartition("-")[2]
     cached = path.exists()
     if cached and _download.digest(path, "sha256").startswith(prefix):
         return path
     instead = "pass a local copy as checkpoint= (--checkpoint on the command line)"
     try:
-        with _download.fetch(f"{_URL}/{path.name}", path, "sha256", prefix, instead=instead) as file:
+        with _download.fetch(url, path, "sha256", prefix, instead=instead) as file:
             if file is not None:
                 file.replace(path)
     except OSError as error:
@@ -147,7 +153,11 @@ def load_checkpoint(model: _Model, path: str | os.PathLike[str]) -> _Model:
         ValueError: It is damaged, carries code, or does not fit `model`, which is then left unchanged.
     """
     file = Path(os.path.expanduser(path))
-    state = _read_state(file)
+    return load_state(model, read_state(file), file)
+
+
+def load_state(model: _Model, state: Mapping[str, Any], file: Path) -> _Model:
+    """The second half of `load_checkpoint`, for a caller that looks at `read_state(file)` first."""
     wanted = model.state_dict()
     # The model may have a child called `module` itself, so keep whichever spelling fits it better.
     bare = OrderedDict((key.removeprefix("module."), value) for key, value in state.items())
@@ -155,11 +165,16 @@ def load_checkpoint(model: _Model, path: str | os.PathLike[str]) -> _Model:
     state = max(state, bare, wrapped, key=lambda candidate: len(wanted.keys() & candidate.keys()))
     if problems := _mismatches(state, wanted):
         raise ValueError(f"checkpoint {file} does not fit this {type(model).__name__}: {'; '.join(problems)}")
+    if not hasattr(state, "_metadata"):
+        # The keys are the model's, so its modules' versions hold too. MNASNet loads nothing without them.
+        state = OrderedDict(state)
+        state._metadata = getattr(wanted, "_metadata", None)  # type: ignore[attr-defined]
     model.load_state_dict(state, strict=False)
     return model
 
 
-def _read_state(path: Path) -> Mapping[str, Any]:
+def read_state(path: Path) -> Mapping[str, Any]:
+    """The state dict in a checkpoint, out of its wrapper."""
     if not path.exists():
         raise FileNotFoundError(f"checkpoint {path} does not exist")
     if path.is_dir():
