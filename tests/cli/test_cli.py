@@ -1,13 +1,11 @@
 import argparse
 import io
-import json
 import os
 import pickle
 import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -55,17 +53,6 @@ TINY = "--model cli_nets:build --data cifar"
 MATRIX = "convert --weights w.npy --export out"
 
 
-class Outcome(NamedTuple):
-    code: int
-    out: str
-    err: str
-
-    @property
-    def json(self):
-        assert self.code == 0, self.err
-        return json.loads(self.out, parse_constant=lambda token: pytest.fail(f"{token} is not JSON"))
-
-
 def tiny_model():
     torch.manual_seed(0)
     return nn.Sequential(nn.Conv2d(3, 4, 4, stride=4), nn.ReLU(), nn.Flatten(), nn.Linear(256, 10)).eval()
@@ -102,15 +89,6 @@ def downloads(tmp_path, monkeypatch):
     Path("map.csv").write_text("row,col,state\n0,1,ON\n2,3,OFF\n")
     yield asked
     sys.modules.pop("cli_nets", None)
-
-
-@pytest.fixture
-def run(capsys):
-    def run(line):
-        capsys.readouterr()
-        return Outcome(main(shlex.split(line)), *capsys.readouterr())
-
-    return run
 
 
 def stuck_cells(file):
@@ -173,8 +151,7 @@ def test_without_a_training_split_it_warns_and_goes_on(run):
     Path("cifar/data_batch_1").unlink()
     result = run(f"evaluate {TINY} --json")
     assert result.json["settings"]["calibration"] == 0
-    _, warning = result.err.splitlines()
-    assert warning.startswith("torch-xbar: warning: going on uncalibrated")
+    assert result.err.splitlines()[1].startswith("torch-xbar: warning: going on uncalibrated")
 
 
 def test_json_is_strict_and_alone(run):
@@ -269,13 +246,6 @@ def test_hardware_settings(words, expected):
     assert options.resolve_hardware(build_parser().parse_args(["summary", *words.split()])) == expected
 
 
-def assert_one_error(result, cause):
-    lines = [line for line in result.err.splitlines() if line != "building"]
-    assert result.code in (1, 2) and not result.out
-    assert len(lines) == 1 and lines[0].startswith("torch-xbar: error: ") and cause in lines[0]
-    assert "--debug" not in lines[0], "an error that was not foreseen"
-
-
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -302,6 +272,18 @@ def assert_one_error(result, cause):
         ("evaluate --mitigation rs+co", "unknown mitigation 'co'"),
         ("evaluate --mitigation rs --budget 0.2", "--budget has no effect"),
         ("evaluate --model resnet21", "unknown model"),
+        ("evaluate --model mobilenet_v3_smal", "did you mean 'mobilenet_v3_small'"),
+        ("evaluate --model fasterrcnn_resnet50_fpn", "unknown model"),
+        ("evaluate --image-size 0", "at least 1"),
+        ("evaluate --image-size 8x8x8", "whole number"),
+        ("evaluate --mean 0.5 0.5", "or three"),
+        ("evaluate --mean 127", "divide pixel values by 255"),
+        ("evaluate --mean nan", "from 0 to 1"),
+        ("sweep --std 0", "above 0"),
+        ("evaluate --classes sortde", "sorted, numbers or a file"),
+        ("profile --classes sorted", "unrecognized arguments"),
+        ("summary --image-size 64", "--image-size has no effect"),
+        ("summary --weights w.npy --dataset cifar100", "--dataset has no effect"),
         ("evaluate --device cuda:99", "not available"),
         ("evaluate --device gpu", "unknown device"),
         ("evaluate --limit 0", "at least 1"),
@@ -325,7 +307,7 @@ def assert_one_error(result, cause):
     ],
 )
 def test_bad_settings_are_refused_before_anything_loads(run, downloads, line, cause):
-    assert_one_error(run(line), cause)
+    run(line).assert_one_error(cause)
     assert not downloads
 
 
@@ -361,7 +343,7 @@ def test_bad_inputs_get_one_message(run, line, cause):
     Path("grid.csv").write_text("ok,on\noff,ok\n")
     np.save("nan.npy", [[1, np.nan]])
     np.save("vector.npy", [1.0, 2.0])
-    assert_one_error(run(line), cause)
+    run(line).assert_one_error(cause)
 
 
 def fail_with(monkeypatch, error):

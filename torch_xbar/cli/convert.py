@@ -49,7 +49,11 @@ def _convert(args: argparse.Namespace) -> Report:
     if args.save is not None:
         _check_save(args)
     if args.chip is not None or args.calibration == 0:
-        refuse(args, ["--data"], "with --chip or --calibration 0, since convert only calibrates on it")
+        refuse(
+            args,
+            ["--data", "--dataset"],
+            "with --chip or --calibration 0, since convert only calibrates on it",
+        )
 
     recipe, chip = one_chip(args, test_images=False)
     written = []

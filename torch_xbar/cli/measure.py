@@ -7,6 +7,7 @@ from ..analysis.profiling import profile
 from ..analysis.summary import summary
 from ..mapping.mitigation import DEFAULT
 from ..nn.layers import Call, answering
+from .images import asked_for
 from .options import whole_number
 from .recipe import Recipe, add_recipe_options, one_chip
 from .report import Report, Scores, reporting
@@ -15,16 +16,17 @@ from .report import Report, Scores, reporting
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "evaluate",
-        help="CIFAR-10 accuracy under each mitigation, beside the float model's",
-        description="CIFAR-10 accuracy under each mitigation, beside the float model's.\n"
+        help="accuracy under each mitigation, beside the float model's",
+        description="Accuracy under each mitigation, beside the float model's.\n"
         "Give several mitigations by spaces, commas or repeating; all of them meet the same defects.",
         epilog="""examples:
   torch-xbar evaluate
   torch-xbar evaluate --data cifar10 --checkpoint resnet20.th --limit 1000
   torch-xbar evaluate --defects 30% --set encoding=differential --mitigation rs+oc+pm rs+fit
+  torch-xbar evaluate --model resnet18 --data imagenet --limit 500
   torch-xbar evaluate --model my_nets:build --checkpoint mine.pt --json""",
     )
-    add_recipe_options(parser, needs_data=True, mitigations=f"none {DEFAULT}")
+    add_recipe_options(parser, needs_data=True, mitigations=f"none {DEFAULT}", scores=True)
     _add_batch_size(parser, 128)
     parser.set_defaults(run=reporting(_evaluate))
 
@@ -93,6 +95,6 @@ def _profile(args: argparse.Namespace) -> Report:
 
 
 def _summary(args: argparse.Namespace) -> Report:
-    recipe, chip = one_chip(args, test_images=args.data is not None)
+    recipe, chip = one_chip(args, test_images=asked_for(args))
     table = summary(chip, recipe.images)
     return Report([recipe.heading(), table], {"settings": recipe.settings(), **table.to_dict()})

@@ -10,23 +10,16 @@ import json
 import math
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
-from torch.utils.data import Subset
 
-from .. import data, models
 from .._checks import unknown
 from ..circuit.hardware import Hardware, with_changes
 from ..mapping.mitigation import Mitigation
-from .factory import build_model
 
-RESNETS = ("resnet20", "resnet32", "resnet44", "resnet56")
-CALIBRATION_IMAGES = 256
 _PRESETS: dict[str, Callable[[], Hardware]] = {"default": Hardware, "paper": Hardware.paper}
 
 
@@ -71,88 +64,6 @@ def parse_mitigations(words: Iterable[str], budget: float = Mitigation.budget) -
     text = re.sub(r"\s*\+\s*", "+", " ".join(words))
     names = text.replace(",", " ").split() or [""]
     return list(dict.fromkeys(Mitigation.parse(name, budget) for name in names))
-
-
-def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """--model and --checkpoint."""
-    group = parser.add_argument_group("model")
-    group.add_argument(
-        "--model",
-        metavar="NAME",
-        help=f"{', '.join(RESNETS)}, or package.module:factory for your own (default: resnet20)",
-    )
-    group.add_argument(
-        "--checkpoint",
-        type=path,
-        metavar="FILE",
-        help="the model's weights (default: a ResNet's published ones, downloaded once)",
-    )
-    return group
-
-
-def model_name(args: argparse.Namespace) -> str:
-    name = RESNETS[0] if args.model is None else args.model
-    if ":" in name:
-        return name
-    if name.lower() not in RESNETS:
-        raise unknown("model", name, (*RESNETS, "package.module:factory"))
-    return name.lower()
-
-
-def load_model(args: argparse.Namespace, *, weights: bool = True) -> nn.Module:
-    """The float model, in eval mode on the CPU. Without `weights`, only its architecture matters."""
-    name = model_name(args)
-    if name in RESNETS:
-        model = getattr(models, name)(args.checkpoint, pretrained=weights)
-    else:
-        model = build_model(name)
-        if args.checkpoint is not None:
-            models.load_checkpoint(model, args.checkpoint)
-    for key, tensor in (*model.named_parameters(), *model.named_buffers()):
-        if not (nn.parameter.is_lazy(tensor) or tensor.is_meta) and tensor.isnan().any():
-            raise ValueError(f"{args.checkpoint or name}: {key} contains NaN")
-    return model.eval()
-
-
-def add_data_options(
-    parser: argparse.ArgumentParser, *, default: str = "downloaded once", limit: bool = True
-) -> argparse._ArgumentGroup:
-    """--data, --calibration and, with `limit`, --limit."""
-    group = parser.add_argument_group("data")
-    group.add_argument(
-        "--data", type=path, metavar="FOLDER", help=f"a folder that holds CIFAR-10 (default: {default})"
-    )
-    group.add_argument(
-        "--calibration",
-        type=whole_number(0),
-        metavar="N",
-        help=f"calibrate on the first N training images; 0 for none (default: {CALIBRATION_IMAGES})",
-    )
-    if limit:
-        group.add_argument(
-            "--limit", type=whole_number(1), metavar="N", help="use the first N test images (default: all)"
-        )
-    return group
-
-
-def load_test_images(args: argparse.Namespace) -> Subset:
-    return _first(data.cifar10(args.data), args.limit)
-
-
-def load_calibration(args: argparse.Namespace) -> Subset | None:
-    """The first training images, or None. Test images never stand in for them."""
-    count = CALIBRATION_IMAGES if args.calibration is None else args.calibration
-    if count == 0:
-        return None
-    try:
-        return _first(data.cifar10(args.data, train=True), count)
-    except data.MissingSplitError as error:
-        warnings.warn(f"going on uncalibrated, since {error}", stacklevel=2)
-        return None
-
-
-def _first(images: data.Images, count: int | None) -> Subset:
-    return Subset(images, range(len(images))[:count])
 
 
 def add_hardware_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:

@@ -1,23 +1,22 @@
 """From the options to chips: converted from a model or a matrix, or read from a file."""
 
 import argparse
+from collections.abc import Sized
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import Dataset, Subset
 
-from ..chip.batches import Batches, evaluating
 from ..chip.convert import convert
 from ..chip.storage import load
 from ..chip.surgery import place_layers
 from ..mapping.mitigation import DEFAULT, Mitigation
 from ..nn.layers import crossbar_layers
-from . import defects, options
-from .console import describe
+from . import defects, images, network, options, preparing
 from .options import refuse
+from .report import aligned
 
 _SETTLED_IN_A_CHIP = (
     "--hardware",
@@ -31,10 +30,15 @@ _SETTLED_IN_A_CHIP = (
 
 
 def add_recipe_options(
-    parser: argparse.ArgumentParser, *, needs_data: bool, mitigations: str = DEFAULT, limit: bool = True
+    parser: argparse.ArgumentParser,
+    *,
+    needs_data: bool,
+    mitigations: str = DEFAULT,
+    limit: bool = True,
+    scores: bool = False,
 ) -> None:
     """All that decides a chip. A command that can do without data also takes a bare matrix."""
-    group = options.add_model_options(parser)
+    group = network.add_model_options(parser)
     if not needs_data:
         group.add_argument(
             "--weights",
@@ -48,7 +52,8 @@ def add_recipe_options(
         metavar="FILE",
         help="use a saved chip of this model instead of converting",
     )
-    options.add_data_options(parser, default="downloaded once" if needs_data else "no data", limit=limit)
+    default = "CIFAR-10, downloaded once" if needs_data else "no data"
+    images.add_data_options(parser, default=default, limit=limit, scores=scores)
     options.add_hardware_options(parser)
     defects.add_defect_options(parser)
 
@@ -89,9 +94,9 @@ class Recipe:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
-        self.has_data = args.needs_data or args.data is not None
+        self.has_data = args.needs_data or images.asked_for(args)
         self._refuse_idle_options()
-        self.name = options.model_name(args) if args.weights is None else str(args.weights)
+        self.name = network.model_name(args) if args.weights is None else str(args.weights)
         self.seed = args.seed or 0
         self.exclude = [name for word in args.exclude or () for name in word.split(",") if name]
         self.hardware = options.resolve_hardware(args)
@@ -101,41 +106,38 @@ class Recipe:
             refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
         self.defects = defects.GivenDefects(args, self.hardware)
         self.device = options.resolve_device(args)
+        images.check_options(args)
         if args.chip is not None and not args.chip.is_file():
             raise FileNotFoundError(f"there is no chip file at {args.chip}")
 
     def _refuse_idle_options(self) -> None:
         args = self.args
         if args.weights is not None:
-            refuse(args, ["--model", "--checkpoint", "--data", "--exclude"], "with --weights")
+            refuse(args, ["--model", "--checkpoint", "--data", "--dataset", "--exclude"], "with --weights")
         if args.chip is not None:
             refuse(args, (*_SETTLED_IN_A_CHIP, *defects.FLAGS), "with --chip, which is already programmed")
         if not self.has_data:
-            refuse(args, ["--limit", *["--calibration"] * bool(args.calibration)], "without --data")
+            refuse(
+                args,
+                ["--limit", *preparing.FLAGS, *["--calibration"] * bool(args.calibration)],
+                "without --data",
+            )
 
     def prepare(self, *, test_images: bool) -> None:
         args = self.args
         if args.weights is not None:
-            model: nn.Module = _linear_layer(args.weights)
+            self.network = network.Network(self.name, _linear_layer(args.weights))
         else:
-            model = options.load_model(args, weights=args.chip is None or args.checkpoint is not None)
-        self.model = model.to(self.device)
+            self.network = network.load_network(args, args.chip)
+        self.model = model = self.network.model.to(self.device)
         if args.chip is None:
             self._defects = self.defects.for_layers(crossbar_layers(place_layers(model, [*self.exclude])))
-        self.images = options.load_test_images(args) if test_images else None
-        self.calibration = options.load_calibration(args) if self.has_data and args.chip is None else None
-        if images := self.images or self.calibration:
-            self._check_fit(images)
-
-    def _check_fit(self, images: Dataset) -> None:
-        batch = next(iter(Batches(images, 2)))
-        try:
-            with evaluating(self.model):
-                batch.through(self.model)
-        except Exception as error:
-            raise ValueError(
-                f"{self.name} cannot run on CIFAR-10's [batch, 3, 32, 32] images ({describe(error)})"
-            ) from error
+        self.data = images.ImageData(args, self.network) if self.has_data else None
+        self.images = self.data.test_images() if self.data and test_images else None
+        self.calibration = self.data.calibration() if self.data and args.chip is None else None
+        self.network.warn()
+        if self.data:
+            self.data.warn()
 
     def chip(self, mitigation: Mitigation) -> nn.Module:
         if self.args.chip is not None:
@@ -154,11 +156,11 @@ class Recipe:
         """What was asked for, with the defaults filled in."""
         args = self.args
         common = {
-            "model": self.name,
-            "checkpoint": args.checkpoint,
+            **self.network.settings(),
             "chip": args.chip,
             "device": str(self.device),
             "images": _count(self.images),
+            "data": self.data and self.data.settings(),
         }
         if args.chip is not None:
             return common
@@ -174,7 +176,7 @@ class Recipe:
 
     def heading(self) -> str:
         args, calibration = self.args, _count(self.calibration)
-        lines = {"Model": self.name + (f", {args.checkpoint}" if args.checkpoint else "")}
+        lines = {"Model": self.network.text()}
         if args.chip is not None:
             lines["Chip"] = str(args.chip)
         else:
@@ -182,9 +184,9 @@ class Recipe:
             lines["Defects"] = f"{self.defects.text}; seed {self.seed}"
             lines["Mitigation"] = ", ".join(map(str, self.mitigations))
             lines["Calibration"] = f"{calibration:,} training images" if calibration else "none"
-        if self.images is not None:
-            lines["Data"] = f"{len(self.images):,} CIFAR-10 test images"
-        return "\n".join(f"{label:<13}{text}" for label, text in lines.items())
+        if self.data:
+            lines |= self.data.lines(self.images)
+        return aligned(lines)
 
 
 def one_chip(args: argparse.Namespace, *, test_images: bool) -> tuple[Recipe, nn.Module]:
@@ -198,8 +200,8 @@ def one_chip(args: argparse.Namespace, *, test_images: bool) -> tuple[Recipe, nn
     return recipe, recipe.chip(recipe.mitigations[0])
 
 
-def _count(images: Subset | None) -> int:
-    return 0 if images is None else len(images)
+def _count(samples: Sized | None) -> int:
+    return 0 if samples is None else len(samples)
 
 
 def _linear_layer(file: Path) -> nn.Linear:

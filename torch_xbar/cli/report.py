@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +20,11 @@ from .options import print_json
 class Report(NamedTuple):
     paragraphs: list[object]
     data: dict[str, Any]
+
+
+def aligned(lines: Mapping[str, str]) -> str:
+    """A heading of labelled lines."""
+    return "\n".join(f"{label:<13}{text}" for label, text in lines.items())
 
 
 def reporting(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse.Namespace], None]:

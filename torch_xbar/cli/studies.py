@@ -7,9 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from torch.utils.data import Subset
-
-from .. import models
+from .. import data, models
 from .._checks import unknown
 from ..studies import plots
 from ..studies.paper import EXPERIMENTS, networks
@@ -19,7 +17,9 @@ from ..studies.sweeps.results import Results, swept
 from ..studies.sweeps.run import sweep, sweep_vmm
 from . import console, options
 from .grids import add_grid_options, resolve_grid
-from .report import Report, reporting
+from .images import ImageData, add_data_options, check_options, first, training_images
+from .network import add_model_options, load_network
+from .report import Report, aligned, reporting
 
 _PICTURES = (".png", ".pdf", ".svg")
 # The test and calibration images of the ResNet experiments.
@@ -29,13 +29,13 @@ _FULL, _QUICK = (500, 128), (50, 32)
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "sweep",
-        help="CIFAR-10 accuracy over a grid of defect rates, methods, seeds and hardware",
-        description="CIFAR-10 accuracy over a grid of settings. With --out, the same command resumes it.",
+        help="accuracy over a grid of defect rates, methods, seeds and hardware",
+        description="Accuracy over a grid of settings. With --out, the same command resumes it.",
     )
-    options.add_model_options(parser).add_argument(
+    add_model_options(parser).add_argument(
         "--exclude", action="extend", nargs="+", metavar="LAYER", help="layers that stay digital"
     )
-    options.add_data_options(parser).add_argument(
+    add_data_options(parser, scores=True).add_argument(
         "--profile",
         type=options.whole_number(1),
         metavar="N",
@@ -118,17 +118,27 @@ def _command(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse
 def _sweep(args: argparse.Namespace) -> Report:
     grid, common = _checked(args, sized=False)
     device = options.resolve_device(args)
-    model, images = options.load_model(args).to(device), options.load_test_images(args)
+    check_options(args)
+    network = load_network(args)
+    model = network.model.to(device)
+    source = ImageData(args, network)
+    images, calibration = source.test_images(), source.calibration()
+    network.warn()
+    source.warn()
     results = sweep(
         model,
         images,
         grid,
-        calibration=options.load_calibration(args),
-        profile=None if args.profile is None else Subset(images, range(len(images))[: args.profile]),
+        calibration=calibration,
+        profile=None if args.profile is None else first(images, args.profile),
         exclude=[name for word in args.exclude or () for name in word.split(",") if name],
         **common,
     )
-    return _report(args, f"{options.model_name(args)} on {len(images):,} test images", results)
+    report = _report(args, f"{network.name} on {len(images):,} test images", results)
+    report.paragraphs.insert(1, aligned({"Model": network.text(), **source.lines(images)}))
+    counts = {"images": len(images), "calibration": len(calibration or ())}
+    report.data["settings"] = {**network.settings(), **counts, "data": source.settings()}
+    return report
 
 
 def _vmm(args: argparse.Namespace) -> Report:
@@ -166,8 +176,8 @@ def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
             written.append(args.plot)
         except ValueError as error:  # the figures are still worth printing
             console.say("warning", f"no plot was drawn: {error}")
-    first, varied = results.rows[0], swept(results.rows)
-    fixed = [f"{name} {first[name]}" for name in ("size", "defects") if name in first and name not in varied]
+    row, varied = results.rows[0], swept(results.rows)
+    fixed = [f"{name} {row[name]}" for name in ("size", "defects") if name in row and name not in varied]
     heading = ", ".join([subject, *fixed, f"hardware {args.hardware or 'default'}", *(args.set or ())])
     paragraphs = [heading, results, *[f"Wrote {', '.join(map(str, written))}"] * bool(written)]
     return Report(paragraphs, results.to_dict() | {"failed": len(results.failed), "files": written})
@@ -213,7 +223,8 @@ def _bench(args: argparse.Namespace, names: list[str]) -> tuple[Bench, list[obje
     if args.quick and args.data is None:
         options.refuse(args, ["--checkpoint"], "with --quick and no --data")
     elif needed:
-        test, training = options.load_test_images(args), options.load_calibration(args)
+        test = first(data.cifar10(args.data), args.limit)
+        training = training_images(lambda: data.cifar10(args.data, train=True), args.calibration)
         bench.resnet = Network(
             "ResNet-20 on CIFAR-10",
             models.resnet20(args.checkpoint),

@@ -1,0 +1,76 @@
+"""Tells weights that were merely drawn from those that were loaded, set or trained.
+
+Building a model under two seeds would miss a factory that seeds itself, and accuse one that trains.
+"""
+
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+_SAMPLED_BYTES = 1024
+
+
+class Draws(TorchDispatchMode):
+    """While it is on, follows the tensors that come from torch's random numbers and from no other tensor."""
+
+    supports_higher_order_operators = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._drawn = weakref.WeakKeyDictionary[torch.UntypedStorage, bytes]()
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first operator would import torch's compiler, which takes seconds
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.__name__.partition(".")[0]
+        if getattr(func, "is_view", True) or name == "set_":
+            return func(*args, **(kwargs or {}))
+        random = torch.Tag.nondeterministic_seeded in func.tags
+        overwrites = name in ("copy_", "fill_", "zero_") or (random and name.endswith("_"))
+        # These take no values from their first argument.
+        blind = overwrites or name.endswith("_like") or name.startswith("new_")
+        sources = _tensors(args[blind:])
+        drawn = (random or bool(sources)) and all(map(self._holds, sources))
+        result = func(*args, **(kwargs or {}))
+        for tensor in filter(_has_memory, _tensors(result)):
+            if drawn:
+                self._drawn[tensor.untyped_storage()] = _sample(tensor)
+            else:
+                self._drawn.pop(tensor.untyped_storage(), None)
+        return result
+
+    def weights(self, model: nn.Module) -> dict[str, Tensor]:
+        """The matrices and kernels that are still as drawn. A lazy one will be drawn when it first runs."""
+        found: dict[str, Tensor] = {}
+        for name, weight in model.named_parameters():
+            lazy = nn.parameter.is_lazy(weight)
+            if name.endswith("weight") if lazy else weight.dim() > 1 and self._holds(weight):
+                found[name] = weight
+        return found
+
+    def _holds(self, tensor: Tensor) -> bool:
+        if not _has_memory(tensor) or tensor.untyped_storage() not in self._drawn:
+            return False
+        # Writing through NumPy runs no operator, so the contents are checked too.
+        return self._drawn[tensor.untyped_storage()] == _sample(tensor)
+
+
+def _tensors(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def _has_memory(tensor: Tensor) -> bool:
+    plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+    return plain and tensor.device.type in ("cpu", "cuda", "mps")
+
+
+def _sample(tensor: Tensor) -> bytes:
+    memory = torch.empty(0, dtype=torch.uint8, device=tensor.device).set_(tensor.untyped_storage())
+    # An odd step meets every byte of a number.
+    return bytes(memory[:: len(memory) // _SAMPLED_BYTES | 1].tolist())
