@@ -85,9 +85,9 @@ def same_state(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[key], second[key]) for key in first)
 
 
-def assert_runs_on_crossbars(model, *inputs, exclude=(), **options):
+def assert_runs_on_crossbars(model, *inputs, exclude=(), example=None, **options):
     """Perfect crossbars give the float result, and each layer's own crossbars matter to it."""
-    chip = xb.convert(model, PERFECT, exclude=exclude)
+    chip = xb.convert(model, PERFECT, exclude=exclude, example=example)
     expected = model.eval()(*inputs, **options).detach()
     with torch.no_grad():
         assert_near(chip(*inputs, **options), expected)

@@ -9,6 +9,7 @@ from .analysis.summary import summary
 from .chip.ageing import age, repair
 from .chip.convert import convert
 from .chip.export import export
+from .chip.replacing import register_layer
 from .chip.storage import load, save
 from .circuit.cells import Ohmic, Sinh, TaOx, Transistor
 from .circuit.hardware import Hardware
@@ -19,7 +20,8 @@ from .defects.defect_map import DefectMap
 from .defects.faults import Defects
 from .defects.files.reading import read_defects, read_scan
 from .mapping.mitigation import Mitigation
-from .nn.layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLayer, XbarLinear
+from .nn.base import XbarLayer
+from .nn.layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLinear
 from .studies import plots
 from .studies.sweeps.results import Results, read_results
 from .studies.sweeps.run import sweep, sweep_vmm
@@ -56,6 +58,7 @@ __all__ = [
     "read_defects",
     "read_results",
     "read_scan",
+    "register_layer",
     "repair",
     "save",
     "solve",

@@ -1,5 +1,7 @@
 """Validation of settings, with messages that name the setting and the cause."""
 
+import contextlib
+import decimal
 import difflib
 import math
 import numbers
@@ -39,3 +41,19 @@ def unknown(kind: str, word: object, choices: Iterable[str]) -> ValueError:
         return ValueError(f"unknown {kind} {word!r}; did you mean {close[0]!r}?")
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return ValueError(f"unknown {kind} {word!r}; choose from {listed}")
+
+
+def listed(names: Iterable[str], most: int = 3) -> str:
+    """Layers' names for a message."""
+    names = [repr(name) if name else "the model" for name in names]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def share(name: str, text: str) -> float:
+    """Reads a share from 0 to 1, written as 0.1 or as 10%."""
+    with contextlib.suppress(decimal.DecimalException):
+        # In decimal, so that 0.7% is the very same float as 0.007.
+        value = decimal.Decimal(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
+        if 0 <= value <= 1:
+            return float(value)
+    raise ValueError(f"{name} must be a share from 0 to 1, or from 0% to 100%, not {text!r}")

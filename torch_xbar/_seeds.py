@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from ._checks import integer
+
 
 def stream(seed: int, *labels: object) -> np.random.Generator:
     """An independent generator for each combination of `seed` and `labels`."""
@@ -22,3 +24,8 @@ def seeded(seed: int, gpus: Sequence[int] = ()) -> Iterator[None]:
         for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
             generator.manual_seed(seed)
         yield
+
+
+def seed_or_draw(seed: int | None) -> int:
+    """None draws one from torch's generator."""
+    return int(torch.randint(2**53, (), device="cpu")) if seed is None else integer("seed", seed)

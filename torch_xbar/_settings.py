@@ -103,6 +103,34 @@ class Size(Kind):
         return {name: "{}x{}".format(*value)}
 
 
+class Interval(Kind):
+    """(low, high), typed as low:high. One number stands for minus to plus that number."""
+
+    def check(self, name: str, value: Any) -> tuple[float, float]:
+        if isinstance(value, str) or not isinstance(value, Sequence):
+            high = number(name, value, above=True)
+            return -high, high
+        ends = [number(f"each end of {name}", end, low=-math.inf) for end in value]
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise ValueError(f"{name} must be (low, high) with low below high, not {value!r}")
+        return ends[0], ends[1]
+
+    def to_plain(self, value: Any) -> Any:
+        return list(value)
+
+    def from_plain(self, name: str, plain: Any) -> Any:
+        if not isinstance(plain, str):
+            return plain
+        try:
+            low, high = map(float, plain.split(":"))
+        except ValueError:
+            raise ValueError(f"{name} must be LOW:HIGH, as in 0:2e-4, or one number, not {plain!r}") from None
+        return low, high
+
+    def columns(self, name: str, value: Any) -> dict[str, Any]:
+        return {name: "{!r}:{!r}".format(*value)}
+
+
 def setting(kind: Kind, default: Any = dataclasses.MISSING) -> Any:
     """Declares a field."""
     return dataclasses.field(default=default, metadata={"kind": kind})

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torch_xbar as xb
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*beyond compensation")
 
 
 def mlp():
@@ -82,6 +82,8 @@ def test_a_whole_transformer():
     "read",
     [
         lambda x, fc: F.linear(x, fc.weight, 2 * fc.bias),
+        lambda x, fc: x @ fc.weight.T,
+        lambda x, fc: torch.einsum("bi,oi->bo", x, fc.weight.data),
         lambda x, fc: F.linear(input=x, weight=fc.weight.to(x.dtype).contiguous()),
         lambda x, fc: fc(x.type_as(fc.weight).to(fc.weight) + fc.weight.new_zeros(fc.in_features)),
     ],
@@ -94,22 +96,25 @@ def test_a_weight_passed_to_linear_is_routed(read):
 @pytest.mark.parametrize(
     "read",
     [
-        lambda x, fc: x @ fc.weight.T,
         lambda x, fc: F.linear(x, fc.weight.T),
         lambda x, fc: F.linear(x, fc.weight[:3]),
         lambda x, fc: F.linear(x, fc.weight * 2),
-        lambda x, fc: torch.einsum("bi,oi->bo", x, fc.weight.data),
         lambda x, fc: F.conv1d(x[..., None], fc.weight[..., None]),
         lambda x, fc: x @ torch.cat([fc.weight, fc.weight], 1),
     ],
 )
-def test_any_other_use_of_a_weight_is_reported(read, method):
+def test_any_other_use_of_a_weight_is_reported_or_with_an_example_converted(read, method):
     model, x = Reader(read), torch.randn(3, 6)
     chip = xb.convert(model, defects=0.3)
     with pytest.warns(UserWarning, match="Reader computes with the float weight of layer 'fc'"):
         assert_near(getattr(chip, method)(x), model(x))
     assert "Reader" in digital(chip)["fc"]
     assert "Reader computes" in str(xb.summary(chip))
+    assert xb.summary(chip, x).analog_share == 0
+    shown = xb.convert(model, defects=0.3, mitigation="none", example=x)
+    assert names(shown) == ["fc.xbar_weight"] and xb.summary(shown, x).analog_share == 1
+    assert not torch.allclose(getattr(shown, method)(x), model(x), atol=0.01)
+    assert_near(getattr(xb.convert(model, PERFECT, example=x), method)(x), model(x))
 
 
 def test_looking_at_a_weight_is_not_a_digital_use():
@@ -130,7 +135,7 @@ def test_summary_lists_all_that_stayed_digital():
     model.loose = [nn.Linear(4, 4), model.head]
     with pytest.warns(UserWarning, match=r"loose\[0\].*ModuleList"):
         chip = xb.convert(model, exclude="skipped")
-    assert set(digital(chip)) == {"", "embed", "rnn", "pair", "skipped", "loose[0]"}
+    assert set(digital(chip)) == {"", "embed", "skipped", "loose[0]"}
     assert digital(chip)["skipped"] == "excluded"
 
 
@@ -307,10 +312,10 @@ def patched():
 @pytest.mark.parametrize(
     "build", [lambda: Doubled(6, 6), lambda: Standardised(3, 3, 1), lambda: SelfAttention(6, 2), patched]
 )
-def test_a_subclass_keeps_its_behaviour_and_is_reported(build):
-    with pytest.warns(UserWarning, match="layer '0' stays digital.*has its own"):
-        chip = assert_runs_on_crossbars(nn.Sequential(build(), nn.Linear(6, 2)), torch.randn(2, 3, 6))
-    assert names(chip) == ["1"] and "has its own" in digital(chip)["0"]
+def test_a_subclass_keeps_its_class_and_its_behaviour(build):
+    model = nn.Sequential(build(), nn.Linear(6, 2))
+    chip = assert_runs_on_crossbars(model, torch.randn(2, 3, 6))
+    assert type(chip[0]) is type(model[0]) and digital(chip) == {} and xb.summary(chip).analog_share == 1
 
 
 def test_a_subclass_that_only_sets_itself_up_is_converted():

@@ -7,7 +7,8 @@ from references import error
 from torch import nn
 
 import torch_xbar as xb
-from torch_xbar.mapping.adc_ranges import fitted_adc_range
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(clip|no calibration|budget)")
 
 
 def seen_by_array(chip, x):
@@ -39,7 +40,9 @@ def test_an_adc_has_its_levels(width):
 
 
 @pytest.mark.parametrize("hardware", [HW(), HW.paper(), HW(encoding="differential")])
-def test_uncalibrated_adcs_never_clip(hardware):
+@pytest.mark.parametrize("subtract", ["digital", "analog"])
+def test_uncalibrated_adcs_never_clip(hardware, subtract):
+    hardware = hardware.replace(subtract=subtract)
     layer, extremes = linear(30, 5), torch.tensor([[1.0], [-1.0]]).double().expand(2, 30)
     exact, rounded = (xb.convert(layer, hardware.replace(adc_bits=width))(extremes) for width in (None, 24))
     assert error(rounded, exact) < 1e-4
@@ -59,7 +62,10 @@ def test_calibrated_adcs_beat_safe_ones():
     )
 
 
-@pytest.mark.parametrize("converters", [{"dac_bits": 5}, {"adc_bits": 5}, {"dac_bits": 6, "adc_bits": 7}])
+@pytest.mark.parametrize(
+    "converters",
+    [{"dac_bits": 5}, {"adc_bits": 5}, {"dac_bits": 6, "adc_bits": 7}, {"adc_bits": 6, "subtract": "analog"}],
+)
 @pytest.mark.parametrize("encoding", ["offset", "differential"])
 @pytest.mark.parametrize("calibrated", [False, True])
 @pytest.mark.parametrize(
@@ -120,6 +126,6 @@ def test_read_noise_matches_a_fluctuation_of_every_cell():
 
 
 def test_an_adc_range_stops_at_zero_only_for_unsigned_inputs():
-    sampled, safe = torch.tensor([[[1.0], [9.0]]]), torch.tensor([[50.0]])
-    assert fitted_adc_range(sampled, safe, signed=False)[0] == 0
-    assert fitted_adc_range(sampled, safe, signed=True)[0] < -9
+    layer, x = linear(12, 3), uniform(20, 12)
+    assert xb.convert(layer, HW(adc_bits=16), calibration=x.abs()).array.adc_low.min() == 0
+    assert xb.convert(layer, HW(adc_bits=16), calibration=x).array.adc_low.max() < 0

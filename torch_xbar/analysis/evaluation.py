@@ -1,68 +1,157 @@
-"""Classification accuracy."""
+"""A model's accuracy, or any other metric, on labelled data."""
 
+import copy
+import math
 import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._devices import cpu_by_default
 from .._progress import progress_bar
-from ..chip.batches import Batches, Data, evaluating
+from ..chip.batch_forms import LabelPlace
+from ..chip.batches import Batch, Batches, Data, evaluating
+from ..nn.operands import map_tensors, tensors_in
+from .accuracy import count_hits, scores_of
+
+
+class Accumulator(Protocol):
+    def update(self, output: Any, target: Any, /) -> Any: ...
+    def compute(self) -> Any: ...
+
+
+Metric = Callable[[Any, Any], Any] | Accumulator
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How many samples a model got right, and the seconds that it took."""
+    """How many of the `total` labels a model got right. With a metric, `total` counts samples."""
 
-    correct: int
+    correct: int | None
     total: int
     seconds: float = field(compare=False)
+    measured: Any = None
 
     @property
     def accuracy(self) -> float:
         """From 0 to 1."""
+        if self.correct is None:
+            raise AttributeError("this evaluation used a metric, so its result is .score and not .accuracy")
         return self.correct / self.total
 
+    @property
+    def score(self) -> Any:
+        """The metric's value, as a float where it is one number; or the accuracy."""
+        return self.measured if self.correct is None else self.accuracy
+
     def __str__(self) -> str:
-        return f"{self.accuracy:.2%} ({self.correct} of {self.total})"
+        if self.correct is not None:
+            return f"{self.accuracy:.2%} ({self.correct} of {self.total})"
+        return f"{self.score:{'.6g' * isinstance(self.score, float)}} on {self.total} samples"
 
 
 @cpu_by_default()
 def evaluate(
-    model: nn.Module, data: Data, *, batch_size: int = 128, progress: bool | None = None
+    model: nn.Module,
+    data: Data,
+    *,
+    metric: Metric | None = None,
+    labels: LabelPlace = None,
+    batch_size: int = 128,
+    progress: bool | None = None,
 ) -> Evaluation:
-    """The top-1 accuracy of a chip or a float model, on the model's device.
+    """The top-1 accuracy or the `metric` of a chip or a float model, on the model's device.
 
-    `data` is a labelled Dataset or DataLoader, a list of (inputs, labels) batches, or one such pair.
+    Args:
+        data: A labelled Dataset or DataLoader, a list of batches, or one (inputs, labels) pair.
+        metric: `metric(output, target)` gives a batch's mean. Or it has `update` and `compute`, as in
+            torchmetrics, and is reset first.
+        labels: Their position or key in a batch, where that is not plain.
     """
-    batches = Batches(data, batch_size)
-    correct = total = 0
+    batches = Batches(data, batch_size, model, labels=labels, needs_labels=True)
+    scorer = _Accuracy() if metric is None else _scorer(metric)
     started = time.perf_counter()
     with evaluating(model), progress_bar("Evaluating", batches.count, progress) as advance:
         for batch in batches:
-            if batch.labels is None:
-                raise ValueError("evaluate needs labels: pass (inputs, labels), or a Dataset of such pairs")
-            hits = _hits(batch.through(model), torch.as_tensor(batch.labels))
-            correct, total = correct + int(hits.sum()), total + len(hits)
+            scorer.add(batch.through(model), batch)
             advance(1)
-    return Evaluation(correct, total, time.perf_counter() - started)
+    return scorer.result(time.perf_counter() - started)
 
 
-def _hits(output: Any, labels: Tensor) -> Tensor:
-    scores = getattr(output, "logits", output)
-    if not isinstance(scores, Tensor):
-        raise ValueError(f"the model must return [batch, classes] scores, not a {type(scores).__name__}")
-    if scores.dim() != 2 or scores.shape[1] < 2 or labels.shape not in ((len(scores),), (len(scores), 1)):
-        raise ValueError(
-            f"the model must return [batch, classes] scores for [batch] labels, "
-            f"but gave {list(scores.shape)} for {list(labels.shape)}"
+class _Accuracy:
+    def __init__(self) -> None:
+        self._correct = self._total = 0
+
+    def add(self, output: Any, batch: Batch) -> None:
+        correct, total = count_hits(output, batch)
+        self._correct, self._total = self._correct + correct, self._total + total
+
+    def result(self, seconds: float) -> Evaluation:
+        if not self._total:
+            raise ValueError("every label is -100, which stands for one to be ignored")
+        return Evaluation(self._correct, self._total, seconds)
+
+
+class _Mean:
+    """A function of each batch, weighted by the batch's samples."""
+
+    def __init__(self, metric: Any) -> None:
+        self._metric, self._sum, self._samples = metric, 0.0, 0
+        # Torch's losses and torchmetrics take tensors, not the records that models wrap them in.
+        self._wants_scores = type(metric).__module__.partition(".")[0] in ("torch", "torchmetrics")
+        self._wants_scores |= getattr(metric, "__module__", "") == "torch.nn.functional"
+
+    def _arguments(self, output: Any, batch: Batch) -> tuple[Any, Any]:
+        self._samples += batch.samples
+        like = next(iter(tensors_in(output)), None)
+        target = batch.labels if like is None else map_tensors(batch.labels, lambda x: x.to(like.device))
+        return scores_of(output) if self._wants_scores else output, target
+
+    def add(self, output: Any, batch: Batch) -> None:
+        value = _plain(self._metric(*self._arguments(output, batch)))
+        if not isinstance(value, float):
+            raise ValueError(f"metric must return one number, the batch's mean, not {value!r:.80}")
+        self._sum += value * batch.samples
+
+    def _value(self) -> Any:
+        return self._sum / self._samples
+
+    def result(self, seconds: float) -> Evaluation:
+        if isinstance(value := self._value(), float) and math.isnan(value):
+            raise ValueError("the metric gave NaN")
+        return Evaluation(None, self._samples, seconds, value)
+
+
+class _Accumulated(_Mean):
+    def __init__(self, metric: Any) -> None:
+        if hasattr(metric, "reset"):
+            metric.reset()
+        else:  # it could not be used a second time
+            metric = copy.deepcopy(metric)
+        super().__init__(metric)
+
+    def add(self, output: Any, batch: Batch) -> None:
+        self._metric.update(*self._arguments(output, batch))
+
+    def _value(self) -> Any:
+        return _plain(self._metric.compute())
+
+
+def _scorer(metric: Any) -> _Mean:
+    if not isinstance(metric, type) and hasattr(metric, "update") and hasattr(metric, "compute"):
+        return _Accumulated(metric)
+    if isinstance(metric, type) or not callable(metric):
+        raise TypeError(
+            f"metric must be a function of (output, target), or have update and compute, not {metric!r}"
         )
-    if ((labels < 0) | (labels >= scores.shape[1]) | (labels != labels.long())).any():
-        raise ValueError(
-            f"labels must be whole numbers from 0 to {scores.shape[1] - 1}, as the model's classes are"
-        )
-    if scores.isnan().any():
-        raise ValueError("the model's outputs contain NaN")
-    return scores.argmax(1).cpu() == labels.flatten().cpu()
+    return _Mean(metric)
+
+
+def _plain(value: Any) -> Any:
+    """Numbers of any library as floats."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    one = isinstance(value, int | float) or (hasattr(value, "shape") and math.prod(value.shape) == 1)
+    return float(value.item() if hasattr(value, "item") else value) if one else value

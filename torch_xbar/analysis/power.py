@@ -11,7 +11,8 @@ from ..chip.batches import Batches, Data, evaluating
 from ..chip.calibration import Sampler
 from ..circuit.solver import solve_nodes
 from ..mapping.tiling import reorder
-from ..nn.layers import Call, XbarLayer, answering, crossbar_layers
+from ..nn.base import Call, XbarLayer, crossbar_layers
+from .work import WorkCounter
 
 # Cell solves that a layer may spend on its estimate, and how many are held at once.
 _CELL_SOLVES, _HELD = 1 << 24, 1 << 22
@@ -23,8 +24,10 @@ class Activity(NamedTuple):
     """Watts that all the layer's word-line drivers deliver during an average read."""
 
 
-def measure_activity(chip: nn.Module, data: Data, progress: bool | None) -> dict[XbarLayer, Activity]:
-    layers, batches = crossbar_layers(chip).values(), Batches(data, 32)
+def measure_activity(
+    chip: nn.Module, data: Data, progress: bool | None
+) -> tuple[dict[XbarLayer, Activity], WorkCounter]:
+    layers, batches = crossbar_layers(chip).values(), Batches(data, 32, chip)
     samplers = {layer: Sampler(layer, layer.seed) for layer in layers}
 
     def record(call: Call) -> Tensor:
@@ -34,17 +37,17 @@ def measure_activity(chip: nn.Module, data: Data, progress: bool | None) -> dict
             samplers[call.layer].add(call._replace(x=volts))
         return call.analog()
 
-    samples = 0
-    with evaluating(chip), answering(record), progress_bar("Measuring", batches.count, progress) as advance:
+    samples, work = 0, WorkCounter(chip, record)
+    with evaluating(chip), progress_bar("Measuring", batches.count, progress) as advance:
         for batch in batches:
-            batch.through(chip)
-            first = batch.inputs if isinstance(batch.inputs, Tensor) else next(iter(batch.inputs.values()))
-            samples += len(first) if first.dim() > 1 else 1
+            work.run(batch)
+            samples += batch.samples
             advance(1)
-    return {
+    activity = {
         layer: Activity(sampler.seen / samples, _read_power(layer, sampler))
         for layer, sampler in samplers.items()
     }
+    return activity, work
 
 
 def _read_power(layer: XbarLayer, sampler: Sampler) -> float:

@@ -1,15 +1,20 @@
 """Bit accuracy, layer by layer."""
 
 import collections
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor, nn
 
+from .._checks import integer
 from .._devices import cpu_by_default
 from .._progress import progress_bar
-from ..chip.batches import Batches, Data, evaluating
-from ..nn.layers import Call, XbarLayer, answering, crossbar_layers
+from ..chip.batches import Batch, Batches, Data, evaluating
+from ..chip.outputs import float_outputs, squared_error
+from ..nn.base import Call, XbarLayer, answering, crossbar_layers
+from ..nn.clipping import Meter
 from .metrics import ErrorTally
 from .table import Table
 
@@ -23,6 +28,9 @@ class LayerProfile:
         bits, worst_bits: Against the float layer on the same input, by the mean and the largest error.
         accumulated_bits, accumulated_worst_bits: Against the float network, so with all earlier errors.
             They are NaN if the two networks called the layer in different ways.
+        clipped: The share of its DACs' and ADCs' conversions that passed the end of their range.
+        output_error: The rms error of the network's output, as a share of that output, with this layer alone
+            on its crossbars. NaN if it was not measured, or the output changed its shape.
     """
 
     name: str
@@ -32,6 +40,8 @@ class LayerProfile:
     worst_bits: float
     accumulated_bits: float
     accumulated_worst_bits: float
+    clipped: float = math.nan
+    output_error: float = math.nan
 
 
 class Profile(Table[LayerProfile]):
@@ -42,11 +52,16 @@ class Profile(Table[LayerProfile]):
 
     def _cells(self) -> list[Sequence[str]]:
         bits = ("own input\nmean bits", "\nworst", "accumulated\nmean bits", "\nworst")
-        lines: list[Sequence[str]] = [("layer", "crossbars", "size", *bits)]
+        lines: list[Sequence[str]] = [
+            ("layer", "crossbars", "size", *bits, "clipped", "alone, output\nerror")
+        ]
         for row in self.rows:
             figures = (row.bits, row.worst_bits, row.accumulated_bits, row.accumulated_worst_bits)
             size = "{}×{}".format(*row.crossbar)
-            lines.append((row.name or "(model)", str(row.crossbars), size, *(f"{x:.1f}" for x in figures)))
+            shares = (f"{100 * x:.2g}%" if x < 0.1 else f"{x:.0%}" for x in (row.clipped, row.output_error))
+            lines.append(
+                (row.name or "(model)", str(row.crossbars), size, *(f"{x:.1f}" for x in figures), *shares)
+            )
         return lines
 
     def _notes(self) -> list[str]:
@@ -54,13 +69,27 @@ class Profile(Table[LayerProfile]):
 
 
 @cpu_by_default()
-def profile(chip: nn.Module, data: Data, *, batch_size: int = 32, progress: bool | None = None) -> Profile:
-    """Compares each converted layer with its float self, one batch at a time. Labels are not needed."""
-    layers, batches = crossbar_layers(chip), Batches(data, batch_size)
+def profile(
+    chip: nn.Module,
+    data: Data,
+    *,
+    batch_size: int = 32,
+    output_samples: int = 32,
+    progress: bool | None = None,
+) -> Profile:
+    """Compares each converted layer with its float self, one batch at a time. Labels are not needed.
+
+    `output_error` takes a pass for each layer, so it is measured on the batches that hold the first
+    `output_samples` samples; 0 skips it.
+    """
+    output_samples = integer("output_samples", output_samples)
+    layers, batches = crossbar_layers(chip), Batches(data, batch_size, chip)
     own: dict[XbarLayer, ErrorTally] = collections.defaultdict(ErrorTally)
     accumulated: dict[XbarLayer, ErrorTally] = collections.defaultdict(ErrorTally)
     reference: dict[XbarLayer, list[Tensor]] = collections.defaultdict(list)
     diverged: set[XbarLayer] = set()
+    meters = {layer: Meter(thorough=True) for layer in layers.values()}
+    alone = {layer: np.zeros(2) for layer in layers.values()}
 
     def remember(call: Call) -> Tensor:
         exact = call.exact()
@@ -68,7 +97,7 @@ def profile(chip: nn.Module, data: Data, *, batch_size: int = 32, progress: bool
         return exact
 
     def compare(call: Call) -> Tensor:
-        actual, earlier = call.analog(), reference[call.layer]
+        actual, earlier = call.analog(meters[call.layer]), reference[call.layer]
         own[call.layer].add(call.exact(), actual)
         if earlier and earlier[0].shape == actual.shape:
             accumulated[call.layer].add(earlier.pop(0), actual)
@@ -79,10 +108,18 @@ def profile(chip: nn.Module, data: Data, *, batch_size: int = 32, progress: bool
     with evaluating(chip), progress_bar("Profiling", batches.count, progress) as advance:
         for batch in batches:
             reference.clear()
-            for answer in (remember, compare):
-                with answering(answer):
-                    batch.through(chip)
+            with answering(remember):
+                output = batch.through(chip)
+            expected = [tensor.clone() for tensor in float_outputs(output)] if output_samples > 0 else []
+            running = list(reference) if expected else []
+            with answering(compare):
+                batch.through(chip)
+            for layer in running:
+                alone[layer] += squared_error(expected, _with_only(layer, chip, batch))
+            output_samples -= batch.samples
             advance(1)
+    for name, layer in layers.items():
+        meters[layer].warn_if_it_matters(name)
 
     def bits(tally: ErrorTally) -> tuple[float, float]:
         return tally.bits(), tally.bits(worst=True)
@@ -94,8 +131,16 @@ def profile(chip: nn.Module, data: Data, *, batch_size: int = 32, progress: bool
             (layer.tiling.rows, layer.tiling.cols),
             *bits(own[layer]),
             *((float("nan"), float("nan")) if layer in diverged else bits(accumulated[layer])),
+            meters[layer].clipped,
+            math.sqrt(alone[layer][0] / alone[layer][1]) if alone[layer][1] > 0 else math.nan,
         )
         for name, layer in layers.items()
         if own[layer].count
     ]
     return Profile(rows, [name for name, layer in layers.items() if not own[layer].count])
+
+
+def _with_only(layer: XbarLayer, chip: nn.Module, batch: Batch) -> list[Tensor]:
+    """The network's outputs when every other layer is exact."""
+    with answering(lambda call: call.analog(Meter()) if call.layer is layer else call.exact()):
+        return float_outputs(batch.through(chip))

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,11 +13,14 @@ from torch.nn.utils import parametrize
 
 from .._devices import cpu_by_default
 from ..chip.batches import Data
-from ..chip.surgery import REASON, UNREGISTERED, unregistered
+from ..chip.weights import REASON, UNREGISTERED, digital_matrices, unregistered
 from ..mapping.encoding import Encoding
-from ..nn.layers import XbarLayer, crossbar_layers
+from ..mapping.readout import Readout
+from ..nn.base import XbarLayer, crossbar_layers
+from ..nn.sources import sources_of
 from .power import Activity, measure_activity
 from .table import Table
+from .work import share_of_weights
 
 
 @dataclass(frozen=True)
@@ -71,10 +75,16 @@ _COUNTS = {
 
 
 class Summary(Table[LayerSummary]):
-    """`rows` has the converted layers, and `digital` every other module with weights."""
+    """`rows` has the converted layers, and `digital` every other module with weights.
 
-    def __init__(self, rows: list[LayerSummary], digital: list[DigitalLayer]) -> None:
-        self.rows, self.digital = rows, digital
+    `analog_share` is the share of the whole model's multiply-adds with weights that run on crossbars.
+    Without data it is the share of its matrix weights, embeddings aside.
+    """
+
+    analog_share = math.nan  # for pickles from before it was measured
+
+    def __init__(self, rows: list[LayerSummary], digital: list[DigitalLayer], analog_share: float) -> None:
+        self.rows, self.digital, self.analog_share = rows, digital, analog_share
 
     @property
     def digital_share(self) -> float:
@@ -89,7 +99,12 @@ class Summary(Table[LayerSummary]):
 
     def to_dict(self) -> dict[str, Any]:
         digital = [dataclasses.asdict(layer) for layer in self.digital]
-        return super().to_dict() | {"digital": digital, "digital_share": self.digital_share}
+        shares = {"analog_share": self.analog_share, "digital_share": self.digital_share}
+        return shares | super().to_dict() | {"digital": digital}
+
+    def _lead(self) -> list[str]:
+        what = "matrix weights are" if self.rows[0].read_power is None else "multiply-adds with weights run"
+        return [f"{_percent(self.analog_share)} of the model's {what} on crossbars."]
 
     def _cells(self) -> list[Sequence[str]]:
         with_data = self.rows[0].read_power is not None
@@ -113,13 +128,12 @@ class Summary(Table[LayerSummary]):
 
     def _notes(self) -> list[str]:
         methods = ", ".join(dict.fromkeys(row.mitigation for row in self.rows))
-        whose = "weights'" if self.rows[0].read_power is None else "data's"
-        notes = [f"Mitigation {methods}: {self.digital_share:.1%} of the {whose} multiply-adds are digital."]
+        notes = [f"Mitigation {methods}: compensation adds {self.digital_share:.1%} digital multiply-adds."]
         notes.append("MACs and ADC reads are for one input vector of each layer.")
         if self.rows[0].read_power is not None:
             totals = (self._operations(field) for field in ("weights", "digital_macs", "adc_conversions"))
             notes.append(
-                "A sample takes {:,.0f} analog MACs, {:,.0f} digital MACs and {:,.0f} ADC reads.".format(
+                "A sample takes {:,.0f} analog MACs, {:,.0f} in compensation and {:,.0f} ADC reads.".format(
                     *totals
                 )
             )
@@ -139,17 +153,18 @@ class Summary(Table[LayerSummary]):
 def summary(chip: nn.Module, data: Data | None = None, *, progress: bool | None = None) -> Summary:
     """The chip's resources, and what stayed digital. With `data` it also runs, to measure read power."""
     layers = crossbar_layers(chip)
-    activity = {} if data is None else measure_activity(chip, data, progress)
+    activity, work = ({}, None) if data is None else measure_activity(chip, data, progress)
     rows = [_summarise(name, layer, activity.get(layer)) for name, layer in layers.items()]
+    matrices = {place.module for place in digital_matrices(chip)}
     digital = [
         DigitalLayer(name, parametrize.type_before_parametrizations(module).__name__, reason)
         for name, module in chip.named_modules()
-        if "parametrizations" not in name.split(".") and (reason := _why_digital(module))
+        if "parametrizations" not in name.split(".") and (reason := _why_digital(module, matrices))
     ]
     digital += [
         DigitalLayer(name, type(module).__name__, UNREGISTERED) for name, module in unregistered(chip)
     ]
-    return Summary(rows, digital)
+    return Summary(rows, digital, share_of_weights(chip) if work is None else work.analog_share())
 
 
 def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerSummary:
@@ -159,7 +174,8 @@ def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerS
         left = stuck & ~Encoding.of(layer.hardware).per_cell(compensation.compensated)
         digital_macs = int((compensation.compensated | (compensation.coefficients != 0)).count_nonzero())
     real = tiling.output_index >= 0
-    columns = int(real.sum())
+    columns, readout = int(real.sum()), Readout.of(layer.hardware)
+    offsets = 0 if readout.needs_reference else int(layer.periphery.offset.cpu()[real].count_nonzero())
     return LayerSummary(
         name=name,
         mitigation=str(layer.mitigation),
@@ -171,16 +187,23 @@ def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerS
         uncompensated=int(left.count_nonzero()),
         range_used=float(layer.periphery.span.cpu()[real].mean()),
         digital_macs=digital_macs,
-        decode_macs=columns + int(layer.periphery.offset.cpu()[real].count_nonzero()),
-        adc_conversions=columns * tiling.cells_per_weight,
+        decode_macs=columns + offsets,
+        adc_conversions=columns * readout.adcs_per_weight,
         calibrated=layer.periphery.full_scale is not None,
         **({} if activity is None else activity._asdict()),
     )
 
 
-def _why_digital(module: nn.Module) -> str | None:
+def _why_digital(module: nn.Module, matrices: set[nn.Module]) -> str | None:
     if isinstance(module, XbarLayer):
         return module.digital_user and f"{module.digital_user} computes with its float weight"
+    sources = sources_of(module).values()
+    if user := next(filter(None, (source.digital_user for source in sources)), None):
+        return f"{user} computes with its float weight"
+    if module not in matrices and (
+        sources or any(map(sources_of, getattr(module, "parametrizations", {}).values()))
+    ):
+        return None
     # Quantised and frozen layers keep their weights outside `parameters()`.
     held = any(
         isinstance(value, Tensor) for value in module._parameters.values()
@@ -188,3 +211,14 @@ def _why_digital(module: nn.Module) -> str | None:
     if not held and getattr(module, "weight", None) is None and not hasattr(module, "_all_weight_values"):
         return None
     return getattr(module, REASON, "not a linear or convolution layer")
+
+
+def note_on_analog_share(share: float) -> list[str]:
+    """For a table of scores, which would otherwise pass for those of a wholly analog model."""
+    return [f"Only {_percent(share)} of the matrix weights are on crossbars."] if share < 1 else []
+
+
+def _percent(share: float) -> str:
+    """With enough digits that nearly all does not read as all, nor nearly none as none."""
+    digits = next((n for n in (1, 2, 3, 4) if 0 < round(100 * share, n) < 100), 1)
+    return f"{share:.{digits}%}"

@@ -17,6 +17,9 @@ class Table(Generic[Row]):
         """The headings, then each line. A heading may hold one line break."""
         raise NotImplementedError
 
+    def _lead(self) -> list[str]:
+        return []
+
     def _notes(self) -> list[str]:
         return []
 
@@ -31,7 +34,7 @@ class Table(Generic[Row]):
         return len(self.rows)
 
     def __repr__(self) -> str:
-        return "\n".join([format_table(self._cells()), *self._notes()])
+        return "\n".join([*self._lead(), format_table(self._cells()), *self._notes()])
 
     def _repr_html_(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
@@ -39,8 +42,10 @@ class Table(Generic[Row]):
 
         headings, *body = self._cells()
         lines = "".join(line(cells, "td") for cells in body)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return f"<table><thead>{line(headings, 'th')}</thead><tbody>{lines}</tbody></table>{notes}"
+        lead, notes = (
+            "".join(f"<p>{html.escape(text)}</p>" for text in part) for part in (self._lead(), self._notes())
+        )
+        return f"{lead}<table><thead>{line(headings, 'th')}</thead><tbody>{lines}</tbody></table>{notes}"
 
 
 def format_table(cells: Sequence[Sequence[str]]) -> str:

@@ -7,25 +7,26 @@ import torch
 from torch import nn
 
 from .._checks import integer, number
-from .._devices import cpu_by_default
 from .._seeds import stream
+from .._threads import reproducibly
 from ..defects.faults import Defects, add_random, as_defects
 from ..mapping.mitigation import Mitigation, as_mitigation
-from ..nn.layers import blaming, crossbar_layers
+from ..nn.base import blaming, crossbar_layers
+from ..nn.job import Job
 from ..nn.physical import checksum, plain_tensors
-from .batches import Data
-from .copying import copy_model
-from .programming import Job, program
+from .batches import CALIBRATION_BATCH, Batches, Data
+from .programming import program
+from .snapshot import working_on
 
 
-@cpu_by_default()
 def age(
     chip: nn.Module,
-    defects: float | Defects = 0.0,
+    defects: float | str | Defects = 0.0,
     *,
     drift: float = 0.0,
     drift_spread: float = 0.0,
     seed: int = 0,
+    inplace: bool = False,
 ) -> Any:
     """Returns a copy of `chip` after wear. Its row orders, compensation and old defects stay as they were.
 
@@ -34,11 +35,11 @@ def age(
         drift: The share of its conductance that a healthy cell loses on average; negative for a gain.
         drift_spread: The standard deviation of that share from cell to cell.
         seed: Fixes which cells fail and how each drifts.
+        inplace: Ages `chip` itself.
     """
     defects, seed = as_defects(defects), integer("seed", seed)
     drift, drift_spread = number("drift", drift, low=-1, high=1), number("drift_spread", drift_spread, high=1)
-    with plain_tensors():
-        aged = copy_model(chip)
+    with plain_tensors(), working_on(chip, inplace) as aged:
         for layer in crossbar_layers(aged).values():
             array, hardware, stuck = layer.array, layer.hardware, layer.stuck_map()
             # The state in each label makes a second round of ageing with the same seed draw afresh.
@@ -57,31 +58,32 @@ def age(
     return aged
 
 
-@cpu_by_default()
 def repair(
     chip: nn.Module,
     *,
     mitigation: str | Mitigation | None = None,
     calibration: Data | None = None,
+    inplace: bool = False,
     progress: bool | None = None,
 ) -> Any:
     """Returns a copy of `chip`, planned and programmed again around all of its present defects.
 
     `mitigation` defaults to each layer's own. A chip keeps no calibration data, so pass it again.
+    `inplace` repairs `chip` itself.
     """
-    with plain_tensors():
-        repaired = copy_model(chip)
-    layers = crossbar_layers(repaired).values()
+    layers = list(crossbar_layers(chip).values())
     if calibration is None and any(layer.periphery.full_scale is not None for layer in layers):
         warnings.warn("this chip was calibrated, but is repaired without calibration data", stacklevel=2)
-    jobs = {
-        layer: Job(
-            layer.hardware,
-            layer.mitigation if mitigation is None else as_mitigation(mitigation),
-            layer.seed,
-            lambda tiling, layer=layer: layer.stuck_map(),  # type: ignore[misc]
-        )
-        for layer in layers
-    }
-    program(repaired, jobs, calibration, progress)
+    with reproducibly(layers[0].seed), plain_tensors(), working_on(chip, inplace) as repaired:
+        jobs = {
+            layer: Job(
+                layer.hardware,
+                layer.mitigation if mitigation is None else as_mitigation(mitigation),
+                layer.seed,
+                lambda tiling, layer=layer: layer.stuck_map(),  # type: ignore[misc]
+            )
+            for layer in crossbar_layers(repaired).values()
+        }
+        data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, repaired)
+        program(repaired, jobs, data, progress)
     return repaired

@@ -2,25 +2,41 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sized
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from .._checks import integer
 from .._devices import callers_default_device
+from ..nn.operands import map_tensors, tensors_in
+from .batch_forms import Arguments, BatchForm, LabelPlace, as_tensors, is_array, is_records
 
 Data = Tensor | np.ndarray | Dataset | Iterable[Any]
+CALIBRATION_BATCH = 32
+IGNORED_LABEL = -100  # as in torch's losses
 
 
 class Batch(NamedTuple):
-    """`inputs` is the model's one argument, or a mapping of its keyword arguments."""
+    """`inputs` is the model's one argument, its `Arguments`, or a mapping of its keyword arguments."""
 
-    inputs: Tensor | Mapping[str, Any]
+    inputs: Any
     labels: Any = None
+
+    @property
+    def samples(self) -> int:
+        inputs = self.inputs[0] if isinstance(self.inputs, Arguments) else self.inputs
+        if isinstance(inputs, PackedSequence):
+            return int(inputs.batch_sizes[0])
+        if isinstance(inputs, list):
+            return len(inputs)
+        first = next(iter(tensors_in(self.inputs)), None)
+        return len(first) if first is not None and first.dim() > 1 else 1
 
     def through(self, model: nn.Module) -> Any:
         """Runs the model, after bringing the inputs to its device and precision."""
@@ -28,66 +44,130 @@ class Batch(NamedTuple):
         weights = (tensor for name, tensor in model.named_buffers() if name.endswith("float_weight"))
         like = next((t for t in itertools.chain(model.parameters(), weights) if t.is_floating_point()), None)
 
-        def placed(value: Any) -> Any:
-            if like is None or not isinstance(value, Tensor):
+        def placed(value: Tensor) -> Tensor:
+            if like is None:
                 return value
             # A copy, since a model may work in place and the batch may be run again.
             return value.to(like.device, like.dtype if value.is_floating_point() else None, copy=True)
 
+        inputs = map_tensors(self.inputs, placed)
+        if isinstance(inputs, PackedSequence):  # its sizes belong on the CPU
+            inputs = inputs._replace(batch_sizes=self.inputs.batch_sizes)
         with callers_default_device():
-            if isinstance(self.inputs, Mapping):
-                return model(**{name: placed(value) for name, value in self.inputs.items()})
-            return model(placed(self.inputs))
+            if isinstance(inputs, Mapping):
+                return model(**inputs)
+            return model(*inputs) if isinstance(inputs, Arguments) else model(inputs)
 
 
 class Batches:
-    """Iterates over a tensor, an (inputs, labels) pair, a list of batches, a Dataset or a DataLoader."""
+    """Reads a tensor, a tuple of them, a list of batches, a Dataset or a DataLoader, for one model."""
 
-    def __init__(self, data: Data, batch_size: int) -> None:
+    def __init__(
+        self,
+        data: Data,
+        batch_size: int,
+        model: nn.Module,
+        *,
+        labels: LabelPlace = None,
+        needs_labels: bool = False,
+    ) -> None:
         batch_size = integer("batch_size", batch_size, low=1)
+        self._form = BatchForm(model, labels, needs_labels)
         source: Any = data
         if isinstance(data, Tensor | np.ndarray):
             source = torch.as_tensor(data).split(batch_size) if data.ndim > 1 else [torch.as_tensor(data)]
-        elif _is_labelled_pair(data):
-            source = list(zip(*(torch.as_tensor(part).split(batch_size) for part in source), strict=True))
-        elif isinstance(data, Mapping):
+        elif isinstance(data, Mapping | Batch | PackedSequence):
             source = [data]
+        elif isinstance(data, list | tuple) and self._is_one_batch(data, needs_labels or labels is not None):
+            source = _in_pieces(as_tensors(list(data)), batch_size)
         elif isinstance(data, Dataset):
-            source = DataLoader(data, batch_size, generator=torch.Generator())
+            source = DataLoader(data, batch_size, generator=torch.Generator(), collate_fn=_collate)
         elif isinstance(data, str) or not isinstance(data, Iterable):
             raise TypeError(
                 f"data must be a tensor, a list of batches, a Dataset or a DataLoader, not {data!r}"
             )
         self._source = source
+        self._looked_at: list[Batch] = []
+        self._rest: Iterator[Batch] | None = None
         self.count: int | None = None
         with contextlib.suppress(TypeError):  # a loader of an endless Dataset has a __len__ that fails
             self.count = len(source) if isinstance(source, Sized) else None
 
+    def look_ahead(self) -> Iterator[Batch]:
+        """The first batches. The next iteration still gives them, even if the data can be read only once."""
+        self._rest = self._rest or self._read()
+        yield from list(self._looked_at)
+        for batch in self._rest:
+            self._looked_at.append(batch)
+            yield batch
+
     def __iter__(self) -> Iterator[Batch]:
+        batches = itertools.chain(self._looked_at, self._rest or self._read())
+        self._looked_at, self._rest = [], None
+        return batches
+
+    def _read(self) -> Iterator[Batch]:
         empty = True
         for item in self._source:
-            parts = item if isinstance(item, list | tuple) else [item]
-            inputs = torch.as_tensor(parts[0]) if isinstance(parts[0], np.ndarray) else parts[0]
-            if not isinstance(inputs, Tensor | Mapping):
-                raise TypeError(f"a batch's inputs must be a tensor or a dict, not {type(inputs).__name__}")
-            if isinstance(inputs, Mapping) or inputs.numel():
+            batch = item if isinstance(item, Batch) else Batch(*self._form.split(item))
+            if not isinstance(batch.inputs, Tensor) or batch.inputs.numel():
                 empty = False
-                yield Batch(inputs, parts[1] if len(parts) > 1 else None)
+                yield batch
         if empty:
             raise ValueError("the data holds no samples")
 
+    def _is_one_batch(self, parts: Sequence[Any], labelled: bool) -> bool:
+        """Whether these are the inputs and labels of all the samples, rather than batches."""
+        if len(parts) < 2 or isinstance(parts[0], Batch):
+            return False
+        first, second = parts[:2]
+        if not all(map(is_array, parts)):
+            targets = len(parts) == 2 and is_records(second) and not is_records(first)
+            return targets or (len(parts) == 2 and is_array(first) != is_array(second))
+        tensors = list(map(torch.as_tensor, parts))
+        if tensors[0].dim() < 2 or not all(tensor.dim() for tensor in tensors):
+            return False
+        if len({len(tensor) for tensor in tensors}) > 1:
+            if len(parts) == 2 and tensors[1].dim() == 1:
+                raise ValueError(f"there are {len(tensors[0])} inputs but {len(tensors[1])} labels")
+            return False
+        unlike = len({(tensor.dim(), tensor.is_floating_point()) for tensor in tensors}) > 1
+        ignored = not tensors[-1].is_floating_point() and bool((tensors[-1] == IGNORED_LABEL).any())
+        if unlike or ignored or labelled or self._form.required > 1:
+            return True
+        one_memory = len({tensor.untyped_storage().data_ptr() for tensor in tensors}) == 1
+        if not isinstance(parts, tuple) or len(parts) > 3 or one_memory:
+            return False
+        pair = len({tensor.shape for tensor in tensors}) > 1
+        self._form.guess(
+            f"a tuple of {len(parts)} tensors was taken for {'inputs and labels' if pair else 'batches'}; "
+            "pass [(inputs, labels)] or a list of input batches to say which it is"
+        )
+        return pair
 
-def _is_labelled_pair(data: Any) -> bool:
-    if not isinstance(data, list | tuple) or len(data) != 2:
-        return False
-    if not all(isinstance(part, Tensor | np.ndarray) for part in data):
-        return False
-    inputs, labels = map(torch.as_tensor, data)
-    if labels.dim() != 1 or inputs.dim() < 2:
-        return False
-    if len(inputs) != len(labels):
-        raise ValueError(f"there are {len(inputs)} inputs but {len(labels)} labels")
-    return True
+
+def _in_pieces(parts: list[Any], size: int) -> list[Any]:
+    """Cuts one large batch along the first dimension, if all of its parts have the same."""
+    if is_records(parts[1]):
+        return [[part[start : start + size] for part in parts] for start in range(0, len(parts[1]), size)]
+    lengths = {len(tensor) if tensor.dim() else 0 for tensor in tensors_in(parts)}
+    if len(lengths) != 1 or not all(map(tensors_in, parts)):
+        return [parts]
+    starts = range(0, lengths.pop(), size)
+    return [map_tensors(parts, operator.itemgetter(slice(start, start + size))) for start in starts]
+
+
+def _collate(samples: list[Any]) -> Any:
+    """A detector's images and targets differ in size, so they stay in lists."""
+    first = samples[0]
+    if (
+        isinstance(first, list | tuple)
+        and len(first) == 2
+        and isinstance(first[1], Mapping)
+        and "boxes" in first[1]
+    ):
+        return list(map(list, zip(*samples, strict=True)))
+    return default_collate(samples)
 
 
 @contextlib.contextmanager

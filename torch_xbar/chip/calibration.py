@@ -1,9 +1,9 @@
 """Watching a model run on unlabelled data, to learn what each layer's inputs look like."""
 
-import collections
+import heapq
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,16 +13,14 @@ from .._progress import progress_bar
 from .._seeds import stream
 from ..mapping.layout import Inputs
 from ..mapping.plan import SAMPLE_VECTORS
+from ..nn.base import Call, XbarLayer, answering
 from ..nn.geometry import Geometry
-from ..nn.layers import Call, XbarLayer, answering
-from .batches import Batch, Batches, Data
+from ..nn.operands import map_tensors, tensors_in
+from .batches import Batch, Batches
 
-_BATCH_SIZE = 32
-_SAMPLE_VALUES = 1 << 22
-# `fit` keeps one layer's sample at a time, so it can afford a larger one.
-_FIT_VECTORS, _FIT_VALUES = 1 << 15, 1 << 25
-# Input values that go through the half-programmed chip together: 1,365 CIFAR images.
-_LEADING_VALUES = 1 << 22
+SAMPLE_VALUES = 1 << 22
+# Input values that are kept for `fit`: 5,461 CIFAR images.
+_KEPT_VALUES = 1 << 24
 
 
 class Sampler:
@@ -30,17 +28,18 @@ class Sampler:
 
     def __init__(self, layer: XbarLayer, seed: int) -> None:
         groups, inputs, _ = layer.geometry.matrix_shape
-        self._size = min(SAMPLE_VECTORS, max(256, _SAMPLE_VALUES // (groups * inputs)))
+        self._size = min(SAMPLE_VECTORS, max(256, SAMPLE_VALUES // (groups * inputs)))
         self._rng = stream(seed, layer.name, "calibration")
         self._keys: list[Tensor] = []
         self._vectors: list[Tensor] = []
         self._threshold, self._low, self._high = 1.0, 0.0, 0.0
         self.seen = 0
 
-    def add(self, call: Call) -> None:
+    def add(self, call: Call) -> int:
+        """Returns the number of vectors in the call."""
         if call.x.numel() == 0:
-            return
-        low, high = _extremes(call.x)
+            return 0
+        low, high = extremes(call.x)
         self._low, self._high = min(self._low, low), max(self._high, high)
         # Each vector draws a random key, and those with the smallest keys are the sample.
         windows = call.geometry.windows(call.geometry.as_samples(call.x))
@@ -51,9 +50,10 @@ class Sampler:
         )
         which = which.sort().values
         self._keys.append(keys[which])
-        self._vectors.append(_pick(call.geometry, windows, which))
+        self._vectors.append(pick_vectors(call.geometry, windows, which))
         if sum(map(len, self._keys)) >= 1.5 * self._size:
             self._shrink()
+        return len(keys)
 
     def _shrink(self) -> None:
         keys = torch.cat(self._keys)
@@ -70,7 +70,7 @@ class Sampler:
         return Inputs(self._vectors[0], max(-self._low, self._high), self._low < 0)
 
 
-def _pick(geometry: Geometry, windows: Tensor, which: Tensor) -> Tensor:
+def pick_vectors(geometry: Geometry, windows: Tensor, which: Tensor) -> Tensor:
     """[unrolled inputs, len(which)], the vectors with these numbers. Ascending numbers are fastest."""
     first = len(geometry.kernel) + 1
     places = np.unravel_index(which.numpy(), geometry.positions(windows))
@@ -81,101 +81,60 @@ def _pick(geometry: Geometry, windows: Tensor, which: Tensor) -> Tensor:
     return flat.gather(-1, offsets.expand(*flat.shape[:-1], -1)).flatten(0, -2).cpu().float()
 
 
-def _extremes(x: Tensor) -> tuple[float, float]:
+def extremes(x: Tensor) -> tuple[float, float]:
     low, high = (float(end) for end in x.aminmax())
     if not math.isfinite(low + high):
         raise ValueError("its inputs contain NaN or infinity; check the data")
     return low, high
 
 
+class Kept(NamedTuple):
+    """A batch, the vectors that it gives each layer, and the most values that one call takes or gives."""
+
+    batch: Batch
+    vectors: dict[XbarLayer, int]
+    widest: int
+
+
 def observe(
-    chip: nn.Module, layers: Iterable[XbarLayer], data: Data, seed: int, progress: bool | None
-) -> tuple[dict[XbarLayer, Sampler], Batch]:
-    """Runs the float network over all the data. Also returns its first samples as one batch."""
-    samplers = {layer: Sampler(layer, seed) for layer in layers}
-
-    def record(call: Call) -> Tensor:
-        samplers[call.layer].add(call)
-        return call.exact()
-
-    batches, values = Batches(data, _BATCH_SIZE), 0
-    leading: list[Tensor | Mapping[str, Any]] = []
-    with answering(record), progress_bar("Calibrating", batches.count, progress) as advance:
-        for batch in batches:
-            batch.through(chip)
-            values += batch.inputs.numel() if isinstance(batch.inputs, Tensor) else _LEADING_VALUES
-            if not leading or values <= _LEADING_VALUES:
-                leading.append(batch.inputs)
-            advance(1)
-    first = leading[0]
-    if not isinstance(first, Tensor) or first.dim() < 2:
-        return samplers, Batch(first)
-    alike = [x for x in leading if isinstance(x, Tensor) and x.shape[1:] == first.shape[1:]]
-    return samplers, Batch(torch.cat(alike) if len(alike) > 1 and _can_join(chip, *alike[:2]) else first)
-
-
-def _can_join(chip: nn.Module, first: Tensor, second: Tensor) -> bool:
-    """Whether dimension 0 counts independent samples. It may also be channels, or a sequence."""
-
-    def last_input(x: Tensor) -> Tensor:
-        last = [x]
-
-        def record(call: Call) -> Tensor:
-            last[0] = call.x.clone()
-            return call.exact()
-
-        with answering(record):
-            Batch(x).through(chip)
-        return last[0]
-
-    alone = last_input(first)
-    try:
-        joined = last_input(torch.cat([first, second]))[: len(alone)]
-        return bool((joined - alone).abs().max() <= 1e-2 * alone.abs().max())
-    except (ValueError, RuntimeError, AssertionError, IndexError):
-        return False
-
-
-def in_running_order(
     chip: nn.Module,
-    batch: Batch,
-    fitted: set[XbarLayer],
+    layers: Iterable[XbarLayer],
+    batches: Batches,
     seed: int,
-    program: Callable[[XbarLayer, Inputs], None],
-) -> None:
-    """Programs each of the `fitted` layers as `batch` reaches it, through the crossbars before it.
+    progress: bool | None,
+    *,
+    keep: bool,
+) -> tuple[dict[XbarLayer, Sampler], list[Kept]]:
+    """Runs the float network over all the data.
 
-    That way a layer is fitted to the inputs that it will really get. One that runs more than once in a
-    pass, or not at all, has no such single moment and is not programmed here.
+    With `keep` it also returns the batches, or a uniform sample of them if they are too many to hold.
     """
-    calls: collections.Counter[XbarLayer] = collections.Counter()
-    wanted: dict[XbarLayer, tuple[torch.Size, Tensor, Tensor]] = {}
+    samplers = {layer: Sampler(layer, seed) for layer in layers}
+    rng, held = stream(seed, "kept batches"), 0
+    kept: list[tuple[float, int, int, Kept]] = []
+    vectors: dict[XbarLayer, int] = {}
+    widest = widest_input = 0
 
     def record(call: Call) -> Tensor:
-        layer, geometry = call.layer, call.geometry
-        calls[layer] += 1
-        if layer in fitted and call.x.numel():
-            exact = geometry.as_samples(call._replace(bias=None).exact()).transpose(0, 1).flatten(1)
-            rows = math.prod(geometry.matrix_shape[:2])
-            size = max(256, min(_FIT_VECTORS, _FIT_VALUES // rows, _SAMPLE_VALUES // len(exact)))
-            drawn = stream(seed, layer.name, "fit").choice(exact.shape[1], min(size, exact.shape[1]), False)
-            # Sorted for speed, but in runs, so that the first vectors are a fair sample too.
-            which = torch.cat([run.sort().values for run in torch.from_numpy(drawn).split(SAMPLE_VECTORS)])
-            wanted[layer] = (call.x.shape, which, exact[:, which].cpu().float())
-        return call.exact()
+        nonlocal widest, widest_input
+        vectors[call.layer] = vectors.get(call.layer, 0) + samplers[call.layer].add(call)
+        output = call.exact()
+        widest, widest_input = max(widest, call.x.numel(), output.numel()), max(widest_input, call.x.numel())
+        return output
 
-    def program_and_run(call: Call) -> Tensor:
-        layer, geometry = call.layer, call.geometry
-        if calls[layer] == 1 and layer in wanted:
-            shape, which, outputs = wanted.pop(layer)
-            if call.x.shape == shape and call.x.any():
-                low, high = _extremes(call.x)
-                vectors = _pick(geometry, geometry.windows(geometry.as_samples(call.x)), which)
-                program(layer, Inputs(vectors, max(-low, high), low < 0, outputs))
-                waiting.discard(layer)
-        return call.exact() if layer in waiting else call.analog()
-
-    waiting = set(fitted)
-    for answer in (record, program_and_run):
-        with answering(answer):
+    threshold = 0.0
+    with answering(record), progress_bar("Calibrating", batches.count, progress) as advance:
+        for turn, batch in enumerate(batches):
+            vectors, widest, widest_input = {}, 0, 0
             batch.through(chip)
+            advance(1)
+            if keep and (key := rng.random()) > threshold:
+                # Tokens take little room but much work, so the work counts too.
+                size = max(sum(tensor.numel() for tensor in tensors_in(batch.inputs)), widest_input // 8)
+                own = Batch(map_tensors(batch.inputs, Tensor.clone))  # a loader may reuse or share its memory
+                heapq.heappush(kept, (key, turn, size, Kept(own, vectors, widest)))
+                held += size
+                while held > _KEPT_VALUES and len(kept) > 1:
+                    threshold, _, size, _ = heapq.heappop(kept)
+                    held -= size
+    return samplers, [entry[3] for entry in sorted(kept, key=lambda entry: entry[1])]

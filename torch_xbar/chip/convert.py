@@ -1,5 +1,7 @@
 """The one call."""
 
+import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Iterable, Mapping
@@ -7,32 +9,36 @@ from typing import Any
 
 from torch import nn
 
-from .._checks import integer
-from .._devices import cpu_by_default
+from .._checks import number, share
+from .._seeds import seed_or_draw
+from .._threads import reproducibly
 from ..circuit.hardware import Hardware, or_default
-from ..defects.defect_map import DefectMap
-from ..defects.faults import as_defects
-from ..defects.files.reading import read_defects
 from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
-from ..mapping.stuck import LayerDefects, stuck_map
-from ..nn.layers import crossbar_layers
+from ..mapping.stuck import LayerDefects, as_layer_defects, is_measured, read_if_file, stuck_map
+from ..nn.base import XbarLayer, crossbar_layers
+from ..nn.job import Job
 from ..nn.physical import plain_tensors
-from .batches import Data
-from .programming import Job, program
+from .batches import CALIBRATION_BATCH, Batches, Data
+from .copying import check_model, copy_model
+from .fidelity import behaviour, warn_if_unlike
+from .placing import place_layers
+from .programming import program
 from .selection import Selector, as_selectors, per_layer
-from .surgery import place_layers
+from .snapshot import working_on
 
 
-@cpu_by_default()
 def convert(
     model: nn.Module,
     hardware: Hardware | Mapping[str, Hardware] | None = None,
     *,
-    defects: LayerDefects | Mapping[str, LayerDefects] | str | os.PathLike[str] = 0.0,
+    defects: LayerDefects | Mapping[str, LayerDefects | str] | str | os.PathLike[str] = 0.0,
     mitigation: str | Mitigation | Mapping[str, str | Mitigation] = DEFAULT,
     calibration: Data | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
     exclude: Selector | Iterable[Selector] = (),
+    budget: float | str | None = None,
+    example: Data | None = None,
+    inplace: bool = False,
     progress: bool | None = None,
 ) -> Any:
     """Returns a copy of `model`, in eval mode, whose matrix products run on simulated crossbars.
@@ -41,31 +47,64 @@ def convert(
     such as "layer3.*" to values. The most specific key wins; layers under no key get the default.
 
     Args:
-        model: Any module, or a single layer. It is left untouched.
+        model: Any module, or a single layer. It is left untouched, unless `inplace`.
         hardware: The crossbars. None is `Hardware()`.
-        defects: A rate, a `Defects`, or measured maps: a `DefectMap`, one for each tile (as a list, or
-            a dict by tile number), or a file or folder that `read_defects` opens.
+        defects: A rate such as 0.1 or "10%", a `Defects`, or measured maps: a `DefectMap`, one for each
+            tile (as a list, or a dict by tile number), or a file or folder that `read_defects` opens.
         mitigation: "none", or any of "rs", "oc", "oc-a", "pm" and "fit" joined by "+"; or a `Mitigation`.
         calibration: Unlabelled inputs like those the chip will see; never the test set. Without them,
             each sample is scaled on its own and the methods assume white inputs.
-        seed: With a layer's name and array shapes, it fixes the defects and the noise.
+        seed: With a layer's name and array shapes, it fixes the defects and the noise. None draws one
+            from torch's generator.
         exclude: Names, patterns and types of layers that stay digital.
+        budget: The most of a layer's multiply-adds that compensation may do. None is the mitigation's own.
+        example: Inputs that show which products the model makes in its own code. None uses `calibration`.
+            Their values set nothing.
+        inplace: Turns `model` itself into the chip. A failure leaves it as it was.
         progress: Whether to show progress bars. None shows them in a terminal.
     """
-    seed = integer("seed", seed)
-    if isinstance(defects, str | os.PathLike):
-        defects = read_defects(defects)
-    with plain_tensors():
-        chip = place_layers(model, as_selectors(exclude))
+    check_model(model)
+    seed, selectors, defects = seed_or_draw(seed), as_selectors(exclude), read_if_file(defects)
+    if budget is not None:
+        budget = share("budget", budget) if isinstance(budget, str) else number("budget", budget, high=1)
+    # One last bit can change which row goes where, and a loader may shuffle.
+    with reproducibly(seed), plain_tensors():
+        data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, model)
+        shown = data if example is None else Batches(example, CALIBRATION_BATCH, model)
+        first, expected = None if shown is None else next(shown.look_ahead()), None
+        if first is not None:
+            with contextlib.suppress(Exception):  # the chip will fail too, and name the layer
+                expected = behaviour(model, first, keep_weights=True)
+        with working_on(model, inplace) as chip:
+            place_layers(chip, selectors, None if shown is None else shown.look_ahead)
+            if first is not None and expected is not None:
+                warn_if_unlike(expected, chip, first, copied=not inplace)
+            program(chip, _jobs(chip, hardware, defects, mitigation, budget, seed), data, progress)
+    return chip
+
+
+def planned_layers(model: nn.Module, exclude: list[Selector], example: Data | None) -> dict[str, XbarLayer]:
+    """The layers that `convert` would make, unprogrammed."""
+    with reproducibly(0), plain_tensors():
+        chip = copy_model(model)
+        place_layers(
+            chip, exclude, None if example is None else Batches(example, CALIBRATION_BATCH, model).look_ahead
+        )
+    return crossbar_layers(chip)
+
+
+def _jobs(
+    chip: nn.Module, hardware: Any, defects: Any, mitigation: Any, budget: float | None, seed: int
+) -> dict[XbarLayer, Job]:
     layers = crossbar_layers(chip)
-    every_name = list(chip.named_modules(remove_duplicate=False))
-    names = {
-        name: [alias for alias, module in every_name if module is layer] for name, layer in layers.items()
-    }
+    names: dict[str, list[str]] = {name: [] for name in layers}
+    for alias, module in chip.named_modules(remove_duplicate=False):
+        if isinstance(module, XbarLayer):
+            names[module.name].append(alias)
     hardwares = per_layer("hardware", hardware, None, names)
     mitigations = per_layer("mitigation", mitigation, DEFAULT, names)
     defect_specs = per_layer("defects", defects, 0.0, names)
-    if len(layers) > 1 and _is_measured(defects):
+    if len(layers) > 1 and is_measured(defects):
         raise ValueError(
             f"a defect map describes one layer, but this model has {len(layers)}; "
             f"name the layer, as in defects={{{next(iter(layers))!r}: ...}}"
@@ -73,15 +112,9 @@ def convert(
 
     jobs = {}
     for name, layer in layers.items():
-        own_hardware, spec = or_default(hardwares[name]), defect_specs[name]
-        spec = spec if _is_measured(spec) else as_defects(spec)
+        own_hardware, methods = or_default(hardwares[name]), as_mitigation(mitigations[name])
+        methods = methods if budget is None else dataclasses.replace(methods, budget=budget)
+        spec = as_layer_defects(defect_specs[name])
         stuck = functools.partial(stuck_map, spec, hardware=own_hardware, seed=seed, name=name)
-        jobs[layer] = Job(own_hardware, as_mitigation(mitigations[name]), seed, stuck)
-    program(chip, jobs, calibration, progress)
-    return chip
-
-
-def _is_measured(defects: Any) -> bool:
-    if isinstance(defects, Mapping):
-        return not all(isinstance(key, str) for key in defects)
-    return isinstance(defects, DefectMap | list | tuple)
+        jobs[layer] = Job(own_hardware, methods, seed, stuck)
+    return jobs

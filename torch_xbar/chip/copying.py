@@ -3,6 +3,8 @@
 import contextlib
 import copy
 import functools
+import warnings
+import weakref
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
@@ -16,12 +18,16 @@ HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backwa
 WEIGHT_HOOKS = (BasePruningMethod, SpectralNorm, WeightNorm)
 
 
-def copy_model(model: nn.Module) -> nn.Module:
-    """A deep copy in eval mode, whose hooks still report to the user's own objects."""
+def check_model(model: nn.Module) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     if any(nn.parameter.is_lazy(tensor) or tensor.is_meta for tensor in model.parameters()):
         raise ValueError("the model has weights with no values yet; load them, or run its lazy layers once")
+
+
+def copy_model(model: nn.Module) -> nn.Module:
+    """A deep copy in eval mode, whose hooks still report to the user's own objects."""
+    check_model(model)
     modules = {id(module): module for module in model.modules()}
     memo: dict[int, Any] = {}
     for module in modules.values():
@@ -41,7 +47,22 @@ def copy_model(model: nn.Module) -> nn.Module:
         for holder in (vars(module), *vars(module).values()):
             if isinstance(holder, dict | list):
                 _rebind_items(holder, copies)
+    _warn_of_registries(modules, copies)
     return duplicate.eval()
+
+
+def _warn_of_registries(modules: dict[int, nn.Module], copies: dict[int, nn.Module]) -> None:
+    """Spiking libraries reset their neurons through a list of instances, which a copy never joins."""
+    for kind in {base for module in modules.values() for base in type(module).__mro__}:
+        for name, value in vars(kind).items():
+            if isinstance(value, list | set | dict | weakref.WeakSet):
+                members = set(map(id, (*value, *(value.values() if isinstance(value, dict) else ()))))
+                if any(key in members and id(twin) not in members for key, twin in copies.items()):
+                    warnings.warn(
+                        f"{kind.__name__}.{name} lists the model's own modules but not their copies, so the "
+                        "copy may behave differently; pass inplace=True to work without one",
+                        stacklevel=2,
+                    )
 
 
 def held_in(value: Any) -> dict[str, Any]:

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 from .._checks import unknown
 from .._devices import cpu_by_default
-from ..nn.layers import XbarLayer, crossbar_layers
+from ..nn.base import XbarLayer, crossbar_layers
 
-FORMAT = 1
+# A reader of format 1 would misread the ADCs of analog subtraction, so only those files are format 2.
+_FORMATS = {"digital": 1, "analog": 2}
 _WRITERS = {
     "npz": lambda path, arrays: np.savez_compressed(path, **arrays),
     "mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
@@ -47,7 +48,8 @@ def export(chip: nn.Module, folder: str | os.PathLike[str], *, format: str = "np
             for file, arrays in zip(files, _tile_arrays(layer), strict=True):
                 _WRITERS[format](staging / file, arrays)
             entries.append({"name": name, **_describe(layer), "tiles": files})
-        manifest = json.dumps({"format": FORMAT, "layers": entries}, indent=1)
+        version = max(_FORMATS[layer.hardware.subtract] for layer in layers.values())
+        manifest = json.dumps({"format": version, "layers": entries}, indent=1)
         (staging / "manifest.json").write_text(manifest, encoding="utf-8")
         if not folder.exists():
             staging.rename(folder)
@@ -87,5 +89,9 @@ def _tile_arrays(layer: XbarLayer) -> Iterator[dict[str, np.ndarray]]:
             tensors["coefficients"] = compensation.coefficients[index, rows, :width]
             tensors["constant"] = compensation.constant[index, :width]
         if array.adc_low is not None and array.adc_high is not None:
-            tensors |= {"adc_low": array.adc_low[index, cols], "adc_high": array.adc_high[index, cols]}
+            readout = array.readout(array.adc_low)
+            adcs = width * readout.adcs_per_weight
+            tensors |= {"adc_low": array.adc_low[index, :adcs], "adc_high": array.adc_high[index, :adcs]}
+            if readout.reference is not None:
+                tensors["adc_reference"] = readout.reference[index, :width]
         yield {name: tensor.cpu().numpy() for name, tensor in tensors.items()}

@@ -14,11 +14,15 @@ from torch import Tensor, nn
 from .._devices import cpu_by_default
 from .._files import atomic_path
 from ..nn.attention import ProjectedAttention
+from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.layer_state import FORMAT, SETTINGS_KEY
-from ..nn.layers import XbarLayer, crossbar_layers
 from ..nn.physical import checksum, plain_tensors
-from .copying import copy_model
-from .surgery import REASON, is_convertible, swap_attention, swap_layers
+from . import routing
+from .placing import finish
+from .replacing import REPLACED, dequantise, replace_registered
+from .snapshot import working_on
+from .surgery import is_plain, swap_attention, swap_layers
+from .weights import REASON
 
 _HEADER_KEY = "torch_xbar"
 
@@ -36,9 +40,12 @@ def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
         storage = tensor.untyped_storage().data_ptr()
         tensors[key] = tensor.clone() if storage in storages else tensor
         storages.add(storage)
+    products = routing.describe(chip)
     header: dict[str, Any] = {
         "format": FORMAT,
-        "layers": list(layers),
+        "layers": [name for name in layers if name not in products["layers"]],
+        "products": products,
+        "replaced": [name for name, module in modules.items() if hasattr(module, REPLACED)],
         "attention": [name for name, module in modules.items() if isinstance(module, ProjectedAttention)],
         "digital": {
             name: getattr(module, REASON) for name, module in modules.items() if hasattr(module, REASON)
@@ -52,13 +59,12 @@ def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
             raise OSError(f"{path} could not be written: {error}") from None
 
 
-def load(model: nn.Module, path: str | os.PathLike[str]) -> Any:
-    """Returns the saved chip. `model` gives only the architecture, and is left untouched."""
-    with plain_tensors():
-        chip = copy_model(model)
+def load(model: nn.Module, path: str | os.PathLike[str], *, inplace: bool = False) -> Any:
+    """Returns the saved chip. `model` gives only the architecture, and is left untouched unless `inplace`."""
+    with plain_tensors(), working_on(model, inplace, overwrites=True) as chip:
         try:
             header, tensors = _read(Path(path).expanduser())
-            chip = _rebuild(chip, header)
+            _rebuild(chip, header)
             _restore(chip, tensors)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
@@ -92,7 +98,7 @@ def _checksum(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> int:
     return total
 
 
-def _rebuild(chip: nn.Module, header: dict[str, Any]) -> nn.Module:
+def _rebuild(chip: nn.Module, header: dict[str, Any]) -> None:
     """Swaps the modules that were swapped in the saved chip, unless they already are."""
 
     def find(names: list[str]) -> set[nn.Module]:
@@ -102,18 +108,21 @@ def _rebuild(chip: nn.Module, header: dict[str, Any]) -> nn.Module:
                 raise ValueError(f"it was saved for another architecture: the model has no layer {name!r}")
         return {modules[name] for name in names}
 
+    replace_registered(chip, header.get("replaced", ()))
+    dequantise(chip)
     attention = {module for module in find(header["attention"]) if type(module) is not ProjectedAttention}
-    chip = swap_attention(chip, {module for module in attention if isinstance(module, nn.MultiheadAttention)})
+    swap_attention(chip, {module for module in attention if isinstance(module, nn.MultiheadAttention)})
     layers = {module for module in find(header["layers"]) if not isinstance(module, XbarLayer)}
     for module in layers:
-        if not is_convertible(module):
+        if not is_plain(module):
             raise ValueError(
                 f"it was saved for another architecture, with no {type(module).__name__} on crossbars"
             )
-    chip = swap_layers(chip, layers)
+    swap_layers(chip, layers)
     for name, reason in header["digital"].items():
         setattr(find([name]).pop(), REASON, reason)
-    return chip
+    routing.rebuild(chip, header.get("products", {"layers": {}, "origins": []}))
+    finish(chip)
 
 
 def _restore(chip: nn.Module, tensors: dict[str, Tensor]) -> None:

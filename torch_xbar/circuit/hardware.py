@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import _settings
 from .._checks import integer
-from .._settings import SHARE, Choice, Count, Number, Size, setting
+from .._settings import SHARE, Choice, Count, Interval, Number, Size, setting
 from .cell_settings import MemristorKind, TransistorKind
 from .cells import Memristor, Ohmic, TaOx, Transistor
 from .settings_file import read_settings, write_settings
@@ -39,6 +39,11 @@ class Hardware:
         read_noise: Standard deviation of each cell's conductance in each read, as a share of it.
         spare_rows: Rows of each crossbar that hold no weights, for row shuffling to use.
             They count toward `tile`.
+        subtract: Whether the offset's current, or a pair's second line, is taken off after the ADCs
+            ("digital") or before them ("analog").
+        adc_range: Amperes of every ADC's lowest and highest code. None takes each one's from calibration.
+        adc_margin: By what share a calibrated range is wider than its sampled currents. None suits it to
+            `adc_bits`.
     """
 
     r_on: float = setting(Number(unit="Ω", above=True), 15e3)
@@ -57,6 +62,9 @@ class Hardware:
     write_noise: float = setting(Number(unit=SHARE, high=1), 0.0)
     read_noise: float = setting(Number(unit=SHARE, high=1), 0.0)
     spare_rows: int = setting(Count(), 0)
+    subtract: str = setting(Choice(("digital", "analog")), "digital")
+    adc_range: tuple[float, float] | None = setting(Interval(unit="A", optional=True), None)
+    adc_margin: float | None = setting(Number(unit=SHARE, low=-1, above=True, optional=True), None)
 
     def __post_init__(self) -> None:
         _settings.check_all(self)
@@ -65,6 +73,8 @@ class Hardware:
         if self.tile is not None:
             self._check_tile(*self.tile)
         self._check_cell()
+        if self.adc_range is not None and self.adc_margin is not None:
+            raise ValueError("choose one of adc_range and adc_margin: a margin is for calibrated ranges")
 
     def _check_tile(self, rows: int, cols: int) -> None:
         integer(f"tile columns ({self.encoding} encoding)", cols, low=self.cells_per_weight)

@@ -11,7 +11,7 @@ from ..defects.defect_map import TOLERANCE, DefectMap
 from ..defects.faults import Defects
 from ..defects.files.reading import read_defects, read_scan
 from ..mapping.tiling import Tiling
-from ..nn.layers import XbarLayer
+from ..nn.base import XbarLayer
 from .options import path, refuse, share
 
 DEFAULT_RATE = 0.1

@@ -15,7 +15,7 @@ from torch.utils.data import Dataset, Subset
 
 from .. import data
 from .._seeds import seeded
-from ..chip.batches import Batches, evaluating
+from ..chip.batches import Batch, evaluating
 from ..data import _cifar
 from ..data._folders import Splits, find_splits
 from ..data._formats import CIFAR10, CIFAR100, Kind
@@ -139,7 +139,7 @@ class ImageData:
         model, (height, width) = self._network.model, self._preparation.size
         try:
             with evaluating(model), seeded(0):
-                output = next(iter(Batches(torch.randn(2, 3, height, width), 2))).through(model)
+                output = Batch(torch.randn(2, 3, height, width)).through(model)
         except Exception as error:
             raise ValueError(
                 f"{self._network.name} cannot run on {self._name}'s [batch, 3, {height}, {width}] images "

@@ -6,7 +6,7 @@ from ..analysis.evaluation import evaluate
 from ..analysis.profiling import profile
 from ..analysis.summary import summary
 from ..mapping.mitigation import DEFAULT
-from ..nn.layers import Call, answering
+from ..nn.base import Call, answering
 from .images import asked_for
 from .options import whole_number
 from .recipe import Recipe, add_recipe_options, one_chip

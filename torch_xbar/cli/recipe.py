@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..chip.convert import convert
+from ..chip.convert import convert, planned_layers
 from ..chip.storage import load
-from ..chip.surgery import place_layers
 from ..mapping.mitigation import DEFAULT, Mitigation
-from ..nn.layers import crossbar_layers
 from . import defects, images, network, options, preparing
 from .options import refuse
 from .report import aligned
@@ -130,11 +128,14 @@ class Recipe:
         else:
             self.network = network.load_network(args, args.chip)
         self.model = model = self.network.model.to(self.device)
-        if args.chip is None:
-            self._defects = self.defects.for_layers(crossbar_layers(place_layers(model, [*self.exclude])))
         self.data = images.ImageData(args, self.network) if self.has_data else None
         self.images = self.data.test_images() if self.data and test_images else None
         self.calibration = self.data.calibration() if self.data and args.chip is None else None
+        # Without calibration, test images show which products the model makes. Their values set nothing.
+        self._example = None if self.calibration else self.images
+        if args.chip is None:
+            layers = planned_layers(model, [*self.exclude], self.calibration or self.images)
+            self._defects = self.defects.for_layers(layers)
         self.network.warn()
         if self.data:
             self.data.warn()
@@ -150,6 +151,7 @@ class Recipe:
             calibration=self.calibration,
             seed=self.seed,
             exclude=self.exclude,
+            example=self._example,
         )
 
     def settings(self) -> dict[str, Any]:

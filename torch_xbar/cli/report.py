@@ -11,9 +11,9 @@ from torch import nn
 
 from .._version import __version__
 from ..analysis.evaluation import Evaluation
-from ..analysis.summary import summary
+from ..analysis.summary import note_on_analog_share, summary
 from ..analysis.table import Table
-from ..nn.layers import crossbar_layers
+from ..nn.base import crossbar_layers
 from .options import print_json
 
 
@@ -48,6 +48,7 @@ class Score:
     correct: int
     loss_points: float
     digital_share: float
+    analog_share: float
 
 
 class Scores(Table[Score]):
@@ -58,12 +59,19 @@ class Scores(Table[Score]):
 
     def add(self, chip: nn.Module, result: Evaluation) -> None:
         methods = ", ".join(dict.fromkeys(str(layer.mitigation) for layer in crossbar_layers(chip).values()))
+        assert self.reference.correct is not None and result.correct is not None
+        costs = summary(chip)
         loss = 100 * (self.reference.correct - result.correct) / result.total
-        self.rows.append(Score(methods, result.accuracy, result.correct, loss, summary(chip).digital_share))
+        self.rows.append(
+            Score(methods, result.accuracy, result.correct, loss, costs.digital_share, costs.analog_share)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         reference = {"accuracy": self.reference.accuracy, "correct": self.reference.correct}
         return {"float": reference} | super().to_dict()
+
+    def _notes(self) -> list[str]:
+        return note_on_analog_share(min(row.analog_share for row in self.rows))
 
     def _cells(self) -> list[Sequence[str]]:
         reference = f"{self.reference.accuracy:.2%}"

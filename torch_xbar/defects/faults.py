@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import share
 from .._settings import SHARE, Number, check_all, setting
 from ..circuit.hardware import Hardware
 
@@ -28,7 +29,9 @@ class Defects:
         check_all(self)
 
 
-def as_defects(value: float | Defects) -> Defects:
+def as_defects(value: float | str | Defects) -> Defects:
+    if isinstance(value, str):
+        return Defects(share("the defect rate", value))
     return value if isinstance(value, Defects) else Defects(value)
 
 

@@ -1,5 +1,7 @@
 """Fitting what corrects a layer's columns after the ADCs: compensation, and the trim of nonlinear cells."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,13 @@ from .methods.compensation import fit_correction, most_harmful
 from .mitigation import Mitigation
 from .tiling import reorder
 from .written import Reading, Written
+
+
+class Shortfall(NamedTuple):
+    """Defects beyond the budget: the share of weights on stuck cells, and the weights' relative error."""
+
+    defective: float
+    error: float
 
 
 class DigitalTerms:
@@ -22,6 +31,7 @@ class DigitalTerms:
     ) -> None:
         self._written, self._layout, self._mitigation = written, layout, mitigation
         self._trims, self._calibrated = trim, volts is not None
+        self.shortfall: Shortfall | None = None
         self.support = self._worth_compensating(volts) if layout.compensated is None else layout.compensated
         self.coefficients = torch.zeros_like(layout.ideal)
         self.constant, self.trim, self.sum_term = (torch.zeros_like(layout.gain) for _ in range(3))
@@ -29,7 +39,7 @@ class DigitalTerms:
     def fit(self, reading: Reading) -> None:
         (tiles, sample), layout, substrate = reading, self._layout, self._written.substrate
         encoding, support = substrate.encoding, self.support[tiles]
-        driven = substrate.driven(layout.order[tiles], tiles)
+        driven = self._written.driven(tiles)
         actual = encoding.net(self._written.response[tiles])
         correction = fit_correction(
             layout.ideal[tiles].where(driven, actual),  # whatever an idle row holds is no error
@@ -56,4 +66,20 @@ class DigitalTerms:
             variance = volts.var(1, correction=0, keepdim=True) + 0.01 * volts.square().mean()
             harm *= reorder(substrate.tiling.spread(variance), layout.order)
         candidates = substrate.defective & substrate.driven(layout.order)
-        return most_harmful(harm, candidates, self._mitigation.budget, substrate.tiling.weights)
+        chosen = most_harmful(harm, candidates, self._mitigation.budget, substrate.tiling.weights)
+        left = candidates & ~chosen
+        if int(left.count_nonzero()) > 1:  # a rate that equals the budget may round one defect past it
+            self.shortfall = self._shortfall(int(candidates.count_nonzero()), left)
+        return chosen
+
+    def _shortfall(self, defective: int, left: Tensor) -> Shortfall:
+        layout, substrate = self._layout, self._written.substrate
+        weights = (
+            (layout.ideal * layout.gain[:, None])
+            .sub_(layout.offset[:, None])
+            .mul_(substrate.driven(layout.order))
+        )
+        errors = (layout.defect_error * layout.gain[:, None].float())[left]
+        return Shortfall(
+            defective / substrate.tiling.weights, float(errors.norm() / weights.norm().clamp(min=1e-300))
+        )

@@ -10,13 +10,13 @@ from torch import Tensor
 from ..circuit.hardware import Hardware
 from . import converters
 from .adc_ranges import AdcRanges
-from .digital_terms import DigitalTerms
+from .digital_terms import DigitalTerms, Shortfall
 from .layout import Inputs, Layout, Substrate
 from .methods.fit import map_by_fit
 from .methods.linear_map import map_linearly
 from .mitigation import Mitigation
 from .tiling import Tiling
-from .written import Reading, Written
+from .written import Written
 
 # Vectors that calibrate the digital terms.
 SAMPLE_VECTORS = 4096
@@ -27,7 +27,8 @@ _WHITE_VECTORS = 1024
 class Plan:
     """All that is programmed for one layer. docs/formats.md gives each tensor's shape and unit.
 
-    `response` is not stored: it is the transfer matrices, if planning had to solve for them anyway.
+    Two are not stored: `response`, the transfer matrices if planning had to solve for them anyway, and
+    `shortfall`.
     """
 
     tiling: Tiling
@@ -45,9 +46,11 @@ class Plan:
     constant: Tensor | None = None
     adc_low: Tensor | None = None
     adc_high: Tensor | None = None
+    adc_reference: Tensor | None = None
     full_scale: Tensor | None = None
     signed: Tensor | None = None
     response: Tensor | None = None
+    shortfall: Shortfall | None = None
 
 
 def plan_layer(
@@ -69,11 +72,15 @@ def plan_layer(
         layout, shift = map_by_fit(matrix, substrate, mitigation, inputs)
         advance(1)
     else:
-        layout, shuffle, pm = Layout.empty(tiling), "rs" in mitigation, "pm" in mitigation
+        layout = Layout.empty(tiling)
+        methods = {"shuffle": "rs" in mitigation, "pm": "pm" in mitigation}
         # Columns that are trimmed have their own gain anyway, so each can use its own window too.
-        by_column = _trims(hardware, mitigation)
+        methods |= {
+            "by_column": _trims(hardware, mitigation),
+            "partners": _needs_partners(substrate, mitigation),
+        }
         for part in tiling.batches():
-            layout[part] = map_linearly(matrix, substrate, part, shuffle=shuffle, pm=pm, by_column=by_column)
+            layout[part] = map_linearly(matrix, substrate, part, **methods)
             advance((part.stop - part.start) / tiling.count)
 
     conductance = _write(layout.target, substrate, write_rng)
@@ -101,6 +108,13 @@ def plan_layer(
 def _trims(hardware: Hardware, mitigation: Mitigation) -> bool:
     """Whether each column gets a fitted gain and offset, for what linearising its cells leaves over."""
     return not hardware.linear and ("pm" in mitigation or "fit" in mitigation)
+
+
+def _needs_partners(substrate: Substrate, mitigation: Mitigation) -> bool:
+    """Two cells a weight double the defective weights, which compensation's budget may then not cover."""
+    if not mitigation.compensates or substrate.hardware.cells_per_weight == 1:
+        return False
+    return int(substrate.defective.count_nonzero()) > mitigation.budget * substrate.tiling.weights
 
 
 def _drive(
@@ -155,28 +169,29 @@ def _calibrate(
     if not corrects and hardware.adc_bits is None:
         return
     written = Written(substrate, plan.conductance, layout.order)
-    fitters: list[Callable[[Reading], None]] = []
-    if hardware.adc_bits is not None:
-        ranges = AdcRanges(written, signed=None if plan.signed is None else bool(plan.signed))
-        plan.adc_low, plan.adc_high = ranges.low, ranges.high
-        fitters.append(ranges.fit)
-    if corrects:
-        terms = DigitalTerms(written, layout, mitigation, volts if calibrated else None, trim=trim)
-        fitters.append(terms.fit)
+    data = volts if calibrated else None
+    terms = DigitalTerms(written, layout, mitigation, data, trim=trim) if corrects else None
+    ranges = None if hardware.adc_bits is None else AdcRanges(written, data, bool(plan.signed))
     for reading in written.readings(volts):
-        for fit in fitters:
-            fit(reading)
-    if corrects:
+        tiles = reading.tiles
+        if terms is not None:
+            terms.fit(reading)
+            plan.offset[tiles] -= plan.gain[tiles] * terms.sum_term[tiles]
+            plan.gain[tiles] *= terms.trim[tiles]
+        if ranges is not None:
+            ranges.fit(reading, (plan.offset[tiles] / plan.gain[tiles]).nan_to_num(0, 0, 0))
+    if terms is not None:
         _adopt(plan, terms, mitigation, hardware)
+    if ranges is not None:
+        plan.adc_low, plan.adc_high, plan.adc_reference = ranges.low, ranges.high, ranges.reference
     if hardware.linear or hardware.read_noise:  # otherwise the layer runs without it
         plan.response = written.response
 
 
 def _adopt(plan: Plan, terms: DigitalTerms, mitigation: Mitigation, hardware: Hardware) -> None:
-    plan.offset -= plan.gain * terms.sum_term
-    plan.gain *= terms.trim
     if mitigation.compensates:
         plan.compensated, plan.coefficients, plan.constant = terms.support, terms.coefficients, terms.constant
+        plan.shortfall = terms.shortfall
     elif plan.full_scale is not None:  # with no compensation hook, the bias takes the constants
         per_output = plan.tiling.collect((plan.gain * terms.constant)[..., None])[:, 0]
         plan.shift += per_output * plan.full_scale / hardware.v_read

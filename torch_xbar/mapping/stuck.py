@@ -3,7 +3,10 @@
 A stuck map is [tiles, rows, cols] float64: the siemens of each stuck cell, and NaN elsewhere.
 """
 
+import os
+import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,9 +17,30 @@ from ..circuit.hardware import Hardware
 from ..circuit.solver import check_conductance_values
 from ..defects.defect_map import DefectMap
 from ..defects.faults import Defects, add_random, as_defects
+from ..defects.files.reading import read_defects
 from .tiling import Tiling
 
+_RATE = re.compile(r"\s*[-+]?[\d.,]+(e[-+]?\d+)?\s*%?\s*", re.IGNORECASE)
+
 LayerDefects = float | Defects | DefectMap | Sequence[DefectMap] | Mapping[int, DefectMap]
+
+
+def read_if_file(defects: Any) -> Any:
+    """Text is a rate such as "10%", or else the name of a file or folder of measured maps."""
+    is_rate = isinstance(defects, str) and _RATE.fullmatch(defects) and not os.path.exists(defects)
+    return read_defects(defects) if isinstance(defects, str | os.PathLike) and not is_rate else defects
+
+
+def is_measured(defects: Any) -> bool:
+    """Whether it is one layer's maps."""
+    if isinstance(defects, Mapping):
+        return not all(isinstance(key, str) for key in defects)
+    return isinstance(defects, DefectMap | list | tuple)
+
+
+def as_layer_defects(defects: Any) -> LayerDefects:
+    defects = read_if_file(defects)
+    return defects if is_measured(defects) else as_defects(defects)
 
 
 def stuck_map(defects: LayerDefects, tiling: Tiling, hardware: Hardware, seed: int, name: str) -> Tensor:

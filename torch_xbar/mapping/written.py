@@ -34,6 +34,10 @@ class Written:
             slopes = secant(conductance[part], substrate.amplitude, substrate.hardware)
             self.response[part] = substrate.response(slopes)
 
+    def driven(self, tiles: slice) -> Tensor:
+        """[tiles, rows, 1], the word lines that have an input."""
+        return self.substrate.driven(self._order[tiles], tiles)
+
     def readings(self, volts: Tensor | None) -> Iterator[Reading]:
         """Drives a few tiles at a time with [groups × inputs, n] volts."""
         tiling, hardware = self.substrate.tiling, self.substrate.hardware

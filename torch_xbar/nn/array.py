@@ -11,6 +11,8 @@ from ..circuit.hardware import Hardware
 from ..circuit.solver import check_conductance_values, circuit_currents, linearised_response, with_gradient
 from ..mapping.converters import adc
 from ..mapping.plan import Plan
+from ..mapping.readout import Readout
+from . import clipping
 from .hooks import ArrayHook, Compensation, RowShuffle
 from .physical import Physical
 
@@ -35,6 +37,7 @@ class CrossbarArray(Physical):
     amplitude: Tensor
     adc_low: Tensor | None
     adc_high: Tensor | None
+    adc_reference: Tensor | None
     shuffle: RowShuffle | None
     compensation: Compensation | None
     noise_seed: int
@@ -47,7 +50,7 @@ class CrossbarArray(Physical):
 
     def install(self, plan: Plan, hardware: Hardware, noise_seed: int) -> None:
         self.hardware, self.noise_seed, self.reads = hardware, noise_seed, 0
-        names = ("conductance", "target", "stuck", "amplitude", "adc_low", "adc_high")
+        names = ("conductance", "target", "stuck", "amplitude", "adc_low", "adc_high", "adc_reference")
         self.set_buffers(**{name: getattr(plan, name) for name in names})
         self.shuffle = self.compensation = None
         if plan.order is not None:
@@ -103,8 +106,16 @@ class CrossbarArray(Physical):
             currents = currents + self._read_noise(voltages.detach())
         if hardware.adc_bits is not None:
             low, high = (self.working(name, currents)[:, None] for name in ("adc_low", "adc_high"))
-            currents = adc(currents, hardware.adc_bits, low, high)
+            readout = self.readout(currents)
+            sensed = adc(
+                readout.sensed(currents, voltages), hardware.adc_bits, low, high, clipping.watch("ADC")
+            )
+            currents = readout.as_lines(sensed, voltages)
         return currents
+
+    def readout(self, like: Tensor) -> Readout:
+        has_reference = self._buffers.get("adc_reference") is not None  # older pickles lack the entry
+        return Readout.of(self.hardware, self.working("adc_reference", like) if has_reference else None)
 
     def response(self, like: Tensor) -> Tensor:
         """The [tiles, rows, cols] transfer matrices, linearised if the cells are not ohmic."""

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .float_weight import is_weight_name, new_weight_error
+from .products.attention import attend
 
 
 class ProjectedAttention(nn.MultiheadAttention):
@@ -59,30 +58,19 @@ class ProjectedAttention(nn.MultiheadAttention):
         swap = self.batch_first and query.dim() == 3
         if swap:
             query, key, value = (part.transpose(0, 1) for part in (query, key, value))
-        # Torch's own attention with identity projections keeps every option's exact meaning.
-        identity = torch.eye(self.embed_dim, dtype=query.dtype, device=query.device)
-        mixed, weights = F.multi_head_attention_forward(
+        mixed, weights = attend(
             query,
             key,
             value,
-            self.embed_dim,
-            self.num_heads,
-            in_proj_weight=None,
-            in_proj_bias=None,
+            num_heads=self.num_heads,
             bias_k=self.bias_k,
             bias_v=self.bias_v,
             add_zero_attn=self.add_zero_attn,
             dropout_p=self.dropout,
-            out_proj_weight=identity,
-            out_proj_bias=None,
             training=self.training,
             key_padding_mask=key_padding_mask,
             need_weights=need_weights,
             attn_mask=attn_mask,
-            use_separate_proj_weight=True,
-            q_proj_weight=identity,
-            k_proj_weight=identity,
-            v_proj_weight=identity,
             average_attn_weights=average_attn_weights,
             is_causal=is_causal,
         )

@@ -1,24 +1,24 @@
-"""A converted layer's `.weight`: readable, but unable to pose as the chip.
+"""A weight that was programmed into crossbars, as the model's own code sees it.
 
-Writing to it is an error. A parent that passes it to `F.linear` gets the crossbar's result. Any other
-use inside a module's method runs digitally, so it is recorded for `summary`.
+A product with it, or with what is computed from it, is answered by the layer that holds those values. Any
+other use inside a module's method runs digitally, so it is recorded for `summary`.
 """
 
 import inspect
 import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .geometry import Geometry
+from .operands import Operands, map_tensors, tensors_in
 from .physical import checksum, uncompiled
+from .products import Product, route
 
-_WRITES = re.compile(r"__(set|setitem|i(add|sub|mul|truediv|floordiv|div|mod|pow))__|.*[^_]_")
-# These take only a dtype, device or shape from their second argument.
-_IMITATIONS = ("to", "type_as", "expand_as", "view_as", "reshape_as")
 _WEIGHT_NAMES = re.compile(r"(parametrizations\.)?((in|q|k|v)_proj_)?weight(_(orig|mask|g|u|v)|\..*)?")
 
 
@@ -55,69 +55,168 @@ class Seal:
         return {"checksum": self.checksum, "_seen": (None, 0)}
 
 
-class Owner(Protocol):
-    def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor: ...
-    def note_digital_use(self, user: str) -> None: ...
-    def refuse_new_weight(self) -> Exception: ...
+class Crossbars(Protocol):
+    geometry: Geometry
+    float_weight: Tensor
+
+    def multiply(self, x: Tensor, bias: Tensor | None, geometry: Geometry | None = None) -> Tensor: ...
+
+
+class Origin(Protocol):
+    """A tensor of the model that layers were programmed from.
+
+    Attributes:
+        derives: Whether the model multiplies by what it makes of it. If not, only views are followed.
+        mixes: Whether that computation also takes constants that are no parameter or buffer.
+    """
+
+    name: str
+    derives: bool
+    mixes: bool
+    digital_user: str | None
+
+    def crossbars(self) -> Sequence[Crossbars]: ...
+    def check_write(self) -> None: ...
+    def check_unchanged(self, tensor: Tensor) -> None: ...
+
+
+def holder_of(weight: Tensor, geometry: Geometry, layers: Iterable[Crossbars]) -> Crossbars | None:
+    """The layer that holds these values. Unlike a record of calls, they outlast a library's rewrites."""
+    alike = [layer for layer in layers if layer.geometry.layout == geometry.layout]
+    weight = weight.detach()
+    if weight.is_meta:
+        return None
+    for layer in alike:
+        if torch.equal(weight, layer.float_weight.to(weight)):
+            return layer
+    # A weight that is computed afresh rounds in its own way on another device or after a cast.
+    distances = [float((weight - layer.float_weight.to(weight)).float().norm()) for layer in alike]
+    if alike:
+        nearest = alike[int(np.argmin(distances))]
+        if min(distances) <= max(map(_rounding, (weight, nearest.float_weight))) * float(
+            weight.float().norm()
+        ):
+            return nearest
+    return None
+
+
+def _rounding(weight: Tensor) -> float:
+    """A few times the relative precision of the narrowest format that holds `weight`."""
+    exact = (
+        dtype for dtype in (torch.bfloat16, torch.float16) if torch.equal(weight.to(dtype).to(weight), weight)
+    )
+    return max(1e-4, 4 * torch.finfo(next(exact, torch.float32)).eps)
 
 
 class FloatWeight(Tensor):
-    _plain: Tensor
-    _owner: Owner
-    _whole: bool
+    """`plain` is the same values without this behaviour. `origins` maps each origin to its own tensor."""
+
+    plain: Tensor
+    origins: dict[Origin, Tensor]
 
     @staticmethod
-    def wrap(plain: Tensor, owner: Owner, *, whole: bool = True) -> "FloatWeight":
+    def wrap(plain: Tensor, origins: dict[Origin, Tensor]) -> "FloatWeight":
         guarded = plain.as_subclass(FloatWeight)
-        guarded._plain, guarded._owner, guarded._whole = plain, owner, whole
+        vars(guarded).update(plain=plain, origins=origins, _is_param=isinstance(plain, nn.Parameter))
         return guarded
 
+    # Each look-up makes a new wrapper, so attributes that a model hangs on its parameter go to that.
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("plain"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if hasattr(Tensor, name):
+            super().__setattr__(name, value)
+        else:
+            setattr(self.plain, name, value)
+
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return self._plain.clone().__reduce_ex__(protocol)
+        return self.plain.detach().clone().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: Any) -> Tensor:
-        return self._plain.clone()
+        return self.plain.detach().clone()
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return uncompiled(FloatWeight._handle)(func, args, kwargs or {})
-
-    @staticmethod
-    def _handle(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        if func is F.linear:
-            named = dict(zip(("input", "weight", "bias"), args, strict=False)) | kwargs
-            weight = named["weight"]
-            if isinstance(weight, FloatWeight) and weight._whole and weight.dim() == 2:
-                return weight._owner.multiply(named["input"], named.get("bias"))
-
-        name = getattr(func, "__name__", "")
-        given = [*args, *kwargs.values()]
-        freezes = name in ("__set__", "requires_grad_") and (given[-1] is False or given[-1] is None)
-        writes = _WRITES.fullmatch(name) or kwargs.get("inplace")
-        written = [kwargs.get("out"), given[0] if writes and not freezes else None]
-        for target in _guarded_in(written):
-            raise target._owner.refuse_new_weight()
-
-        weights = _guarded_in(given[:1] if name in _IMITATIONS else given)
-        result = func(*_map(args, _unwrap), **_map(kwargs, _unwrap))
-        if isinstance(result, np.ndarray):
-            result.flags.writeable = False
-        if not weights or name.startswith("new_") or name.endswith("_like"):
-            return result
-        return _map(result, lambda tensor: _follow(tensor, weights))
+        return uncompiled(_handle)(func, args, kwargs or {})
 
 
-def _follow(result: Tensor, weights: list[FloatWeight]) -> Tensor:
-    """A view of a weight stays guarded; anything computed from one is a digital use."""
-    for weight in weights:
-        plain = weight._plain
-        if result.layout == torch.strided and result.untyped_storage() is plain.untyped_storage():
-            same = (result.shape, result.stride()) == (plain.shape, plain.stride())
-            return FloatWeight.wrap(result, weight._owner, whole=weight._whole and same)
-    if user := _running_module():
-        for weight in weights:
-            weight._owner.note_digital_use(user)
-    return result
+def unwrap(tensor: Tensor) -> Tensor:
+    return tensor.plain if isinstance(tensor, FloatWeight) else tensor
+
+
+def _is_guarded(value: Any) -> bool:
+    return isinstance(value, FloatWeight)
+
+
+def _handle(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    if (result := route(func, args, kwargs, _is_guarded, _multiply)) is not NotImplemented:
+        return result
+    operands = Operands.of(func, args, kwargs)
+    for target in operands.written:
+        for origin in _viewed(target):
+            origin.check_write()
+    result = func(*map_tensors(args, unwrap), **map_tensors(kwargs, unwrap))
+    if isinstance(result, np.ndarray):
+        result.flags.writeable = False
+    weights = [tensor for tensor in operands.read if isinstance(tensor, FloatWeight)]
+    if not weights or operands.embeds or not (tensors_in(result) or operands.written):
+        return result
+
+    origins = {origin: tensor for weight in weights for origin, tensor in weight.origins.items()}
+    alone = len(weights) == len(operands.read) or (operands.picks_matrices and operands.read[0] is weights[0])
+    derived = any(origin.mixes or (alone and origin.derives) for origin in origins)
+    if not all(map(_is_guarded, operands.written)):
+        _note_digital_use(origins)
+        return result
+
+    def follow(tensor: Tensor) -> Tensor:
+        if (derived and tensor.layout == torch.strided) or any(
+            _shares_memory(tensor, w.plain) for w in weights
+        ):
+            return FloatWeight.wrap(tensor, origins)
+        if not (operands.indexes and not alone):  # looking rows up is no product
+            _note_digital_use(origins)
+        return tensor
+
+    return map_tensors(result, follow)
+
+
+def _multiply(product: Product) -> Tensor:
+    x, weight, bias, geometry = product
+    assert isinstance(weight, FloatWeight)
+    bias = None if bias is None else unwrap(bias)
+    layers = dict.fromkeys(layer for origin in weight.origins for layer in origin.crossbars())
+    if layer := holder_of(weight.plain, geometry, layers):
+        return layer.multiply(x, bias, geometry)
+    if not weight.plain.is_meta:
+        for origin, tensor in weight.origins.items():
+            origin.check_unchanged(tensor)
+        _note_digital_use(weight.origins)
+    return geometry.apply(x, weight.plain, bias)
+
+
+def _shares_memory(first: Tensor, second: Tensor) -> bool:
+    strided = first.layout == second.layout == torch.strided
+    return strided and first.untyped_storage() is second.untyped_storage()
+
+
+def _viewed(tensor: Tensor) -> list[Origin]:
+    if not isinstance(tensor, FloatWeight):
+        return []
+    return [origin for origin, own in tensor.origins.items() if _shares_memory(tensor.plain, own)]
+
+
+def _note_digital_use(origins: Iterable[Origin]) -> None:
+    for origin in origins:
+        if origin.digital_user is None and origin.crossbars() and (user := _running_module()):
+            origin.digital_user = user
+            warnings.warn(
+                f"{user} computes with the float weight of layer {origin.name!r} in a way that no crossbar "
+                "holds, so that is digital and has no defects. If it is a product, convert with an example= "
+                "that shows it.",
+                stacklevel=2,
+            )
 
 
 def _running_module() -> str | None:
@@ -132,24 +231,3 @@ def _running_module() -> str | None:
             return type(module).__name__
         frame = frame.f_back
     return None
-
-
-def _unwrap(tensor: Tensor) -> Tensor:
-    return tensor._plain if isinstance(tensor, FloatWeight) else tensor
-
-
-def _guarded_in(value: Any) -> list[FloatWeight]:
-    found: list[Tensor] = []
-    _map(value, found.append)
-    return [tensor for tensor in found if isinstance(tensor, FloatWeight)]
-
-
-def _map(value: Any, action: Callable[[Tensor], Any]) -> Any:
-    """Applies `action` to every tensor in nested tuples, lists and dicts."""
-    if isinstance(value, Tensor):
-        return action(value)
-    if isinstance(value, dict):
-        return {key: _map(item, action) for key, item in value.items()}
-    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
-        return type(value)([_map(item, action) for item in value])
-    return value

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -37,22 +38,53 @@ class Geometry:
         """Sizes come from `weight`, since pruning tools often leave a layer's attributes stale."""
         if isinstance(layer, nn.Linear):
             return cls(weight.shape[1], weight.shape[0])
+        settings = (layer.stride, layer.padding, layer.dilation, layer.transposed, layer.output_padding)
+        geometry = cls.of_convolution(weight, *settings, layer.groups)
+        return dataclasses.replace(geometry, padding_mode=layer.padding_mode)
+
+    @classmethod
+    def of_convolution(
+        cls,
+        weight: Tensor,
+        stride: Any,
+        padding: Any,
+        dilation: Any,
+        transposed: bool,
+        output_padding: Any,
+        groups: int,
+    ) -> "Geometry":
+        """From the arguments of `torch.convolution`. Each setting is one number, or one a dimension."""
         kernel = tuple(weight.shape[2:])
 
-        def each(setting: Sequence[int]) -> tuple[int, ...]:
-            return tuple(int(value) for value in setting) * (len(kernel) // len(setting))
+        def each(setting: Any) -> tuple[int, ...]:
+            values = tuple(int(value) for value in np.ravel(setting))
+            return values * (len(kernel) // len(values))
 
-        dilation = each(layer.dilation)
-        if isinstance(layer.padding, str):
-            totals = [d * (k - 1) * (layer.padding == "same") for d, k in zip(dilation, kernel, strict=True)]
+        if isinstance(padding, str):
+            totals = [d * (k - 1) * (padding == "same") for d, k in zip(each(dilation), kernel, strict=True)]
             before, after = tuple(n // 2 for n in totals), tuple(n - n // 2 for n in totals)
         else:
-            before = each(layer.padding)
-            after = tuple(p - extra for p, extra in zip(before, each(layer.output_padding), strict=True))
-        channels = (weight.shape[1] * layer.groups, weight.shape[0])
-        inputs, outputs = channels[::-1] if layer.transposed else channels
-        settings = (each(layer.stride), dilation, before, after, layer.padding_mode, layer.transposed)
-        return cls(inputs, outputs, layer.groups, kernel, *settings)
+            before = each(padding)
+            after = tuple(p - extra for p, extra in zip(before, each(output_padding), strict=True))
+        channels = (weight.shape[1] * groups, weight.shape[0])
+        inputs, outputs = channels[::-1] if transposed else channels
+        settings = (each(stride), each(dilation), before, after, "zeros", transposed)
+        return cls(inputs, outputs, int(groups), kernel, *settings)
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """What decides the matrix. Calls that differ in the rest can share their crossbars."""
+        return self.in_channels, self.out_channels, self.groups, self.kernel, self.transposed
+
+    @property
+    def weight_shape(self) -> tuple[int, ...]:
+        channels = (self.out_channels, self.in_channels)
+        first, second = channels[::-1] if self.transposed else channels
+        return first, second // self.groups, *self.kernel
+
+    def multiply_adds(self, output: Tensor) -> int:
+        """The work of the matrix that gave this output."""
+        return output.numel() * self.matrix_shape[1]
 
     @property
     def matrix_shape(self) -> tuple[int, int, int]:

@@ -11,11 +11,12 @@ from torch import Tensor
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation
 from ..mapping.plan import Plan
+from ..mapping.readout import Readout
 from ..mapping.tiling import Tiling
 from .geometry import Geometry
 from .physical import checksum
 
-FORMAT = 1
+FORMAT = 2
 SETTINGS_KEY = "_extra_state"
 
 
@@ -64,7 +65,8 @@ def unpack(
         if saved != wanted:
             raise ValueError(f"it was saved for another architecture, with {key} {saved}, not {wanted}")
     tiling = Tiling(*geometry.matrix_shape, settings.hardware)
-    expected, fields = _shapes(tiling), {}
+    expected = _shapes(tiling, settings.hardware)
+    fields: dict[str, Any] = {}
     for key in settings.tensors:
         field, tensor = key.rpartition(".")[2], state.get(key)
         if tensor is None:
@@ -95,13 +97,13 @@ def _read_settings(packed: Tensor) -> Settings:
         raise ValueError(f"its saved settings are damaged ({error})") from None
 
 
-def _shapes(tiling: Tiling) -> dict[str, tuple[int, ...]]:
+def _shapes(tiling: Tiling, hardware: Hardware) -> dict[str, tuple[int, ...]]:
     tiles, rows, cols = tiling.shape
     fields = {
         "conductance target stuck": (tiles, rows, cols),
         "compensated coefficients": (tiles, rows, tiling.width),
-        "gain offset span constant": (tiles, tiling.width),
-        "adc_low adc_high": (tiles, cols),
+        "gain offset span constant adc_reference": (tiles, tiling.width),
+        "adc_low adc_high": (tiles, tiling.width * Readout.of(hardware).adcs_per_weight),
         "order": (tiles, rows),
         "shift": (tiling.groups * tiling.outputs,),
         "amplitude full_scale signed": (),

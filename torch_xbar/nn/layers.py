@@ -1,283 +1,131 @@
-"""Layers whose matrix products run on crossbars."""
+"""Torch's layers on crossbars. `convert` makes them, and they can be built like torch's own."""
 
-import contextlib
-import contextvars
-import dataclasses
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
-import torch
 from torch import Tensor, nn
 
-from .._devices import cpu_by_default
-from .._seeds import stream
-from ..circuit.hardware import Hardware
-from ..mapping.mitigation import Mitigation
-from ..mapping.plan import Plan
-from ..mapping.tiling import Tiling, reorder
-from . import layer_state
-from .array import CrossbarArray
-from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error
+from .._seeds import seed_or_draw
+from .._threads import reproducibly
+from ..circuit.hardware import Hardware, or_default
+from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
+from ..mapping.stuck import LayerDefects, as_layer_defects, stuck_map
+from .base import XbarLayer, blaming
+from .concerns import Concerns
 from .geometry import Geometry
-from .hooks import ArrayHook
-from .paths import choose_path
-from .paths.chain import Chain
-from .periphery import Periphery
-from .physical import Cache, Watching, plain_tensors, uncompiled
+from .job import Job
+from .physical import plain_tensors
 
 
-class Tile(NamedTuple):
-    """A copy of one crossbar's state."""
+class _Buildable(XbarLayer):
+    """Takes the arguments of torch's layer, and then `convert`'s by keyword.
 
-    conductance: Tensor
-    """[rows, cols] siemens, as programmed."""
-    stuck: Tensor
-    """[rows, cols], true for a stuck cell."""
-    inputs: Tensor
-    """[rows], the unrolled input that drives each word line; -1 for an idle spare row."""
-    outputs: Tensor
-    """[weight columns], the output channel that each column or differential pair adds to."""
-
-
-class Call(NamedTuple):
-    """One use of a layer, which can be answered exactly or by the crossbars."""
-
-    layer: "XbarLayer"
-    x: Tensor
-    bias: Tensor | None
-    geometry: Geometry
-
-    def exact(self) -> Tensor:
-        return self.geometry.apply(self.x, self.layer.float_weight, self.bias)
-
-    def analog(self) -> Tensor:
-        return self.layer._analog(self)
-
-
-_answer: contextvars.ContextVar[Callable[[Call], Tensor]] = contextvars.ContextVar(
-    "answer", default=Call.analog
-)
-
-
-@contextlib.contextmanager
-def answering(answer: Callable[[Call], Tensor]) -> Iterator[None]:
-    """Lets `answer` give every crossbar layer's output in this thread, to watch or to bypass them."""
-    token = _answer.set(answer)
-    try:
-        yield
-    finally:
-        _answer.reset(token)
-
-
-@contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Puts a layer's name in front of the errors that it causes."""
-    try:
-        yield
-    except (ValueError, RuntimeError) as error:
-        if name and error.args:
-            error.args = (f"layer {name!r}: {error.args[0]}", *error.args[1:])
-        raise
-
-
-class XbarLayer(Watching):
-    """The base of all converted layers. `convert` makes them.
-
-    Attributes:
-        name: The layer's name in its model, which with `seed` fixes its defects and noise.
-        array: The crossbars, with the hooks `array.shuffle` and `array.compensation`.
-        bias: The digital bias, an ordinary parameter.
-        digital_user: The module, if any, that was seen computing with `weight` instead of calling the layer.
+    A layer built this way starts with torch's random weights, uncalibrated. Loading a float layer's
+    `state_dict` programs it again, around the same defects. With no `seed`, it draws one from torch's
+    generator, so that two layers of one shape do not share their defects.
     """
 
-    float_weight: Tensor
-    bias: Tensor | None
-    tiling: Tiling
-    mitigation: Mitigation
-    seed: int
+    _like: ClassVar[type[nn.Module]]
+    _takes_float_state = False
 
-    def __init__(self, name: str, geometry: Geometry, weight: Tensor, bias: nn.Parameter | None) -> None:
-        super().__init__()
-        self.name, self.geometry = name, geometry
-        self.digital_user: str | None = None
-        self.register_parameter("bias", bias)
-        self.register_buffer("float_weight", weight)
-        self.array, self.periphery = CrossbarArray(), Periphery()
-        self._cache, self._seal = Cache(), Seal()
+    def __init__(
+        self,
+        *args: Any,
+        hardware: Hardware | None = None,
+        defects: LayerDefects | str = 0.0,
+        mitigation: str | Mitigation = DEFAULT,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        layer = self._float_layer(*args, **kwargs)
+        if layer.weight.is_meta or not layer.weight.numel() or not layer.weight.is_floating_point():
+            raise ValueError("a crossbar layer is programmed at once, so it needs real weights with values")
+        super().__init__("", Geometry.of(layer, layer.weight), layer.weight.detach(), layer.bias)
+        vars(self).update({name: getattr(layer, name) for name in layer.__constants__})
+        self._takes_float_state = True
+        hardware, seed = or_default(hardware), seed_or_draw(seed)
+        stuck = functools.partial(stuck_map, as_layer_defects(defects), hardware=hardware, seed=seed, name="")
+        self._program(self, Job(hardware, as_mitigation(mitigation), seed, stuck))
+        if self.bias is None:
+            self.keep_a_parameter()
 
-    def install(self, plan: Plan, hardware: Hardware, mitigation: Mitigation, seed: int) -> None:
-        """Programs the layer."""
-        self.tiling, self.mitigation, self.seed = plan.tiling, mitigation, seed
-        self.array.install(plan, hardware, int(stream(seed, self.name, "read").integers(2**62)))
-        self.periphery.install(plan)
-        self._seal = Seal(self.float_weight)
-        for part in (self.array, self.periphery):
-            part.to(self.float_weight.device).train(self.training)
-        if plan.response is not None:
-            self.array.remember_response(plan.response)
+    def _float_layer(self, *args: Any, **kwargs: Any) -> Any:
+        return self._like(*args, **kwargs)
 
-    @property
-    def hardware(self) -> Hardware:
-        return self.array.hardware
-
-    @property
-    def weight(self) -> Tensor:
-        """The float weight that the crossbars were programmed from. It is read-only."""
-        return uncompiled(FloatWeight.wrap)(self.float_weight, self)
-
-    def tiles(self) -> Iterator[Tile]:
-        """Each crossbar, by group, then block of inputs, then block of outputs."""
-        inputs = self.word_line_inputs()
-        for tile in range(self.tiling.count):
-            rows, cols = self.tiling.region(tile)
-            outputs = self.tiling.output_index[tile]
-            cells = (state[tile, rows, cols].clone() for state in (self.array.conductance, self.array.stuck))
-            yield Tile(*cells, inputs[tile, rows].clone(), outputs[outputs >= 0])  # type: ignore[call-arg]
-
-    def word_line_inputs(self) -> Tensor:
-        """[tiles, rows], the unrolled input on each word line, or -1."""
-        shuffle = self.array.active_shuffle()
-        return self.tiling.input_index if shuffle is None else reorder(self.tiling.input_index, shuffle.order)
-
-    def stuck_map(self) -> Tensor:
-        """[tiles, rows, cols], the siemens of each stuck cell and NaN elsewhere."""
-        return self.array.conductance.where(self.array.stuck, torch.nan).cpu()
-
-    def forward(self, input: Tensor) -> Tensor:
-        return self.multiply(input, self.bias)
-
-    def multiply(self, x: Tensor, bias: Tensor | None, geometry: Geometry | None = None) -> Tensor:
-        """The layer's output with any bias, without running its hooks."""
-        return uncompiled(XbarLayer._respond)(self, x, bias, geometry or self.geometry)
-
-    @cpu_by_default()
-    def _respond(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-        with blaming(self.name):
-            geometry.check(x)
-            return _answer.get()(Call(self, x, bias, geometry))
-
-    def _analog(self, call: Call) -> Tensor:
-        _, x, bias, geometry = call
-        if x.is_meta:
-            return call.exact()  # only the shape is asked for
-        self._check_float_weight()
-        chain = Chain(self.tiling, self.array, self.periphery)
-        return choose_path(chain, x, geometry, self._cache).run(x, bias, geometry)
-
-    def _check_float_weight(self) -> None:
-        if not self._seal.holds(self.float_weight):
-            raise self.refuse_new_weight()
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        before, intact = self.float_weight, self._seal.holds(self.float_weight)
-        self._cache.clear()
-        super()._apply(fn, recurse)
-        if intact and self.float_weight is not before:
-            self._seal = Seal(self.float_weight)  # a cast rounds the weight without making it another
-        return self
-
-    def note_digital_use(self, user: str) -> None:
-        if self.digital_user is None:
-            self.digital_user = user
-            warnings.warn(
-                f"{user} computes with the float weight of layer {self.name!r} instead of calling it, "
-                "so that product is digital and has no defects",
-                stacklevel=2,
-            )
-
-    def refuse_new_weight(self) -> Exception:
-        return new_weight_error(self.name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "weight":
-            raise self.refuse_new_weight()
-        super().__setattr__(name, value)
-
-    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
-        if is_weight_name(name):  # pruning starts here
-            raise self.refuse_new_weight()
-        super().register_parameter(name, param)
-
-    def get_extra_state(self) -> Tensor:
-        self._check_float_weight()
-        return layer_state.pack(
-            layer_state.Settings(
-                self.name,
-                dataclasses.asdict(self.geometry),
-                self.hardware,
-                self.mitigation,
-                self.seed,
-                self.array.reads,
-                self.digital_user,
-                self._seal.checksum,
-                sorted(
-                    self.array.state_dict(prefix="array.") | self.periphery.state_dict(prefix="periphery.")
-                ),
-                [name for name, hook in self.array.named_children() if hook in self.array.hooks()],
-            )
-        )
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Nothing is left to do: the settings decide which buffers exist, so they were read first."""
+    @staticmethod
+    def _program(layer: XbarLayer, job: Job) -> None:
+        concerns = Concerns()
+        with reproducibly(job.seed), plain_tensors():
+            job.run(layer, job.checked_tiling(layer), None, concerns)
+        concerns.warn()
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-        if any(map(is_weight_name, own)):
-            raise self.refuse_new_weight()
-        # All is checked before anything is changed, so that a failure leaves the layer as it was.
-        with blaming(prefix.rstrip(".")), plain_tensors():
-            stored = layer_state.unpack(own, self.geometry, self.float_weight, self.bias)
-            if stored is not None:
-                settings, plan = stored
-                self.name, self.digital_user = settings.name, settings.digital_user
-                self.install(plan, settings.hardware, settings.mitigation, settings.seed)
-                self.array.reads = settings.reads
-                for name, hook in self.array.named_children():
-                    if isinstance(hook, ArrayHook) and name not in settings.hooks:
-                        hook.remove()
+        if self._takes_float_state and prefix + "weight" in state_dict:
+            with blaming(prefix.rstrip(".")):
+                fresh = self._programmed_with(state_dict[prefix + "weight"])
+            del state_dict[prefix + "weight"]
+            state_dict.update(fresh.state_dict(prefix=prefix))
+            if self.bias is not None and prefix + "bias" not in state_dict:
+                state_dict[prefix + "bias"] = self.bias
+                args[2].append(prefix + "bias")  # the missing keys
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        if stored is not None:
-            self._seal = Seal(self.float_weight)
 
-    def extra_repr(self) -> str:
-        kernel = f", kernel_size={self.geometry.kernel}" if self.geometry.kernel else ""
-        tiles, rows, cols = self.tiling.shape
-        sizes = f"{self.geometry.in_channels}, {self.geometry.out_channels}{kernel}"
-        return f"{sizes}, crossbars={tiles}×({rows}×{cols}), mitigation={self.mitigation}"
-
-
-class XbarLinear(XbarLayer):
-    """`nn.Linear` on crossbars."""
+    def _programmed_with(self, weight: Tensor) -> XbarLayer:
+        if weight.shape != self.float_weight.shape:
+            raise ValueError(f"its weight is {list(self.float_weight.shape)}, not {list(weight.shape)}")
+        weight = weight.detach().to(self.float_weight, copy=True)
+        fresh = XbarLayer(self.name, self.geometry, weight, None)
+        self._program(fresh, Job(self.hardware, self.mitigation, self.seed, lambda _: self.stuck_map()))
+        return fresh
 
 
-class XbarConv1d(XbarLayer):
-    """`nn.Conv1d` on crossbars."""
+class XbarLinear(_Buildable):
+    """`nn.Linear` on crossbars: its arguments, and then `hardware`, `defects`, `mitigation` and `seed`."""
+
+    _like = nn.Linear
 
 
-class XbarConv2d(XbarLayer):
-    """`nn.Conv2d` on crossbars."""
+class XbarConv1d(_Buildable):
+    """`nn.Conv1d` on crossbars, built as `XbarLinear` is."""
+
+    _like = nn.Conv1d
 
 
-class XbarConv3d(XbarLayer):
-    """`nn.Conv3d` on crossbars."""
+class XbarConv2d(_Buildable):
+    """`nn.Conv2d` on crossbars, built as `XbarLinear` is."""
+
+    _like = nn.Conv2d
 
 
-class XbarConvTranspose(XbarLayer):
-    """`nn.ConvTranspose1d`, `2d` or `3d` on crossbars."""
+class XbarConv3d(_Buildable):
+    """`nn.Conv3d` on crossbars, built as `XbarLinear` is."""
+
+    _like = nn.Conv3d
+
+
+class XbarConvTranspose(_Buildable):
+    """`nn.ConvTranspose1d`, `2d` or `3d` on crossbars. The length of `kernel_size` tells which."""
+
+    def _float_layer(
+        self, in_channels: int, out_channels: int, kernel_size: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        if not isinstance(kernel_size, Sequence) or not 1 <= len(kernel_size) <= 3:
+            raise ValueError(
+                f"kernel_size must have a size for each dimension, as in (3, 3), not {kernel_size!r}"
+            )
+        like = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)[len(kernel_size) - 1]
+        return like(in_channels, out_channels, tuple(kernel_size), *args, **kwargs)
 
     def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
         geometry = None if output_size is None else self.geometry.with_output_size(input, output_size)
         return self.multiply(input, self.bias, geometry)
 
 
-def crossbar_layers(chip: nn.Module) -> dict[str, XbarLayer]:
-    """The converted layers by their present names, each once."""
-    if not isinstance(chip, nn.Module):
-        raise TypeError(f"a chip is an nn.Module from convert(), not {type(chip).__name__}")
-    layers = {name: module for name, module in chip.named_modules() if isinstance(module, XbarLayer)}
-    if not layers:
-        raise ValueError("this model has no crossbar layers; pass the result of convert()")
-    return layers
+def layer_for(name: str, geometry: Geometry, weight: Tensor, bias: nn.Parameter | None) -> XbarLayer:
+    """An unprogrammed layer of the class that suits `geometry`."""
+    kinds = (XbarLinear, XbarConv1d, XbarConv2d, XbarConv3d)
+    kind = XbarConvTranspose if geometry.transposed else kinds[len(geometry.kernel)]
+    return kind.unprogrammed(name, geometry, weight, bias)

@@ -7,6 +7,7 @@ from ..circuit.hardware import Hardware
 from ..mapping.converters import dac
 from ..mapping.encoding import Encoding
 from ..mapping.plan import Plan
+from . import clipping
 from .physical import Physical
 
 
@@ -45,7 +46,8 @@ class Periphery(Physical):
             signed = samples.detach().amin(within, keepdim=True) < 0
         if hardware.dac_bits is None:
             return samples * (hardware.v_read / scale), scale / hardware.v_read
-        return dac(samples / scale, hardware.dac_bits, signed).mul_(hardware.v_read), scale / hardware.v_read
+        unit = dac(samples / scale, hardware.dac_bits, signed, clipping.watch("DAC"))
+        return unit.mul_(hardware.v_read), scale / hardware.v_read
 
     def decode(self, currents: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:
         """[tiles, vectors, cols] amperes at [tiles, vectors, rows] volts to [tiles, width, vectors]."""

@@ -11,7 +11,7 @@ from .._checks import integer, unknown
 from .._devices import cpu_by_default
 from ..analysis.profiling import Profile
 from ..circuit.solver import solve_nodes
-from ..nn.layers import XbarLayer
+from ..nn.base import XbarLayer
 from . import drawing
 from .sweeps.grid import SETTINGS
 from .sweeps.results import Results, grouped, swept
@@ -33,7 +33,7 @@ def curves(
 
     Args:
         x: The setting. None is the swept one with the most values, numbers before names.
-        y: The figure, such as "worst_bits". None is "accuracy" for a model and "bits" for the VMM test.
+        y: The figure, such as "worst_bits". None is a model's "accuracy" or "score", or else "bits".
         panels: A setting that gets a panel for each of its values.
     """
     if not isinstance(results, Results):
@@ -41,7 +41,8 @@ def curves(
     if len(results.failed) == len(results):
         raise ValueError("there is nothing to plot: no point has a result")
     x = _likeliest_axis(results) if x is None else x
-    y = ("bits" if results.rows[0]["study"] == "vmm" else "accuracy") if y is None else y
+    if y is None:
+        y = next(name for name in ("score", "accuracy", "bits") if any(name in row for row in results))
     columns = {name: value for row in results for name, value in row.items() if value is not None}
     settings = [name for name in SETTINGS if any(name in row for row in results)]
     figures = [name for name, value in columns.items() if name not in SETTINGS and not isinstance(value, str)]

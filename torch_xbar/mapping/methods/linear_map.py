@@ -9,16 +9,28 @@ from ..tiling import reorder
 from .parasitics import widest_mapping
 from .row_shuffle import best_order, stuck_cost
 
+_PARTNER_ROUNDS = 2
+
 
 def map_linearly(
-    matrix: Tensor, substrate: Substrate, part: slice, *, shuffle: bool, pm: bool, by_column: bool
+    matrix: Tensor,
+    substrate: Substrate,
+    part: slice,
+    *,
+    shuffle: bool,
+    pm: bool,
+    by_column: bool,
+    partners: bool = False,
 ) -> Layout:
-    """Lays out the tiles `part` of [groups, inputs, outputs] weights, with one window a tile or a column."""
+    """Lays out the tiles `part` of [groups, inputs, outputs] weights, with one window a tile or a column.
+
+    With `partners`, a weight's healthy cells make up for its stuck ones as far as they can.
+    """
     tiling, hardware, stuck = substrate.tiling, substrate.hardware, substrate.stuck[part]
     encoding, driven = substrate.encoding, substrate.driven(part=part)
     code = encoding.encode(tiling.split(matrix, part).double(), by_column=by_column)
     unit = code.unit * driven
-    bottom, top = substrate.limits if pm else (hardware.g_off, hardware.g_on)
+    limits = bottom, top = substrate.limits if pm else (hardware.g_off, hardware.g_on)
     fixed = substrate.fixed(part) if pm else stuck
     span = torch.full_like(code.extent, top - bottom)
     order = torch.arange(tiling.rows).repeat(len(unit), 1)
@@ -27,21 +39,41 @@ def map_linearly(
     def window() -> Tensor:
         return bottom + unit * encoding.per_cell(span)[:, None]
 
+    def with_partners(across: Tensor | float) -> Tensor:
+        """`fixed`, and the siemens of the stuck cells' partners when each cell gets `across` of a volt."""
+        low, high = (fixed.nan_to_num(end) * across for end in limits)
+        cells = (
+            encoding.cells_for(encoding.net(reorder(window(), order)), low, high).clamp(low, high) / across
+        )
+        helping = encoding.per_cell(substrate.defective[part]) & substrate.driven(order, part) & fixed.isnan()
+        return cells.where(helping, fixed)
+
+    def through_wires(chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        resting = torch.where(chosen.isnan() & ~substrate.driven(order, part), bottom, chosen)
+        return widest_mapping(reorder(unit, order), resting, limits, hardware, by_column)
+
     # The best order depends on the window, and the window on the order.
+    across: Tensor | float = 1.0
     for _ in range(2 if shuffle and pm else 1):
         if shuffle:
-            cost = stuck_cost(window(), fixed.masked_fill(stuck.isnan(), torch.nan), (bottom, top))
+            cost = stuck_cost(window(), fixed.masked_fill(stuck.isnan(), torch.nan), limits)
             order = best_order(cost * driven.mT, tiling.heights[part])
         if pm:
-            resting = torch.where(fixed.isnan() & ~substrate.driven(order, part), bottom, fixed)
-            span, slopes = widest_mapping(reorder(unit, order), resting, (bottom, top), hardware, by_column)
+            span, slopes, across = through_wires(fixed)
+    # The partners load the wires too, which moves the window that they aim at.
+    for _ in range(_PARTNER_ROUNDS if partners and pm else 0):
+        span, slopes, across = through_wires(with_partners(across))
 
     cells = reorder(window(), order)
+    target, on_ideal_wires = slopes if pm else cells, fixed
+    if partners:
+        chosen, on_ideal_wires = with_partners(across), with_partners(1.0)
+        target = target.where(chosen.isnan() | ~fixed.isnan(), chosen)
     return Layout(
         order,
-        conductance_for(slopes, substrate.amplitude, hardware) if pm else cells,
+        conductance_for(target, substrate.amplitude, hardware) if pm else target,
         encoding.net(cells),
         *encoding.scales(code, bottom, span),
         span / (top - bottom),
-        encoding.net((cells - fixed).nan_to_num(0)),
+        encoding.net((cells - on_ideal_wires).nan_to_num(0)),
     )

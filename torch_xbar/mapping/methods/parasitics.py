@@ -30,7 +30,7 @@ def wire_drops(currents: Tensor, hardware: Hardware) -> Tensor:
 
 def widest_mapping(
     unit: Tensor, fixed: Tensor, limits: tuple[float, float], hardware: Hardware, by_column: bool
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Finds the widest window, for each tile or `by_column`, that can still be programmed through the wires.
 
     Args:
@@ -39,7 +39,8 @@ def widest_mapping(
         limits: The siemens between which a cell can be set.
 
     Returns:
-        The [tiles, width] span of the window above the lower limit, and the siemens to give each cell.
+        The [tiles, width] span of the window above the lower limit, the siemens to give each cell, and the
+        volts left across each.
     """
     (bottom, top), free, encoding = limits, fixed.isnan(), Encoding.of(hardware)
     load, unit = fixed.nan_to_num(0), unit * free
@@ -64,7 +65,8 @@ def widest_mapping(
         raise ValueError(too_resistive(unit.shape[1], unit.shape[2], hardware))
     if span.min() < _NARROWEST * (top - bottom):
         raise ValueError(too_resistive(unit.shape[1], unit.shape[2], hardware))
-    return span, wanted / across.clamp(min=1e-12)
+    across = across.clamp(min=1e-12)
+    return span, wanted / across, across
 
 
 def is_hopeless(rows: int, cols: int, hardware: Hardware) -> bool:

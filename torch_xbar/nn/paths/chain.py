@@ -30,7 +30,11 @@ class Chain(NamedTuple):
     @property
     def sources(self) -> list[Physical]:
         """The modules whose state decides the result."""
-        return [self.array, self.periphery, *self.array.hooks()]
+        return [
+            self.array,
+            self.periphery,
+            *(hook for hook in self.array.hooks() if isinstance(hook, ArrayHook)),
+        ]
 
     @property
     def is_fixed_and_linear(self) -> bool:
@@ -75,6 +79,21 @@ class Chain(NamedTuple):
     def through_tiles(self, volts: Tensor) -> Tensor:
         """[tiles, rows, n] volts to [tiles, width, n] decoded columns."""
         return self.periphery.decode(self.array(volts.mT), volts.mT, self.array.hardware)
+
+    def linearised(self, volts: Tensor) -> Tensor:
+        """`through_tiles` with linearised cells, and no converters, noise or hooks of the user's."""
+        return self.from_currents(self.routed(volts) @ self.array.response(volts), volts)
+
+    def routed(self, volts: Tensor) -> Tensor:
+        """[tiles, rows, n] volts as the array gets them: [tiles, n, word lines]."""
+        shuffle = self.array.active_shuffle()
+        return volts.mT if shuffle is None else shuffle(self.array, (volts.mT,))[0]
+
+    def from_currents(self, currents: Tensor, volts: Tensor) -> Tensor:
+        """The rest of `through_tiles`, given the [tiles, n, cols] amperes that leave the ADCs."""
+        if (compensation := self.array.active_compensation()) is not None:
+            currents = compensation(self.array, (self.routed(volts),), currents)
+        return self.periphery.decode(currents, volts.mT, self.array.hardware)
 
     def _chunk_vectors(self) -> int:
         tiles, rows, cols = self.tiling.shape

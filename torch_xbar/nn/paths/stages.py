@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...mapping.converters import adc_step
-from ...mapping.encoding import Encoding
+from ...mapping.converters import adc_step, to_codes
+from .. import clipping
 from ..geometry import Geometry
 from .chain import Chain, with_bias
 from .precision import in_full_precision, working_dtype
@@ -22,7 +22,7 @@ _CHUNK_VALUES = 1 << 19
 
 
 class Stage(NamedTuple):
-    """One bit line of each output, in one block of rows. `channels` are each group's that reach it."""
+    """One ADC of each output, in one block of rows. `channels` are each group's that reach it."""
 
     channels: slice
     weight: Tensor
@@ -51,27 +51,22 @@ class Stages(NamedTuple):
             matrix, at_rest = chain.probe(chain.through_tiles, dtype)
             return cls(chain, geometry.to_weight(tiling.merge(matrix)), at_rest.to(dtype), [])
 
-        shuffle, compensation = array.active_shuffle(), array.active_compensation()
         low, step = array.adc_low, adc_step(hardware.adc_bits, array.adc_low, array.adc_high)
-
-        def routed(volts: Tensor) -> Tensor:
-            return volts.mT if shuffle is None else shuffle(array, (volts.mT,))[0]
+        readout = array.readout(low)
 
         def around_adc(volts: Tensor) -> Tensor:
-            currents = low[:, None].expand(-1, volts.shape[2], -1)
-            if compensation is not None:
-                currents = compensation(array, (routed(volts),), currents)
-            return chain.periphery.decode(currents, volts.mT, hardware)
+            lowest = low[:, None].expand(-1, volts.shape[2], -1)
+            return chain.from_currents(readout.as_lines(lowest, volts.mT), volts)
 
-        def to_codes(response: Tensor, volts: Tensor) -> Tensor:
-            return (routed(volts) @ response).mT
+        def to_steps(line: int, volts: Tensor) -> Tensor:
+            sensed = readout.sensed(chain.routed(volts) @ array.response(low), volts.mT)
+            return readout.adcs.by_weight(sensed / step[:, None])[..., line].mT
 
         matrix, at_rest = chain.probe(around_adc, dtype)
-        encoding, stages = Encoding.of(hardware), []
-        for line, significance in enumerate(encoding.significances):
-            own_low, own_step = (encoding.by_weight(values)[..., line] for values in (low, step))
-            response = encoding.by_weight(array.response(low))[..., line] / own_step[:, None]
-            codes, _ = chain.probe(functools.partial(to_codes, response), dtype)
+        stages = []
+        for line, significance in enumerate(readout.adcs.significances):
+            own_low, own_step = (readout.adcs.by_weight(values)[..., line] for values in (low, step))
+            codes, _ = chain.probe(functools.partial(to_steps, line), dtype)
             columns = torch.stack([-own_low / own_step, significance * chain.periphery.gain * own_step], -1)
             stages += _by_row_block(tiling.merge(codes), columns.to(dtype), chain, geometry)
         return cls(chain, geometry.to_weight(tiling.merge(matrix)), at_rest.to(dtype), stages)
@@ -89,8 +84,8 @@ class Stages(NamedTuple):
             y = geometry.apply(volts, self.weight, self.at_rest)
             for stage in self.stages:
                 reaching = volts.unflatten(1, (geometry.groups, -1))[:, :, stage.channels].flatten(1, 2)
-                codes = geometry.apply(_channels_last(reaching), stage.weight, stage.zero_code)
-                codes.round_().clamp_(0, 2.0 ** (hardware.adc_bits or 0) - 1)
+                steps = geometry.apply(_channels_last(reaching), stage.weight, stage.zero_code)
+                codes = to_codes(steps, hardware.adc_bits or 0, clipping.watch("ADC"))
                 y.addcmul_(codes, stage.output_per_code.view(per_channel))
             outputs.append(y.mul_(per_volt).add_(shift).contiguous())
         return geometry.like_input(torch.cat(outputs), x)

@@ -1,8 +1,11 @@
 """Names for a model and its data that depend on their content alone."""
 
+import functools
 import hashlib
+import inspect
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from types import CodeType
 from typing import Any
 
 import torch
@@ -25,12 +28,33 @@ def of_data(batches: list[Batch] | None, *, ordered: bool = False) -> str | None
     return _short(hashlib.sha256(b"".join(samples if ordered else sorted(samples))).digest())
 
 
+def of_metric(metric: Any) -> str:
+    """Covers a function's code and the plain values that it holds, or an object's class and options."""
+    if isinstance(metric, functools.partial):
+        return _short(_digest([of_metric(metric.func), metric.args, metric.keywords]))
+    if not inspect.isfunction(metric):
+        state = getattr(metric, "_defaults", {})  # torchmetrics' running sums
+        options = _plain_values({k: v for k, v in getattr(metric, "__dict__", {}).items() if k not in state})
+        return _short(_digest([getattr(metric, "__qualname__", type(metric).__qualname__), options]))
+    outside = inspect.getclosurevars(metric)
+    held = _plain_values({**outside.globals, **outside.nonlocals})
+    return _short(_digest([_code(metric.__code__), held, metric.__defaults__, metric.__kwdefaults__]))
+
+
+def _code(code: CodeType) -> list[Any]:
+    return [code.co_code, code.co_names, [_code(x) if isinstance(x, CodeType) else x for x in code.co_consts]]
+
+
 def _options(module: nn.Module) -> Any:
     if type(module).__module__.startswith("torch.nn."):
         return module.extra_repr()  # steadier over torch's releases than the attributes are
+    return _plain_values(vars(module))
+
+
+def _plain_values(values: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: value
-        for name, value in vars(module).items()
+        for name, value in values.items()
         if name != "training"
         and not name.startswith("_")
         and isinstance(value, int | float | str | tuple | Tensor)
@@ -38,12 +62,19 @@ def _options(module: nn.Module) -> Any:
 
 
 def _samples(batch: Batch) -> Iterator[Any]:
-    if isinstance(batch.inputs, Mapping) or batch.inputs.dim() < 2:
+    inputs, labels = batch
+    if not isinstance(inputs, Tensor) or inputs.dim() < 2:
         yield batch
-    elif batch.labels is None:
-        yield from batch.inputs
+    elif labels is None:
+        yield from inputs
+    elif isinstance(labels, Tensor | list) and len(labels) == len(inputs):
+        yield from zip(
+            inputs,
+            labels.tolist() if isinstance(labels, Tensor) and labels.dim() < 3 else labels,
+            strict=True,
+        )
     else:
-        yield from zip(batch.inputs, torch.as_tensor(batch.labels).tolist(), strict=True)
+        yield batch
 
 
 def _digest(value: Any) -> bytes:

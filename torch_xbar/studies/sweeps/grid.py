@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._checks import integer, unknown
-from ..._settings import Size, column_kinds, columns, kinds_of
+from ..._settings import Interval, Size, column_kinds, columns, kinds_of
 from ...circuit.hardware import Hardware, with_changes
 from ...circuit.solver import MAX_CELLS
 from ...defects.faults import Defects
@@ -88,7 +88,9 @@ def _values(name: str, given: Any) -> list[Any]:
     given = given.tolist() if hasattr(given, "tolist") else given
     sized = isinstance(KINDS.get(name), Size)
     one_size = sized and isinstance(given, tuple) and [type(side) for side in given] == [int, int]
-    if one_size or isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+    one_interval = isinstance(KINDS.get(name), Interval) and isinstance(given, tuple) and len(given) == 2
+    one_interval = one_interval and all(isinstance(end, numbers.Real) for end in given)
+    if one_size or one_interval or isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         given = [given]
     if not (values := list(given)):
         raise ValueError(f"the grid gives no values for {name}")

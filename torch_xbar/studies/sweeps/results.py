@@ -6,12 +6,14 @@ from typing import Any
 
 from ..._checks import unknown
 from ..._files import FilePath
+from ...analysis.summary import note_on_analog_share
 from ...analysis.table import Table
 from .grid import SETTINGS
 from .store import Row, read_entries
 
 _SHOWN = {
     "accuracy": ("accuracy, %", 100, 2),
+    "score": ("score", 1, 4),
     "bits": ("mean bits", 1, 2),
     "worst_bits": ("worst bits", 1, 2),
     "lowest_bits": ("lowest layer", 1, 2),
@@ -59,6 +61,8 @@ class Results(Table[Row]):
     def _notes(self) -> list[str]:
         floats = [row["float_accuracy"] for row in self.rows if row.get("float_accuracy") is not None]
         notes = [f"Float accuracy: {floats[0]:.2%}"] if floats else []
+        notes += [f"Float score: {row['float_score']:.6g}" for row in self.rows if "float_score" in row][:1]
+        notes += note_on_analog_share(min((row.get("analog_share", 1) for row in self.rows), default=1))
         if failed := self.failed:
             notes.append(f"{len(failed)} of {len(self)} points failed:")
             notes += [f"  {error}" for error in dict.fromkeys(row["error"] for row in failed)][:_ERRORS_SHOWN]

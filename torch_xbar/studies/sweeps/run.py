@@ -9,6 +9,8 @@ from torch import nn
 from ..._devices import cpu_by_default
 from ..._files import FilePath
 from ..._progress import progress_bar
+from ...analysis.evaluation import Metric
+from ...chip.batch_forms import LabelPlace
 from ...chip.batches import Data
 from ...chip.selection import Selector
 from ...circuit.hardware import Hardware, or_default
@@ -29,6 +31,8 @@ def sweep(
     calibration: Data | None = None,
     profile: Data | None = None,
     exclude: Selector | Iterable[Selector] = (),
+    metric: Metric | None = None,
+    labels: LabelPlace = None,
     batch_size: int = 128,
     out: FilePath | None = None,
     scheduler: str | None = None,
@@ -44,6 +48,7 @@ def sweep(
             cells' constants, such as "memristor.a" and "transistor.gain".
         hardware: The settings that the grid leaves alone. None is `Hardware()`.
         calibration, exclude: As for `convert`.
+        metric, labels: As for `evaluate`. With a metric, rows have a "score" in place of the "accuracy".
         profile: A few inputs on which each layer's bits are measured too.
         batch_size: For `data`, unless it comes in batches.
         out: A JSON Lines file that gets each result as it finishes. Points that it holds are not run
@@ -52,7 +57,7 @@ def sweep(
         progress: Whether to show a progress bar. None shows it in a terminal.
     """
     points = expand(grid, or_default(hardware), sized=False)
-    study = ModelStudy(model, data, calibration, profile, exclude, batch_size)
+    study = ModelStudy(model, data, calibration, profile, exclude, batch_size, metric, labels)
     return _run(study, points, out, scheduler, progress)
 
 
@@ -80,6 +85,7 @@ def _run(
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         if out is not None:
             rows, append = stack.enter_context(resuming(out, study.identity, set(points)))
+        _warn_of_older_converters(rows[point] for point in points if point in rows)
         if pending := [point for point in points if point not in rows]:
             advance = stack.enter_context(progress_bar(f"{len(pending)} points", len(pending), progress))
             study.prepare()
@@ -95,3 +101,13 @@ def _run(
             f"{len(failed)} of {len(points)} points failed, the first with {failed[0]['error']}", stacklevel=3
         )
     return results
+
+
+def _warn_of_older_converters(rows: Iterable[Row]) -> None:
+    older = [row for row in rows if str(row.get("version.torch_xbar")).startswith("0.1.")]
+    if stale := sum(row["adc_bits"] is not None or row["dac_bits"] is not None for row in older):
+        warnings.warn(
+            f"{stale} of the kept results have converters whose ranges were chosen by release 0.1, and would "
+            "differ today; delete their lines to measure them again",
+            stacklevel=2,
+        )

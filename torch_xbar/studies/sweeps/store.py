@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -14,10 +15,14 @@ from ...circuit.hardware import Hardware
 from .grid import Point
 
 FORMAT = 1
-IDENTITY = ("study", "model", "data", "calibration", "profile")
+IDENTITY = ("study", "model", "data", "calibration", "profile", "metric")
 _OPENING = '{"results_format":'
 _REQUIRED = ("study", "defects", "on_fraction", "mitigation", "budget", "seed", "r_on", "memristor", "error")
-_FIGURES = {"model": ("accuracy", "float_accuracy"), "vmm": ("bits", "worst_bits")}
+_FIGURES = {
+    "model": ("accuracy", "float_accuracy"),
+    "metric": ("score", "float_score"),
+    "vmm": ("bits", "worst_bits"),
+}
 
 Row = dict[str, Any]
 
@@ -63,12 +68,16 @@ def _parse(line: str) -> Entry:
         raise ValueError("this is not a results file")
     if integer("results_format", row["results_format"], low=1) > FORMAT:
         raise ValueError("it was written by a newer torch_xbar; upgrade to open it")
-    figures = _FIGURES.get(row.get("study", ""), ()) if row.get("error") is None else ()
+    figures = (
+        _FIGURES.get("metric" if row.get("metric") else row.get("study", ""), ())
+        if row.get("error") is None
+        else ()
+    )
     if missing := [name for name in (*_REQUIRED, *figures) if name not in row]:
         raise ValueError(f"it lacks {', '.join(missing)}")
     for name in figures:
         if row[name] is not None:
-            number(name, row[name])
+            number(name, row[name], low=-math.inf if name in _FIGURES["metric"] else 0)
     point = Point.parse(row, Hardware())
     return Entry(line, point, row | point.settings())
 

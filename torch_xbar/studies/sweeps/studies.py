@@ -1,5 +1,6 @@
 """What is measured at each point: a model's accuracy, or the paper's general VMM test."""
 
+import copy
 import math
 import platform
 import statistics
@@ -14,16 +15,16 @@ from torch import Tensor, nn
 
 from ..._seeds import stream
 from ..._version import __version__
-from ...analysis.evaluation import evaluate
+from ...analysis.evaluation import Metric, evaluate
 from ...analysis.metrics import bit_accuracy
 from ...analysis.profiling import profile
 from ...analysis.summary import summary
-from ...chip.batches import Batch, Batches, Data, evaluating
-from ...chip.convert import convert
+from ...chip.batch_forms import LabelPlace
+from ...chip.batches import CALIBRATION_BATCH, Batch, Batches, Data, evaluating
+from ...chip.convert import convert, planned_layers
+from ...chip.copying import check_model
+from ...chip.replacing import register_layer, registrations
 from ...chip.selection import Selector, as_selectors
-from ...chip.surgery import place_layers
-from ...nn.layers import crossbar_layers
-from ...nn.physical import plain_tensors
 from . import fingerprint
 from .grid import Point
 
@@ -70,12 +71,18 @@ class ModelStudy:
         profiled: Data | None,
         exclude: Selector | Iterable[Selector],
         batch_size: int,
+        metric: Metric | None,
+        labels: LabelPlace,
     ) -> None:
-        self.model, self.exclude = model, as_selectors(exclude)
-        with plain_tensors():
-            converted = crossbar_layers(place_layers(model, self.exclude))
-        self.data = list(Batches(data, batch_size))
-        self.calibration, self.profiled = _unlabelled(calibration), _unlabelled(profiled)
+        self.model, self.exclude, self.metric = model, as_selectors(exclude), metric
+        check_model(model)
+        kinds = set(map(type, model.modules()))
+        self.registered = {kind: to_torch for kind, to_torch in registrations().items() if kind in kinds}
+        self.data = list(Batches(data, batch_size, model, labels=labels, needs_labels=True))
+        self.calibration, self.profiled = (_unlabelled(each, model) for each in (calibration, profiled))
+        # The test data's values set nothing: it only shows which products the model makes.
+        self.example = None if self.calibration else self.data
+        converted = planned_layers(model, self.exclude, self.calibration or self.data)
         self.identity = {
             "study": "model",
             "model": fingerprint.of_model(model, converted),
@@ -83,24 +90,33 @@ class ModelStudy:
             "calibration": fingerprint.of_data(self.calibration, ordered=True),
             "profile": fingerprint.of_data(self.profiled),
         }
+        if metric is not None:
+            self.identity["metric"] = fingerprint.of_metric(metric)
 
     def prepare(self) -> None:
         # Data that does not fit the model is the caller's error, not a failure of every point.
         with evaluating(self.model):
             for batches in filter(None, (self.calibration, self.profiled)):
                 batches[0].through(self.model)
-        self.float_accuracy = evaluate(self.model, self.data, progress=False).accuracy
+        self.float_score, _ = self._score(self.model)
+
+    def _score(self, model: nn.Module) -> tuple[float, int]:
+        # Points may run side by side, and a metric may have state.
+        result = evaluate(model, self.data, metric=copy.deepcopy(self.metric), progress=False)
+        if not isinstance(result.score, float) or not math.isfinite(result.score):
+            raise ValueError(f"a sweep's metric must give one finite number, not {result.score!r:.80}")
+        return result.score, result.total
 
     def measure(self, point: Point) -> dict[str, Any]:
-        chip, cost = build(self.model, point, self.calibration, self.exclude)
-        score = evaluate(chip, self.data, progress=False)
-        figures: dict[str, Any] = {
-            "accuracy": score.accuracy,
-            "float_accuracy": self.float_accuracy,
-            "samples": score.total,
-        }
+        for kind, to_torch in self.registered.items():  # a worker has not run the user's script
+            register_layer(kind, to_torch)
+        chip, cost = build(self.model, point, self.calibration, self.exclude, self.example)
+        (score, samples), name = self._score(chip), "accuracy" if self.metric is None else "score"
+        figures: dict[str, Any] = {name: score, f"float_{name}": self.float_score, "samples": samples}
         if self.profiled is not None:
-            bits = {row.name: row.bits for row in profile(chip, self.profiled, progress=False)}
+            bits = {
+                row.name: row.bits for row in profile(chip, self.profiled, output_samples=0, progress=False)
+            }
             # A layer can be exact, as when its input is all zero, and that must not hide the others.
             finite = [value for value in bits.values() if math.isfinite(value)]
             figures["bits"] = _stored(statistics.fmean(finite or [math.inf]))
@@ -145,7 +161,11 @@ class VmmStudy:
 
 
 def build(
-    model: nn.Module, point: Point, calibration: Data | None, exclude: Iterable[Selector] = ()
+    model: nn.Module,
+    point: Point,
+    calibration: Data | None,
+    exclude: Iterable[Selector] = (),
+    example: Data | None = None,
 ) -> tuple[Any, dict[str, Any]]:
     """A point's chip, and what it costs."""
     started = time.perf_counter()
@@ -157,16 +177,24 @@ def build(
         calibration=calibration,
         seed=point.seed,
         exclude=exclude,
+        example=example,
         progress=False,
     )
     seconds, costs = round(time.perf_counter() - started, 3), summary(chip)
     cells = sum(row.cells for row in costs)
-    return chip, {"digital_share": costs.digital_share, "cells": cells, "convert_seconds": seconds}
+    return chip, {
+        "analog_share": costs.analog_share,
+        "digital_share": costs.digital_share,
+        "cells": cells,
+        "convert_seconds": seconds,
+    }
 
 
-def _unlabelled(data: Data | None) -> list[Batch] | None:
+def _unlabelled(data: Data | None, model: nn.Module) -> list[Batch] | None:
     # The batch size is that of `convert` and `profile`, so that a point equals the same calls by hand.
-    return None if data is None else [Batch(batch.inputs) for batch in Batches(data, 32)]
+    return (
+        None if data is None else [Batch(batch.inputs) for batch in Batches(data, CALIBRATION_BATCH, model)]
+    )
 
 
 def _stored(bits: float) -> float | None:

@@ -1,0 +1,154 @@
+"""Deciding which of a model's products go onto crossbars, and saying what does not."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+from torch import nn
+
+from .._checks import listed, unknown
+from ..nn.base import XbarLayer
+from .batches import Batch
+from .discovery import Discovery
+from .replacing import dequantise, replace_registered
+from .routing import connect
+from .selection import Selector, selected
+from .snapshot import Snapshot
+from .surgery import LAYERS, is_plain, swap_attention, swap_layers
+from .weights import EXCLUDED, REASON, UNREGISTERED, analog_weights, digital_matrices, unregistered
+
+_UNTRACED = "no product with its weights was seen"
+
+
+def place_layers(
+    chip: nn.Module, exclude: list[Selector], examples: Callable[[], Iterable[Batch]] | None
+) -> None:
+    """Gives each product with a weight a layer that awaits programming. `examples` gives batches."""
+    if any(isinstance(module, XbarLayer) for module in chip.modules()):
+        raise ValueError("this model is already converted; pass the float model, or use repair() on a chip")
+    unmatched = _mark_excluded(chip, exclude)
+    replace_registered(chip)
+    dequantise(chip)
+    _refuse_merging_adapters(chip)
+    attention = {module for module in _candidates(chip) if isinstance(module, nn.MultiheadAttention)}
+    plain: set[nn.Module] = {
+        module
+        for module in attention
+        if is_plain(module, (nn.MultiheadAttention,)) and is_plain(module.out_proj)
+    }
+    swap_attention(chip, plain)
+    for selector in _mark_excluded(chip, exclude):
+        if selector in unmatched:
+            if isinstance(selector, str):
+                raise ValueError(f"exclude: {unknown('layer', selector, dict(chip.named_modules()))}")
+            raise ValueError(f"exclude: the model has no {selector.__name__}")
+
+    # Other attention reads its output projection's weight rather than calling it.
+    layers = set(filter(is_plain, _candidates(chip))) - {module.out_proj for module in attention - plain}
+    _warn_of_type_tests(chip, layers)
+    discovery = _swap_and_discover(chip, layers, examples or tuple)
+    connect(chip, discovery.findings)
+    if not analog_weights(chip):
+        advice = "; if it multiplies by weights in its own code, pass an example= input" * (examples is None)
+        raise ValueError(f"the model has no product with a weight left to convert{advice}")
+    _report_digital(chip, discovery, traced=examples is not None)
+    finish(chip)
+
+
+def _candidates(chip: nn.Module) -> list[nn.Module]:
+    return [module for module in chip.modules() if not hasattr(module, REASON)]
+
+
+def _mark_excluded(chip: nn.Module, exclude: list[Selector]) -> list[Selector]:
+    """Returns the selectors that match nothing."""
+    matches = [selected(chip, selector) for selector in exclude]
+    for module in set().union(*matches):
+        setattr(module, REASON, EXCLUDED)
+    return [selector for selector, modules in zip(exclude, matches, strict=True) if not modules]
+
+
+def _swap_and_discover(
+    chip: nn.Module, layers: set[nn.Module], examples: Callable[[], Iterable[Batch]]
+) -> Discovery:
+    before = Snapshot(layers)
+    swap_layers(chip, layers)
+    while True:
+        discovery = Discovery(chip, examples())
+        # A layer whose weight is only raw material, or is rewritten in each pass, must stay a float module.
+        read = {place for finding in discovery.findings.values() for place in finding.places}
+        idle = {place.module for place in read if place.name == "float_weight"} - discovery.used
+        rewritten = {place.module for place in discovery.written if place.name == "float_weight"}
+        if not (back := (idle | rewritten) & layers):
+            return discovery
+        for module in back:
+            before.restore_module(module)
+        layers = layers - back
+
+
+def _refuse_merging_adapters(chip: nn.Module) -> None:
+    for name, module in chip.named_modules():
+        wrapped = [child for child in module.children() if isinstance(child, nn.MultiheadAttention)]
+        if hasattr(module, "unmerge") and not all(hasattr(child, REASON) for child in wrapped):
+            raise ValueError(
+                f"layer {name!r} merges an adapter such as LoRA into its attention's weights on every call, "
+                "which crossbars cannot follow; merge it first, as with merge_and_unload(), or exclude it"
+            )
+
+
+def _warn_of_type_tests(model: nn.Module, layers: set[nn.Module]) -> None:
+    kinds = {kind.__name__ for kind in LAYERS if any(isinstance(layer, kind) for layer in layers)}
+    for own_class in dict.fromkeys(map(type, model.modules())):
+        code = getattr(vars(own_class).get("forward"), "__code__", None)
+        words = set(code.co_names) if code else set()
+        if words & {"isinstance", "type"} and (tested := words & kinds):
+            warnings.warn(
+                f"{own_class.__name__}.forward seems to test for nn.{min(tested)}, which a converted layer "
+                "is not; let it accept XbarLayer too, or the chip will take another branch",
+                stacklevel=2,
+            )
+
+
+def _report_digital(chip: nn.Module, discovery: Discovery, *, traced: bool) -> None:
+    for name, _ in unregistered(chip):
+        warnings.warn(f"layer {name!r} stays digital: {UNREGISTERED}", stacklevel=2)
+    paths = {module: name for name, module in chip.named_modules()}
+    left = {p: n for p, n in digital_matrices(chip).items() if getattr(p.module, REASON, None) != EXCLUDED}
+    names = {
+        place: f"{paths[place.module]}.{place.name}".lstrip(".") for place in left if place.module in paths
+    }
+    for place in names:
+        setattr(place.module, REASON, _UNTRACED)
+    share = sum(left.values()) / (sum(left.values()) + analog_weights(chip))
+    # A large model's odd table, such as a gate's, is not worth a warning once an example has shown it.
+    worth_telling = [
+        name
+        for place, name in names.items()
+        if place not in discovery.touched or isinstance(place.module, LAYERS)
+    ]
+    if worth_telling or share > 0.5:
+        remedy = (
+            "see register_layer" if traced else "pass an example= input or calibration= data to find them"
+        )
+        warnings.warn(
+            f"{share:.1%} of the matrix weights stay digital and have no defects, since no product was "
+            f"seen with {listed(worth_telling or names.values()) or 'them'}; {remedy}",
+            stacklevel=2,
+        )
+
+
+def finish(chip: nn.Module) -> None:
+    """Mends what a model expects of its float layers."""
+    for module in chip.modules():
+        if hasattr(type(module), "save_pretrained"):
+            vars(module)["save_pretrained"] = _refuse_save_pretrained
+        answers_itself = isinstance(module, XbarLayer) and module is not chip
+        if not answers_itself and next(nn.Module.parameters(module), None) is None:
+            for layer in [inner for inner in module.modules() if isinstance(inner, XbarLayer)][:1]:
+                layer.keep_a_parameter()
+
+
+def _refuse_save_pretrained(*args: Any, **kwargs: Any) -> NoReturn:
+    raise RuntimeError(
+        "save_pretrained would write a folder that loads without the crossbars, and with random weights in "
+        "their place; use torch_xbar.save and torch_xbar.load for a chip"
+    )

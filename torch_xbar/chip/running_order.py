@@ -1,0 +1,164 @@
+"""Programming layers in the order that they run, so that each is fitted to the inputs it will really get."""
+
+import collections
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from .._seeds import stream
+from ..mapping.layout import Inputs
+from ..mapping.plan import SAMPLE_VECTORS
+from ..nn.base import Call, XbarLayer, answering, blaming
+from .batches import Batch
+from .calibration import SAMPLE_VALUES, Kept, extremes, pick_vectors
+
+# Only a few layers' samples are held at a time, so each can be a large one.
+_FIT_VECTORS, _FIT_VALUES = 1 << 15, 1 << 25
+# The most values in one layer's input or output, if all the batches are to run as one: 2,048 CIFAR images.
+_JOINED_VALUES = 1 << 25
+# Otherwise the layers take turns, with a pass over the data for each. Large models share a few passes.
+_PASS_VALUES, _LEAST_PASSES = 1 << 26, 8
+
+Program = Callable[[XbarLayer, Inputs], None]
+
+
+class _Pairs:
+    """A sample of a layer's inputs on the chip, beside the float network's outputs at the same places."""
+
+    def __init__(self, layer: XbarLayer, seed: int, total: int) -> None:
+        groups, inputs, outputs = layer.geometry.matrix_shape
+        size = min(_FIT_VECTORS, _FIT_VALUES // (groups * inputs), SAMPLE_VALUES // (groups * outputs))
+        self._size, self._total = min(max(256, size), total), total
+        self._rng = stream(seed, layer.name, "fit")
+        self._waiting: collections.deque[tuple[torch.Size, Tensor, Tensor]] = collections.deque()
+        self._vectors: list[Tensor] = []
+        self._wanted: list[Tensor] | None = []
+        self._low = self._high = 0.0
+        self.calls = 0
+
+    def _draw(self, count: int) -> Tensor:
+        size = self._size if count == self._total else self._rng.binomial(count, self._size / self._total)
+        drawn = torch.from_numpy(self._rng.choice(count, size, False))
+        # Sorted for speed, but in runs, so that the first vectors are a fair sample too.
+        return torch.cat([run.sort().values for run in drawn.split(SAMPLE_VECTORS)])
+
+    def in_float(self, call: Call) -> None:
+        exact = call.geometry.as_samples(call._replace(bias=None).exact()).transpose(0, 1).flatten(1)
+        which = self._draw(exact.shape[1])
+        self._waiting.append((call.x.shape, which, exact[:, which].cpu().float()))
+        self.calls += 1
+
+    def on_chip(self, call: Call) -> None:
+        geometry = call.geometry
+        windows = geometry.windows(geometry.as_samples(call.x))
+        if self._waiting and self._waiting[0][0] == call.x.shape:
+            _, which, outputs = self._waiting.popleft()
+            if self._wanted is not None:
+                self._wanted.append(outputs)
+        else:  # the two networks parted ways, as routers and detectors do
+            which, self._wanted = self._draw(math.prod(geometry.positions(windows))), None
+        low, high = extremes(call.x)
+        self._low, self._high = min(self._low, low), max(self._high, high)
+        self._vectors.append(pick_vectors(geometry, windows, which))
+
+    def end_batch(self) -> None:
+        if self._waiting:
+            self._waiting.clear()
+            self._wanted = None
+
+    def inputs(self) -> Inputs | None:
+        count = sum(part.shape[1] for part in self._vectors)
+        if self._low == self._high or not count:
+            return None
+        order = slice(None) if len(self._vectors) == 1 else torch.from_numpy(self._rng.permutation(count))
+        wanted = None if self._wanted is None else torch.cat(self._wanted, 1)[:, order]
+        return Inputs(
+            torch.cat(self._vectors, 1)[:, order], max(-self._low, self._high), self._low < 0, wanted
+        )
+
+
+def in_running_order(
+    chip: nn.Module, kept: list[Kept], fitted: set[XbarLayer], seed: int, program: Program
+) -> None:
+    """Programs those of the `fitted` layers that the data reaches, through the crossbars before them."""
+    totals: collections.Counter[XbarLayer] = collections.Counter()
+    for entry in kept:
+        totals.update(entry.vectors)
+    layers = [layer for layer in totals if layer in fitted and totals[layer]]
+    batches, waiting = _joined(chip, kept), set(fitted)
+
+    def run(turn: list[XbarLayer], *, at_once: bool) -> bool:
+        """One pass. `at_once` programs each layer as it is reached, which needs each to run only once."""
+        pairs = {layer: _Pairs(layer, seed, totals[layer]) for layer in turn}
+
+        def finish(layer: XbarLayer) -> None:
+            if (inputs := pairs.pop(layer).inputs()) is not None:
+                program(layer, inputs)
+                waiting.discard(layer)
+
+        def in_float(call: Call) -> Tensor:
+            if call.layer in pairs and call.x.numel():
+                pairs[call.layer].in_float(call)
+            return call.exact()
+
+        def on_chip(call: Call) -> Tensor:
+            if call.layer in pairs and call.x.numel():
+                pairs[call.layer].on_chip(call)
+                if at_once:
+                    finish(call.layer)
+            return call.exact() if call.layer in waiting else call.analog()
+
+        for batch in batches:
+            with answering(in_float):
+                batch.through(chip)
+            if at_once and any(own.calls > 1 for own in pairs.values()):
+                return False
+            with answering(on_chip):
+                batch.through(chip)
+            for own in pairs.values():
+                own.end_batch()
+        for layer in list(pairs):
+            with blaming(layer.name):
+                finish(layer)
+        return True
+
+    if not layers or (len(batches) == 1 and run(layers, at_once=True)):
+        return
+    passes = max(_LEAST_PASSES, _PASS_VALUES // (sum(entry.widest for entry in kept) * len(layers)))
+    size = math.ceil(len(layers) / passes)
+    for start in range(0, len(layers), size):
+        run(layers[start : start + size], at_once=False)
+
+
+def _joined(chip: nn.Module, kept: list[Kept]) -> list[Batch]:
+    """All the batches as one where that is possible and fits, since then one pass serves every layer."""
+    inputs = [entry.batch.inputs for entry in kept]
+    alike = all(isinstance(x, Tensor) and x.dim() > 1 and x.shape[1:] == inputs[0].shape[1:] for x in inputs)
+    fits = sum(entry.widest for entry in kept) <= _JOINED_VALUES
+    if len(inputs) > 1 and alike and fits and _can_join(chip, *inputs[:2]):
+        return [Batch(torch.cat(inputs))]
+    return [entry.batch for entry in kept]
+
+
+def _can_join(chip: nn.Module, first: Tensor, second: Tensor) -> bool:
+    """Whether dimension 0 counts independent samples. It may also be channels, or a sequence."""
+
+    def last_input(x: Tensor) -> Tensor:
+        last = [x]
+
+        def record(call: Call) -> Tensor:
+            last[0] = call.x.clone()
+            return call.exact()
+
+        with answering(record):
+            Batch(x).through(chip)
+        return last[0]
+
+    alone = last_input(first)
+    try:
+        joined = last_input(torch.cat([first, second]))[: len(alone)]
+        return bool((joined - alone).abs().max() <= 1e-2 * alone.abs().max())
+    except (ValueError, RuntimeError, AssertionError, IndexError):
+        return False

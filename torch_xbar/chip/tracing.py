@@ -1,0 +1,147 @@
+"""Watching a model run, to see which of its products are with weights."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..nn.base import Call, answering
+from ..nn.float_weight import FloatWeight, unwrap
+from ..nn.operands import Operands, map_tensors, tensors_in
+from ..nn.products import Product, is_product, route
+from .weights import Place, places_of, unregistered
+
+_RANDOM = re.compile(r"rand.*|(normal|uniform|bernoulli|exponential)_?")
+
+
+class Lineage(NamedTuple):
+    """How a tensor came from the model's own, without any input.
+
+    Attributes:
+        places: Where those are kept.
+        mixed: Whether other constants went into it.
+        picked: Whether it was chosen from a stack of matrices.
+    """
+
+    places: frozenset[Place]
+    mixed: bool = False
+    picked: bool = False
+
+
+class Tracer(TorchFunctionMode):
+    """Follows each tensor as coming from the weights, from the inputs, or from neither.
+
+    Args:
+        multiply: Answers each product of an input with a weight that is not a call of a crossbar layer.
+        answer: Answers the calls of crossbar layers.
+        routes: Whether a `FloatWeight` keeps its behaviour, or is taken for its plain values.
+
+    Attributes:
+        touched: The tensors that met an input in any other way, look-ups aside.
+        written: Those that were written to.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        multiply: Callable[[Product, Lineage], Tensor],
+        answer: Callable[[Call], Tensor],
+        *,
+        routes: bool,
+    ) -> None:
+        super().__init__()
+        self._multiply, self._answer, self._routes = multiply, answer, routes
+        self._lineages, self._inputs = WeakIdKeyDictionary(), WeakIdKeyDictionary()
+        self._paused = False
+        self.touched: set[Place] = set()
+        self.written: set[Place] = set()
+        self._own: dict[Tensor, list[Place]] = {}
+        for root in (*(module for _, module in unregistered(model)), model):
+            self._own |= places_of(root)
+        for tensor, places in self._own.items():
+            self._lineages[tensor] = Lineage(frozenset(places))
+
+    @contextlib.contextmanager
+    def watching(self, inputs: Any) -> Iterator[None]:
+        self._mark(inputs, None)
+        with answering(self._call), self:
+            yield
+
+    def _call(self, call: Call) -> Tensor:
+        paused, self._paused = self._paused, True
+        try:
+            return self._mark(self._answer(call), None)
+        finally:
+            self._paused = paused
+
+    def _lineage(self, tensor: Any) -> Lineage | None:
+        if isinstance(tensor, FloatWeight) and tensor not in self._lineages:
+            own = [self._lineages.get(source) for source in tensor.origins.values()]
+            return Lineage(frozenset(place for lineage in own if lineage for place in lineage.places))
+        return self._lineages.get(tensor) if isinstance(tensor, Tensor) else None
+
+    def _mark(self, value: Any, lineage: Lineage | None) -> Any:
+        """With no lineage, the tensors count as inputs."""
+        for tensor in tensors_in(value):
+            (self._inputs if lineage else self._lineages).pop(tensor, None)
+            (self._lineages if lineage else self._inputs)[tensor] = lineage
+        return value
+
+    def _product(self, product: Product) -> Tensor:
+        lineage = self._lineage(product.weight)
+        assert lineage is not None
+        self._paused = True
+        try:
+            return self._mark(
+                self._multiply(product if self._routes else map_tensors(product, unwrap), lineage), None
+            )
+        finally:
+            self._paused = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if self._paused:
+            return func(*args, **kwargs)
+        if is_product(func):
+            with self:  # a rewrite's own calls must be seen too
+                result = route(func, args, kwargs, self._is_weight, self._product)
+            if result is not NotImplemented:
+                return self._mark(result, None)
+        operands = Operands.of(func, args, kwargs)
+        lineages = [self._lineage(tensor) for tensor in operands.read]
+        targets = [self._lineage(tensor) for tensor in operands.written]
+        if not self._routes:
+            args, kwargs = map_tensors(args, unwrap), map_tensors(kwargs, unwrap)
+        result = func(*args, **kwargs)
+        if tensors_in(result) or operands.written:
+            self._follow(operands, lineages, targets, result)
+        return result
+
+    def _is_weight(self, value: Any) -> bool:
+        return self._lineage(value) is not None and value.layout == torch.strided
+
+    def _follow(
+        self, operands: Operands, lineages: list[Lineage | None], targets: list[Lineage | None], result: Any
+    ) -> None:
+        known = [lineage for lineage in lineages if lineage]
+        places = frozenset(place for lineage in known for place in lineage.places)
+        self.written.update(place for lineage in targets if lineage for place in lineage.places)
+        varies = any(tensor in self._inputs for tensor in operands.read) or _RANDOM.fullmatch(operands.name)
+        picks = bool(lineages and lineages[0]) and operands.picks_matrices
+        changed = [result, operands.written]
+        if operands.embeds or (varies and not picks) or (known and None in targets):
+            if not (operands.embeds or operands.indexes):
+                self.touched.update(places)
+            self._mark([changed, [tensor._base for tensor in operands.written]], None)
+        elif known:
+            mixed = any(lineage.mixed for lineage in known) or (None in lineages and not picks)
+            lineage = Lineage(places, mixed, picks or any(lineage.picked for lineage in known))
+            for tensor in tensors_in(changed):
+                # One of the model's own tensors stays itself, whatever is written into it.
+                if tensor not in self._own:
+                    self._mark(tensor, lineage)

@@ -1,0 +1,305 @@
+"""What all crossbar layers share: their state, and how a call is answered."""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._devices import cpu_by_default
+from .._seeds import stream
+from ..circuit.hardware import Hardware
+from ..mapping.mitigation import Mitigation
+from ..mapping.plan import Plan
+from ..mapping.tiling import Tiling, reorder
+from . import layer_state
+from .array import CrossbarArray
+from .clipping import Meter
+from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error, unwrap
+from .geometry import Geometry
+from .hooks import ArrayHook
+from .paths import choose_path
+from .paths.chain import Chain
+from .periphery import Periphery
+from .physical import Cache, Watching, plain_tensors, uncompiled
+
+_STAND_IN = "_stand_in"
+
+
+class Tile(NamedTuple):
+    """A copy of one crossbar's state."""
+
+    conductance: Tensor
+    """[rows, cols] siemens, as programmed."""
+    stuck: Tensor
+    """[rows, cols], true for a stuck cell."""
+    inputs: Tensor
+    """[rows], the unrolled input that drives each word line; -1 for an idle spare row."""
+    outputs: Tensor
+    """[weight columns], the output channel that each column or differential pair adds to."""
+
+
+class Call(NamedTuple):
+    """One use of a layer, which can be answered exactly or by the crossbars."""
+
+    layer: "XbarLayer"
+    x: Tensor
+    bias: Tensor | None
+    geometry: Geometry
+
+    def exact(self) -> Tensor:
+        return self.geometry.apply(self.x, self.layer.float_weight.to(self.x.dtype), self.bias)
+
+    def analog(self, meter: Meter | None = None) -> Tensor:
+        """A `meter` counts the clipping in place of the layer's own, which warns."""
+        return self.layer._analog(self, meter)
+
+
+_answer: contextvars.ContextVar[Callable[[Call], Tensor]] = contextvars.ContextVar(
+    "answer", default=Call.analog
+)
+
+
+@contextlib.contextmanager
+def answering(answer: Callable[[Call], Tensor]) -> Iterator[None]:
+    """Lets `answer` give every crossbar layer's output in this thread, to watch or to bypass them."""
+    token = _answer.set(answer)
+    try:
+        yield
+    finally:
+        _answer.reset(token)
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Puts a layer's name in front of the errors that it causes."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if name and error.args:
+            error.args = (f"layer {name!r}: {error.args[0]}", *error.args[1:])
+        raise
+
+
+class XbarLayer(Watching):
+    """The base of all crossbar layers.
+
+    Attributes:
+        name: The layer's name in its model, which with `seed` fixes its defects and noise.
+        array: The crossbars, with the hooks `array.shuffle` and `array.compensation`.
+        bias: The digital bias, an ordinary parameter.
+        digital_user: The module, if any, that was seen computing with `weight` instead of calling the layer.
+    """
+
+    float_weight: Tensor
+    bias: Tensor | None
+    tiling: Tiling
+    mitigation: Mitigation
+    seed: int
+    # As an `Origin`: the layers of other weights that the model computes from this one.
+    derived_layers: tuple["XbarLayer", ...] = ()
+    derives = mixes = False
+
+    def __init__(self, name: str, geometry: Geometry, weight: Tensor, bias: nn.Parameter | None) -> None:
+        super().__init__()
+        self.name, self.geometry = name, geometry
+        self.digital_user: str | None = None
+        self.register_parameter("bias", bias)
+        self.register_buffer("float_weight", weight)
+        self.array, self.periphery = CrossbarArray(), Periphery()
+        self._cache, self._seal = Cache(), Seal()
+
+    @classmethod
+    def unprogrammed(cls, name: str, geometry: Geometry, weight: Tensor, bias: nn.Parameter | None) -> Self:
+        """A layer that awaits `install`."""
+        layer = cls.__new__(cls)
+        XbarLayer.__init__(layer, name, geometry, weight, bias)
+        return layer
+
+    def keep_a_parameter(self) -> None:
+        """Models ask `next(self.parameters())` for their device. This one is empty, and is not saved."""
+        self.register_parameter(_STAND_IN, nn.Parameter(self.float_weight.new_empty(0), requires_grad=False))
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        own = list(super().parameters(recurse))
+        return iter(own or [nn.Parameter(self.float_weight.new_empty(0), requires_grad=False)] * recurse)
+
+    def install(self, plan: Plan, hardware: Hardware, mitigation: Mitigation, seed: int) -> None:
+        """Programs the layer."""
+        self.tiling, self.mitigation, self.seed = plan.tiling, mitigation, seed
+        self.array.install(plan, hardware, int(stream(seed, self.name, "read").integers(2**62)))
+        self.periphery.install(plan)
+        self._seal = Seal(self.float_weight)
+        for part in (self.array, self.periphery):
+            part.to(self.float_weight.device).train(self.training)
+        if plan.response is not None:
+            self.array.remember_response(plan.response)
+
+    @property
+    def hardware(self) -> Hardware:
+        return self.array.hardware
+
+    @property
+    def weight(self) -> Tensor:
+        """The float weight that the crossbars were programmed from. It is read-only."""
+        return uncompiled(FloatWeight.wrap)(self.float_weight, {self: self.float_weight})
+
+    def effective_weight(self) -> Tensor:
+        """The weight that the crossbars and their digital terms really apply, shaped like `weight`.
+
+        Cells that are not ohmic are linearised. The converters' rounding and read noise are left out.
+        """
+        chain = Chain(self.tiling, self.array, self.periphery)
+        with plain_tensors():
+            matrix, _ = chain.probe(chain.linearised, self.float_weight.dtype)
+            return self.geometry.to_weight(self.tiling.merge(matrix)).to(self.float_weight.device)
+
+    def tiles(self) -> Iterator[Tile]:
+        """Each crossbar, by group, then block of inputs, then block of outputs."""
+        inputs = self.word_line_inputs()
+        for tile in range(self.tiling.count):
+            rows, cols = self.tiling.region(tile)
+            outputs = self.tiling.output_index[tile]
+            cells = (state[tile, rows, cols].clone() for state in (self.array.conductance, self.array.stuck))
+            yield Tile(*cells, inputs[tile, rows].clone(), outputs[outputs >= 0])  # type: ignore[call-arg]
+
+    def word_line_inputs(self) -> Tensor:
+        """[tiles, rows], the unrolled input on each word line, or -1."""
+        shuffle = self.array.active_shuffle()
+        return self.tiling.input_index if shuffle is None else reorder(self.tiling.input_index, shuffle.order)
+
+    def stuck_map(self) -> Tensor:
+        """[tiles, rows, cols], the siemens of each stuck cell and NaN elsewhere."""
+        return self.array.conductance.where(self.array.stuck, torch.nan).cpu()
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.multiply(input, self.bias)
+
+    def multiply(self, x: Tensor, bias: Tensor | None, geometry: Geometry | None = None) -> Tensor:
+        """The layer's output with any bias, without running its hooks."""
+        return uncompiled(XbarLayer._respond)(self, x, bias, geometry or self.geometry)
+
+    @cpu_by_default()
+    def _respond(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
+        with blaming(self.name):
+            geometry.check(x)
+            return _answer.get()(Call(self, unwrap(x), bias, geometry))
+
+    def _analog(self, call: Call, meter: Meter | None) -> Tensor:
+        _, x, bias, geometry = call
+        if x.is_meta:
+            return call.exact()  # only the shape is asked for
+        self._check_float_weight()
+        chain = Chain(self.tiling, self.array, self.periphery)
+        path = choose_path(chain, x, geometry, self._cache)
+        if not chain.rounds:
+            return path.run(x, bias, geometry)
+        own = self._cache.get(chain.sources, "meter", Meter)
+        with (meter or own).counting():
+            y = path.run(x, bias, geometry)
+        own.warn_if_it_matters(self.name)
+        return y
+
+    def _check_float_weight(self) -> None:
+        if not self._seal.holds(self.float_weight):
+            raise self.refuse_new_weight()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        before, intact = self.float_weight, self._seal.holds(self.float_weight)
+        self._cache.clear()
+        super()._apply(fn, recurse)
+        if intact and self.float_weight is not before:
+            self._seal = Seal(self.float_weight)  # a cast rounds the weight without making it another
+        return self
+
+    def crossbars(self) -> Sequence["XbarLayer"]:
+        return self, *self.derived_layers
+
+    def check_write(self) -> None:
+        raise self.refuse_new_weight()
+
+    def check_unchanged(self, tensor: Tensor) -> None:
+        self._check_float_weight()
+
+    def refuse_new_weight(self) -> Exception:
+        return new_weight_error(self.name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            raise self.refuse_new_weight()
+        super().__setattr__(name, value)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if is_weight_name(name):  # pruning starts here
+            raise self.refuse_new_weight()
+        super().register_parameter(name, param)
+
+    def get_extra_state(self) -> Tensor:
+        self._check_float_weight()
+        return layer_state.pack(
+            layer_state.Settings(
+                self.name,
+                dataclasses.asdict(self.geometry),
+                self.hardware,
+                self.mitigation,
+                self.seed,
+                self.array.reads,
+                self.digital_user,
+                self._seal.checksum,
+                sorted(
+                    self.array.state_dict(prefix="array.") | self.periphery.state_dict(prefix="periphery.")
+                ),
+                [name for name, hook in self.array.named_children() if hook in self.array.hooks()],
+            )
+        )
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Nothing is left to do: the settings decide which buffers exist, so they were read first."""
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.pop(prefix + _STAND_IN, None)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        if any(map(is_weight_name, own)):
+            raise self.refuse_new_weight()
+        # All is checked before anything is changed, so that a failure leaves the layer as it was.
+        with blaming(prefix.rstrip(".")), plain_tensors():
+            stored = layer_state.unpack(own, self.geometry, self.float_weight, self.bias)
+            if stored is not None:
+                settings, plan = stored
+                self.name, self.digital_user = settings.name, settings.digital_user
+                self.install(plan, settings.hardware, settings.mitigation, settings.seed)
+                self.array.reads = settings.reads
+                for name, hook in self.array.named_children():
+                    if isinstance(hook, ArrayHook) and name not in settings.hooks:
+                        hook.remove()
+        if _STAND_IN in self._parameters:
+            state_dict[prefix + _STAND_IN] = self._parameters[_STAND_IN]
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        if stored is not None:
+            self._seal = Seal(self.float_weight)
+            if _STAND_IN in self._parameters:
+                self.keep_a_parameter()  # in the dtype that was loaded
+
+    def extra_repr(self) -> str:
+        kernel = f", kernel_size={self.geometry.kernel}" if self.geometry.kernel else ""
+        tiles, rows, cols = self.tiling.shape
+        sizes = f"{self.geometry.in_channels}, {self.geometry.out_channels}{kernel}"
+        return f"{sizes}, crossbars={tiles}×({rows}×{cols}), mitigation={self.mitigation}"
+
+
+def crossbar_layers(chip: nn.Module) -> dict[str, XbarLayer]:
+    """The converted layers by their present names, each once."""
+    if not isinstance(chip, nn.Module):
+        raise TypeError(f"a chip is an nn.Module from convert(), not {type(chip).__name__}")
+    layers = {name: module for name, module in chip.named_modules() if isinstance(module, XbarLayer)}
+    if not layers:
+        raise ValueError("this model has no crossbar layers; pass the result of convert()")
+    return layers

@@ -1,0 +1,61 @@
+"""What one layer is to be programmed with, and programming it."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._seeds import stream
+from ..circuit.hardware import Hardware
+from ..mapping.layout import Inputs
+from ..mapping.methods.parasitics import is_hopeless, too_resistive
+from ..mapping.mitigation import Mitigation
+from ..mapping.plan import plan_layer
+from ..mapping.tiling import Tiling
+from .base import XbarLayer, blaming
+from .concerns import Concerns
+
+
+class Job(NamedTuple):
+    """`stuck` builds the layer's stuck map, which is large, on demand."""
+
+    hardware: Hardware
+    mitigation: Mitigation
+    seed: int
+    stuck: Callable[[Tiling], Tensor]
+
+    def checked_tiling(self, layer: XbarLayer) -> Tiling:
+        """Refuses what cannot work, before any of the work."""
+        with blaming(layer.name):
+            for part, values in (("weight", layer.float_weight), ("bias", layer.bias)):
+                if values is not None and not all(end.isfinite() for end in values.aminmax()):
+                    raise ValueError(f"its {part} contains NaN or infinity")
+            tiling = Tiling(*layer.geometry.matrix_shape, self.hardware)
+            if is_hopeless(tiling.rows, tiling.cols, self.hardware):
+                problem = too_resistive(tiling.rows, tiling.cols, self.hardware)
+                if "pm" in self.mitigation or "fit" in self.mitigation:
+                    raise ValueError(problem)
+                warnings.warn(f"layer {layer.name!r}: {problem}", stacklevel=2)
+        return tiling
+
+    def run(
+        self,
+        layer: XbarLayer,
+        tiling: Tiling,
+        inputs: Inputs | None,
+        concerns: Concerns,
+        advance: Callable[[float], None] = lambda weights: None,
+    ) -> None:
+        plan = plan_layer(
+            layer.geometry.to_matrix(layer.float_weight.cpu()).contiguous(),
+            self.stuck(tiling),
+            tiling,
+            self.hardware,
+            self.mitigation,
+            inputs,
+            stream(self.seed, layer.name, "programming"),
+            lambda share: advance(share * tiling.weights),
+        )
+        layer.install(plan, self.hardware, self.mitigation, self.seed)
+        concerns.examine(layer.name, plan, self.hardware, self.mitigation)
