@@ -9,12 +9,15 @@ import circuits
 import growth
 import measure
 import networks
+import pretrained
 import torch
 
 PARTS = {
     "peers": lambda data: circuits.peers(),
     "scaling": lambda data: circuits.scaling(),
     "resnet20": networks.resnet20,
+    "efficientnet": pretrained.efficientnet,
+    "minilm": pretrained.minilm,
     "growth": lambda data: growth.growth(),
     "interrupts": lambda data: growth.interrupts(),
 }
