@@ -32,7 +32,7 @@ METHODS = [
 STUDIES = {
     "paper-methods": [PAPER | FIVE | {"tile": [128, None]}, FIVE | {"defects": 0.1, "mitigation": "none"}],
     "uncalibrated": [PAPER | FIVE | {"tile": [128, None]}],
-    "converters": [PAPER | FIVE | CONVERTERS],
+    "converters": [PAPER | FIVE | CONVERTERS | {"subtract": ["digital", "analog"]}],
     "paper-circuit": [PAPER],
     "fit": [FIT | FIVE, FIT_OC | FIVE],
     "noise": [FIT | TWO | CONVERTERS | {"write_noise": 0.01}],

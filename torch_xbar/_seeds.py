@@ -29,3 +29,7 @@ def seeded(seed: int, gpus: Sequence[int] = ()) -> Iterator[None]:
 def seed_or_draw(seed: int | None) -> int:
     """None draws one from torch's generator."""
     return int(torch.randint(2**53, (), device="cpu")) if seed is None else integer("seed", seed)
+
+
+def gpus_of(model: torch.nn.Module) -> list[int]:
+    return sorted({parameter.device.index for parameter in model.parameters() if parameter.is_cuda})

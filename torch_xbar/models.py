@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from . import _download
 from ._checks import integer
-from ._seeds import seeded
+from ._seeds import gpus_of, seeded
 
 __all__ = ["ResNet", "load_checkpoint", "resnet20", "resnet32", "resnet44", "resnet56", "train"]
 
@@ -247,9 +247,8 @@ def train(model: _Model, dataset: Dataset, *, epochs: int, seed: int = 0, progre
     if not parameters:
         raise ValueError("the model has no parameters to train")
     device = parameters[0].device
-    gpus = [device.index] if device.type == "cuda" else []
 
-    with seeded(seed, gpus), torch.enable_grad():
+    with seeded(seed, gpus_of(model)), torch.enable_grad():
         # Near-equal batches, because batch norm cannot train on a last batch of one sample.
         parts = math.ceil(size / _BATCH_SIZE)
         batches = [

@@ -260,3 +260,28 @@ def test_the_work_of_an_unregistered_layer_is_counted():
     with pytest.warns(UserWarning, match="digital"):
         chip = xb.convert(model, example=torch.randn(3, 6))
     assert xb.summary(chip, torch.randn(3, 6)).analog_share == xb.summary(chip).analog_share == 24 / 60
+
+
+def test_a_profile_is_not_misled_by_a_models_own_state_or_randomness():
+    class Restless(Two):
+        memory = 0
+
+        def forward(self, x):
+            self.memory = 0.5 * self.memory + x + torch.randn_like(x)
+            return self.fc(self.memory)
+
+    (row,) = xb.profile(xb.convert(Restless(), PERFECT), torch.randn(24, 6), batch_size=8)
+    assert row.output_error < 1e-5 and row.accumulated_bits > 15
+
+
+def test_inputs_are_not_lost_for_looking_like_labels():
+    class Keywords(Two):
+        def forward(self, x, flag=False, **more):
+            return self.fc(x + more.get("y", 0))
+
+    x, y = torch.zeros(4, 6), torch.full((4, 6), 9.0)
+    assert xb.convert(Keywords(), calibration=[{"x": x, "y": y}]).fc.periphery.full_scale == 9
+    with pytest.warns(UserWarning, match="taken for batches"):
+        assert xb.convert(Keywords(), calibration=[x, y[:, None]]).fc.periphery.full_scale == 9
+    with pytest.warns(UserWarning, match="the first 1 went to the model"):
+        assert xb.evaluate(Keywords(), [(x, torch.zeros(4, 1), torch.arange(4))]).total == 4

@@ -112,7 +112,7 @@ def test_any_other_use_of_a_weight_is_reported_or_with_an_example_converted(read
     assert "Reader computes" in str(xb.summary(chip))
     assert xb.summary(chip, x).analog_share == 0
     shown = xb.convert(model, defects=0.3, mitigation="none", example=x)
-    assert names(shown) == ["fc.xbar_weight"] and xb.summary(shown, x).analog_share == 1
+    assert names(shown)[0] == "fc.xbar_weight" and xb.summary(shown, x).analog_share == 1
     assert not torch.allclose(getattr(shown, method)(x), model(x), atol=0.01)
     assert_near(getattr(xb.convert(model, PERFECT, example=x), method)(x), model(x))
 

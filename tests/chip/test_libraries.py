@@ -115,3 +115,16 @@ def test_weights_out_of_sight_are_counted():
         == xb.summary(chip, torch.randn(3, 6)).analog_share
         == pytest.approx(0.4)
     )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_a_quantisation_aware_model_that_still_observes():
+    quantization = pytest.importorskip("torch.ao.quantization")
+    model, x = nn.Sequential(nn.Linear(16, 16), nn.ReLU(), nn.Linear(16, 4)), torch.randn(8, 16)
+    model.qconfig = quantization.QConfig(nn.Identity, quantization.default_weight_fake_quant)
+    model = quantization.prepare_qat(model)
+    model(x)
+    model[0].weight.data *= 1.5  # as training does, which the observer follows only slowly
+    chip = xb.convert(model, PERFECT)
+    assert_near(chip(x), model(x))
+    assert len(names(chip)) == 2 and torch.equal(chip(x), chip(x))

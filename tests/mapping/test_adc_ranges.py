@@ -157,14 +157,17 @@ def test_the_profile_counts_each_clipped_conversion(hooked):
 @pytest.mark.parametrize(("setting", "kind"), [("adc_bits", "ADCs"), ("dac_bits", "DACs")])
 @pytest.mark.parametrize("hardware", [HW(), HW(read_noise=0.001)])
 def test_a_running_chip_warns_once_when_clipping_matters(setting, kind, hardware):
-    model, (calibration, x) = nn.Sequential(nn.Conv2d(4, 8, 3)), torch.randn(2, 64, 4, 16, 16)
+    model, (calibration, x) = (
+        nn.Sequential(nn.Conv2d(4, 8, 3), nn.Conv2d(8, 8, 1)),
+        torch.randn(2, 64, 4, 16, 16),
+    )
     chip = xb.convert(model, hardware.replace(**{setting: 8}), calibration=calibration)
     for _ in range(5):
         chip(x)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for _ in range(3):
             chip(4 * x)
-    assert [f"the {kind} of layer '0' clip" in str(warning.message) for warning in caught] == [True]
+    assert [f"the {kind} of '0' clip" in str(warning.message) for warning in caught] == [True]
 
 
 def test_adcs_that_calibration_does_not_reach_are_named():

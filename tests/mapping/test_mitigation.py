@@ -244,7 +244,7 @@ def test_mitigations_parse_in_any_order_and_case(text, canonical):
         ({"mitigation": "oc+oc-a"}, "two forms"),
         ({"defects": 1.5}, "rate must be at least 0 and at most 1"),
         ({"defects": float("nan")}, "rate must be finite"),
-        ({"defects": "0.1"}, "0.1"),
+        ({"defects": "10"}, "0% to 100%"),
         ({"defects": {5: xb.DefectMap.from_cells([(0, 0, "on")])}}, "tile number"),
         ({"calibration": torch.full((3, 4), torch.nan)}, "NaN"),
         ({"calibration": torch.ones(3, 5)}, r"must be \[..., 4\]"),

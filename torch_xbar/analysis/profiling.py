@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +11,12 @@ from torch import Tensor, nn
 from .._checks import integer
 from .._devices import cpu_by_default
 from .._progress import progress_bar
+from .._seeds import gpus_of, seeded
 from ..chip.batches import Batch, Batches, Data, evaluating
 from ..chip.outputs import float_outputs, squared_error
+from ..chip.snapshot import leaving_no_state
 from ..nn.base import Call, XbarLayer, answering, crossbar_layers
-from ..nn.clipping import Meter
+from ..nn.clipping import Alarm, Meter
 from .metrics import ErrorTally
 from .table import Table
 
@@ -106,20 +108,16 @@ def profile(
         return actual
 
     with evaluating(chip), progress_bar("Profiling", batches.count, progress) as advance:
-        for batch in batches:
+        for turn, batch in enumerate(batches):
             reference.clear()
-            with answering(remember):
-                output = batch.through(chip)
-            expected = [tensor.clone() for tensor in float_outputs(output)] if output_samples > 0 else []
-            running = list(reference) if expected else []
-            with answering(compare):
+            expected = _trial(chip, batch, remember, turn)
+            for layer in list(reference) if output_samples > 0 else ():
+                alone[layer] += squared_error(expected, _trial(chip, batch, _only(layer), turn))
+            with answering(compare), seeded(turn, gpus_of(chip)):
                 batch.through(chip)
-            for layer in running:
-                alone[layer] += squared_error(expected, _with_only(layer, chip, batch))
             output_samples -= batch.samples
             advance(1)
-    for name, layer in layers.items():
-        meters[layer].warn_if_it_matters(name)
+    Alarm().check({name: meters[layer] for name, layer in layers.items()})
 
     def bits(tally: ErrorTally) -> tuple[float, float]:
         return tally.bits(), tally.bits(worst=True)
@@ -140,7 +138,11 @@ def profile(
     return Profile(rows, [name for name, layer in layers.items() if not own[layer].count])
 
 
-def _with_only(layer: XbarLayer, chip: nn.Module, batch: Batch) -> list[Tensor]:
-    """The network's outputs when every other layer is exact."""
-    with answering(lambda call: call.analog(Meter()) if call.layer is layer else call.exact()):
-        return float_outputs(batch.through(chip))
+def _trial(chip: nn.Module, batch: Batch, answer: Callable[[Call], Tensor], seed: int) -> list[Tensor]:
+    """The network's outputs. Every pass over a batch must start from the same state and random numbers."""
+    with leaving_no_state(chip), seeded(seed, gpus_of(chip)), answering(answer):
+        return [tensor.clone() for tensor in float_outputs(batch.through(chip))]
+
+
+def _only(layer: XbarLayer) -> Callable[[Call], Tensor]:
+    return lambda call: call.analog(Meter()) if call.layer is layer else call.exact()

@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 
 from .._devices import cpu_by_default
 from ..chip.batches import Data
-from ..chip.weights import REASON, UNREGISTERED, digital_matrices, unregistered
+from ..chip.weights import EXCLUDED, REASON, UNREGISTERED, digital_matrices, unregistered
 from ..mapping.encoding import Encoding
 from ..mapping.readout import Readout
 from ..nn.base import XbarLayer, crossbar_layers
@@ -200,6 +200,8 @@ def _why_digital(module: nn.Module, matrices: set[nn.Module]) -> str | None:
     sources = sources_of(module).values()
     if user := next(filter(None, (source.digital_user for source in sources)), None):
         return f"{user} computes with its float weight"
+    if (reason := getattr(module, REASON, EXCLUDED)) != EXCLUDED:
+        return reason
     if module not in matrices and (
         sources or any(map(sources_of, getattr(module, "parametrizations", {}).values()))
     ):

@@ -1,15 +1,16 @@
 """How a whole model's multiply-adds with weights divide between its crossbars and digital arithmetic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
 
 from ..chip.batches import Batch
 from ..chip.tracing import Lineage, Tracer
-from ..chip.weights import Place, analog_weights, digital_matrices
-from ..nn.base import Call
+from ..chip.weights import REASON, UNTRACED, Place, analog_weights, digital_matrices
+from ..nn.base import Call, XbarLayer
 from ..nn.products import Product
+from ..nn.sources import sources_of
 
 
 def share_of_weights(chip: nn.Module) -> float:
@@ -23,7 +24,7 @@ class WorkCounter:
     def __init__(self, chip: nn.Module, answer: Callable[[Call], Tensor]) -> None:
         self._chip, self._answer = chip, answer
         self._analog = self._digital = self._calls = 0
-        self._counted: set[Place] = set()
+        self._counted_digital: set[Place] = set()
         self._tracer = Tracer(chip, self._multiply, self._call, routes=True)
 
     def run(self, batch: Batch) -> None:
@@ -39,20 +40,26 @@ class WorkCounter:
         calls, y = self._calls, product.compute()
         if self._calls == calls and any(place.is_weight for place in lineage.places):
             self._digital += product.geometry.multiply_adds(y)
-        self._counted |= lineage.places
+            self._counted_digital |= lineage.places
         return y
 
     def analog_share(self) -> float:
         """Weights that work out of sight, as in a custom kernel, count as running as often as the others."""
         digital = digital_matrices(self._chip)
-        unseen = sum(
-            count
-            for place, count in digital.items()
-            if place not in self._counted and (place in self._tracer.touched or _is_opaque(place))
-        )
-        seen = 1 - unseen / (analog_weights(self._chip) + sum(digital.values()))
+        hidden = {place: count for place, count in digital.items() if self._works_unseen(place)}
+        hidden |= {place: place.tensor.numel() for place in _also_used_digitally(self._chip)}
+        unseen = sum(count for place, count in hidden.items() if place not in self._counted_digital)
+        seen = max(0.0, 1 - unseen / (analog_weights(self._chip) + sum(digital.values())))
         return seen * self._analog / max(1, self._analog + self._digital)
 
+    def _works_unseen(self, place: Place) -> bool:
+        untraced = getattr(place.module, REASON, None) == UNTRACED
+        opaque = isinstance(place.module, torch.jit.ScriptModule) or place.is_packed
+        return untraced or opaque or place in self._tracer.touched
 
-def _is_opaque(place: Place) -> bool:
-    return isinstance(place.module, torch.jit.ScriptModule) or place.is_packed
+
+def _also_used_digitally(chip: nn.Module) -> Iterator[Place]:
+    for module in chip.modules():
+        yield from (Place(module, name) for name, source in sources_of(module).items() if source.digital_user)
+        if isinstance(module, XbarLayer) and module.digital_user:
+            yield Place(module, "float_weight")

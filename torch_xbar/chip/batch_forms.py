@@ -1,6 +1,7 @@
 """Telling a batch's inputs from its labels, by what the model's `forward` takes."""
 
 import inspect
+import itertools
 import math
 import re
 import warnings
@@ -60,7 +61,11 @@ class BatchForm:
         kinds = {parameter.kind for parameter in parameters}
         positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
         self.required = sum(parameter.default is parameter.empty for parameter in positional)
-        self.accepted = math.inf if inspect.Parameter.VAR_POSITIONAL in kinds else len(positional)
+        self.accepted = (
+            math.inf
+            if inspect.Parameter.VAR_POSITIONAL in kinds
+            else len(list(itertools.takewhile(_is_input, positional)))
+        )
         self._keywords = {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
         self._any_keyword = inspect.Parameter.VAR_KEYWORD in kinds
         annotation = str(positional[0].annotation) if positional else ""
@@ -132,8 +137,9 @@ class BatchForm:
 
     def _from_dict(self, item: Mapping[str, Any]) -> tuple[Any, Any]:
         inputs, key = dict(item), self._label_key(item)
-        # A decoder may need its labels, so a model that names them gets them.
-        if key is not None and key not in self._keywords:
+        # A decoder may need its labels, so a model that can take them gets them.
+        passed_on = self._any_keyword and (key == "labels" or not self._needs_labels)
+        if key is not None and key not in self._keywords and not passed_on:
             del inputs[key]
         labels = None if key is None else item[key]
         if self._any_keyword or inputs.keys() <= self._keywords:
@@ -182,6 +188,10 @@ def _parameters(model: nn.Module) -> Sequence[inspect.Parameter]:
         return list(inspect.signature(model.forward).parameters.values())
     except (TypeError, ValueError, AttributeError):  # compiled code may not tell
         return list(inspect.signature(lambda *inputs, **options: None).parameters.values())
+
+
+def _is_input(parameter: inspect.Parameter) -> bool:
+    return not isinstance(parameter.default, bool | str)
 
 
 def _is_mask(first: Tensor, second: Any) -> bool:

@@ -131,17 +131,18 @@ class Batches:
             if len(parts) == 2 and tensors[1].dim() == 1:
                 raise ValueError(f"there are {len(tensors[0])} inputs but {len(tensors[1])} labels")
             return False
-        unlike = len({(tensor.dim(), tensor.is_floating_point()) for tensor in tensors}) > 1
+        unlike = len({tensor.is_floating_point() for tensor in tensors}) > 1 or tensors[-1].dim() == 1
         ignored = not tensors[-1].is_floating_point() and bool((tensors[-1] == IGNORED_LABEL).any())
         if unlike or ignored or labelled or self._form.required > 1:
             return True
         one_memory = len({tensor.untyped_storage().data_ptr() for tensor in tensors}) == 1
-        if not isinstance(parts, tuple) or len(parts) > 3 or one_memory:
+        one_rank = len({tensor.dim() for tensor in tensors}) == 1
+        if (one_rank and not isinstance(parts, tuple)) or len(parts) > 3 or one_memory:
             return False
-        pair = len({tensor.shape for tensor in tensors}) > 1
+        pair = len({tensor.shape if isinstance(parts, tuple) else tensor.shape[-1] for tensor in tensors}) > 1
         self._form.guess(
-            f"a tuple of {len(parts)} tensors was taken for {'inputs and labels' if pair else 'batches'}; "
-            "pass [(inputs, labels)] or a list of input batches to say which it is"
+            f"{len(parts)} tensors were taken for {'inputs and labels' if pair else 'batches'}; "
+            "pass [(inputs, labels)] or [(inputs,), (inputs,)] to say which it is"
         )
         return pair
 

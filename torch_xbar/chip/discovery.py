@@ -1,11 +1,13 @@
 """Finding the products that a model makes with its weights by itself, in place of calling a layer."""
 
 import contextlib
+import functools
 import inspect
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +21,7 @@ from ..nn.products import Product
 from ..nn.sources import own_tensor
 from .batches import Batch, evaluating
 from .copying import WEIGHT_HOOKS
-from .snapshot import undone
+from .snapshot import leaving_no_state
 from .tracing import Lineage, Tracer
 from .weights import REASON, Place, digital_matrices, places_of
 
@@ -34,7 +36,15 @@ class Finding:
 
     layers: dict[str, XbarLayer] = field(default_factory=dict)
     places: set[Place] = field(default_factory=set)
-    mixed: bool = False
+    mixes: frozenset[str] = frozenset()
+
+
+class Trial(NamedTuple):
+    """One call of a module, and the findings that it showed."""
+
+    module: nn.Module
+    call: Callable[[], object]
+    showed: set[Place]
 
 
 class Discovery:
@@ -42,55 +52,51 @@ class Discovery:
 
     Attributes:
         findings: By the largest tensor that each matrix is computed from.
+        trials: The calls that showed them.
         used: The crossbar layers that multiplied something by their own weight.
-        written: The tensors that the model writes to as it runs.
-        touched: Those that met inputs in other ways.
+        constants: The buffers that inputs were multiplied by.
+        tracer: Tells what else became of each tensor.
     """
 
-    def __init__(self, chip: nn.Module, examples: Iterable[Batch]) -> None:
+    def __init__(self, chip: nn.Module, examples: Iterable[Batch], excluded: set[Place]) -> None:
         self.findings: dict[Place, Finding] = {}
+        self.trials: list[Trial] = []
         self.used: set[nn.Module] = set()
-        self._chip, self._matrices = chip, digital_matrices(chip)
+        self.constants: set[Place] = set()
+        self.tracer = Tracer(chip, self._multiply, self._answer, routes=False)
+        self._matrices, self._excluded = digital_matrices(chip), excluded
         self._order = {place: turn for turn, place in enumerate(itertools.chain(*places_of(chip).values()))}
         self._seen: dict[tuple[Lineage, object], list[tuple[Tensor, Geometry]]] = {}
-        tracer = Tracer(chip, self._multiply, self._answer, routes=False)
-        self.written, self.touched = tracer.written, tracer.touched
         for batch in itertools.islice(examples, _MOST_BATCHES):
-            with self._trial(chip), tracer.watching(batch.inputs):
-                batch.through(chip)
+            self._try(chip, functools.partial(batch.through, chip), batch.inputs)
             if not self.unexplained():
                 break
         parents = {child: module for module in chip.modules() for child in module.children()}
         for place in self.unexplained():
             for module in _owner_and_parent(place.module, parents):
-                if place in self.unexplained():
-                    self._probe(module, place.tensor, tracer)
+                if self._is_unexplained(place):
+                    self._probe(module, place.tensor)
 
     def unexplained(self) -> list[Place]:
         """The matrix weights that have not been seen at work, or only in part."""
-        helping = {place for finding in self.findings.values() for place in finding.places}
-        return [
-            place
-            for place in self._matrices
-            if place in self._order
-            and not hasattr(place.module, REASON)
-            and (self._is_partial(place) if place in helping else place not in self.touched)
-        ]
+        return list(filter(self._is_unexplained, self._matrices))
 
-    def _is_partial(self, place: Place) -> bool:
+    def _is_unexplained(self, place: Place) -> bool:
+        if place not in self._order or place in self._excluded or hasattr(place.module, REASON):
+            return False
+        if not any(place in finding.places for finding in self.findings.values()):
+            return place not in self.tracer.touched and place not in self.tracer.tables
         layers = self.findings.get(place, Finding()).layers.values()
         return 0 < sum(layer.float_weight.numel() for layer in layers) < place.tensor.numel()
 
-    @contextlib.contextmanager
-    def _trial(self, module: nn.Module) -> Iterator[None]:
-        """Its findings count only if it runs to the end, and it leaves no state in the model."""
-        buffers = (buffer for name, buffer in module.named_buffers() if not name.endswith("float_weight"))
+    def _try(self, module: nn.Module, call: Callable[[], object], inputs: Any) -> None:
+        """What it shows counts only if it runs to the end."""
         self._seen = {}
-        with undone(module, buffers), evaluating(module):
-            yield
-        for (lineage, _), seen in self._seen.items():
-            for weight, geometry in seen:
-                self._record(weight, geometry, lineage)
+        with leaving_no_state(module), evaluating(module), self.tracer.watching(inputs):
+            call()
+        products = ((*product, lineage) for (lineage, _), seen in self._seen.items() for product in seen)
+        if showed := set(filter(None, itertools.starmap(self._record, products))):
+            self.trials.append(Trial(module, call, showed))
 
     def _answer(self, call: Call) -> Tensor:
         self.used.add(call.layer)
@@ -105,41 +111,43 @@ class Discovery:
                 seen.append((weight.clone(), product.geometry))
         return product.compute()
 
-    def _record(self, weight: Tensor, geometry: Geometry, lineage: Lineage) -> None:
+    def _record(self, weight: Tensor, geometry: Geometry, lineage: Lineage) -> Place | None:
+        """Returns the place of the finding, if the product is one for crossbars."""
+        if not lineage.places <= self._order.keys():  # an unregistered module's
+            return None
         weights = [place for place in lineage.places if place.is_weight and own_tensor(*place) is not None]
-        if not weights or not lineage.places <= self._order.keys():  # an unregistered module's stay digital
-            return
+        if not weights:
+            self.constants |= lineage.places
+            return None
         # Of the modules that share a tensor, one that multiplies by it comes before an embedding.
         main = max(weights, key=lambda p: (p.tensor.numel(), p in self._matrices, -self._order[p]))
-        if hasattr(main.module, REASON):
-            return
+        if hasattr(main.module, REASON) or main in self._excluded:
+            return None
         finding = self.findings.setdefault(main, Finding())
         finding.places |= lineage.places
-        finding.mixed |= lineage.mixed
+        finding.mixes |= lineage.mixes
         if isinstance(main.module, XbarLayer) and holder_of(weight, geometry, [main.module]):
             self.used.add(main.module)
         elif not _holds(finding, weight, geometry):
             stack = _stack_of(weight, main.tensor) if lineage.picked else None
-            for suffix, matrix in ({"": weight} if stack is None else stack).items():
-                if not _holds(finding, matrix, geometry):
-                    names = (suffix if turn == 1 else f"{suffix}_use{turn}" for turn in itertools.count(1))
-                    name = next(name for name in names if name not in finding.layers)
-                    finding.layers[name] = layer_for(
-                        "", geometry, matrix if stack is None else matrix.clone(), None
-                    )
+            for suffix, matrix in (stack or {"": weight}).items():
+                names = (suffix if turn == 1 else f"{suffix}_use{turn}" for turn in itertools.count(1))
+                name = next(name for name in names if name not in finding.layers)
+                finding.layers[name] = layer_for("", geometry, matrix.clone() if stack else matrix, None)
+        return main
 
-    def _probe(self, module: nn.Module, weight: Tensor, tracer: Tracer) -> None:
+    def _probe(self, module: nn.Module, weight: Tensor) -> None:
         """Most layers take one of a few shapes, so they need no example."""
         for shape in _likely_shapes(module, weight):
             x = torch.rand(shape, generator=torch.Generator().manual_seed(0)).to(weight.device)
             x = x.to(weight.dtype) if weight.is_floating_point() else x
-            touched = set(tracer.touched)
+            known = [(places, set(places)) for places in (self.tracer.touched, self.tracer.tables)]
             with contextlib.suppress(Exception):  # a wrong guess can fail in any way
-                with self._trial(module), tracer.watching(x):
-                    _call_without_the_users_hooks(module, x)
+                self._try(module, functools.partial(_call_without_the_users_hooks, module, x), x)
                 if self._seen:
                     return
-            tracer.touched &= touched
+            for places, before in known:
+                places &= before
 
 
 def _call_without_the_users_hooks(module: nn.Module, x: Tensor) -> None:
@@ -175,7 +183,8 @@ def _stack_of(weight: Tensor, source: Tensor) -> dict[str, Tensor] | None:
 def _owner_and_parent(module: nn.Module, parents: dict[nn.Module, nn.Module]) -> Iterable[nn.Module]:
     def upward(module: nn.Module | None) -> Iterator[nn.Module]:
         while module is not None:
-            if type(module).forward is not nn.Module.forward and not isinstance(module, ParametrizationList):
+            callable_alone = not isinstance(module, ParametrizationList | torch.jit.ScriptModule)
+            if callable_alone and type(module).forward is not nn.Module.forward:
                 yield module
             module = parents.get(module)
 

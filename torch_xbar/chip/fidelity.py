@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._seeds import seeded
+from .._seeds import gpus_of, seeded
 from ..nn.base import Call, answering
 from .batches import Batch
 from .outputs import float_outputs, squared_error
-from .snapshot import undone
+from .snapshot import leaving_no_state
 
 
 class _Unfused(TorchFunctionMode):
@@ -23,9 +23,7 @@ class _Unfused(TorchFunctionMode):
 
 def behaviour(model: nn.Module, batch: Batch, *, keep_weights: bool) -> list[Tensor]:
     """The float outputs of two calls in a row, so that any state shows. The model is left as it was."""
-    buffers = [buffer for name, buffer in model.named_buffers() if not name.endswith("float_weight")]
-    gpus = {tensor.device.index for tensor in model.parameters() if tensor.is_cuda}
-    with undone(model, [*buffers, *(model.parameters() if keep_weights else ())]), seeded(0, sorted(gpus)):
+    with leaving_no_state(model, parameters=keep_weights), seeded(0, gpus_of(model)):
         for module in model.modules():
             module.training = False  # `eval` may do more, such as merging weights
             if isinstance(module, nn.DataParallel):

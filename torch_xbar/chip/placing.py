@@ -1,4 +1,4 @@
-"""Deciding which of a model's products go onto crossbars, and saying what does not."""
+"""Deciding which of a model's products go onto crossbars."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -6,18 +6,25 @@ from typing import Any, NoReturn
 
 from torch import nn
 
-from .._checks import listed, unknown
+from .._checks import unknown
 from ..nn.base import XbarLayer
+from ..nn.clipping import Alarm
 from .batches import Batch
 from .discovery import Discovery
+from .leftovers import report_digital
+from .reading import multiplied_in_source
 from .replacing import dequantise, replace_registered
-from .routing import connect
-from .selection import Selector, selected
+from .routing import connect, seal, that_hold_up
+from .selection import Selector, covers, selected
 from .snapshot import Snapshot
 from .surgery import LAYERS, is_plain, swap_attention, swap_layers
-from .weights import EXCLUDED, REASON, UNREGISTERED, analog_weights, digital_matrices, unregistered
-
-_UNTRACED = "no product with its weights was seen"
+from .weights import (
+    EXCLUDED,
+    REASON,
+    Place,
+    analog_weights,
+    mark_matrix,
+)
 
 
 def place_layers(
@@ -37,21 +44,24 @@ def place_layers(
         if is_plain(module, (nn.MultiheadAttention,)) and is_plain(module.out_proj)
     }
     swap_attention(chip, plain)
-    for selector in _mark_excluded(chip, exclude):
-        if selector in unmatched:
-            if isinstance(selector, str):
-                raise ValueError(f"exclude: {unknown('layer', selector, dict(chip.named_modules()))}")
-            raise ValueError(f"exclude: the model has no {selector.__name__}")
+    unmatched = [selector for selector in _mark_excluded(chip, exclude) if selector in unmatched]
+    excluded = {place for selector in unmatched for place in _weights_named(chip, selector)}
+    _freeze_weight_observers(chip)
+    for place in multiplied_in_source(chip):
+        if place.is_weight and place.tensor.dim() > 1 and not is_plain(place.module):
+            mark_matrix(place, True)
 
     # Other attention reads its output projection's weight rather than calling it.
     layers = set(filter(is_plain, _candidates(chip))) - {module.out_proj for module in attention - plain}
     _warn_of_type_tests(chip, layers)
-    discovery = _swap_and_discover(chip, layers, examples or tuple)
-    connect(chip, discovery.findings)
+    discovery = _swap_and_discover(chip, layers, examples or tuple, excluded)
+    if discovery.findings:
+        connect(chip, that_hold_up(chip, discovery))
+        seal(chip)
     if not analog_weights(chip):
         advice = "; if it multiplies by weights in its own code, pass an example= input" * (examples is None)
         raise ValueError(f"the model has no product with a weight left to convert{advice}")
-    _report_digital(chip, discovery, traced=examples is not None)
+    report_digital(chip, discovery, excluded, traced=examples is not None)
     finish(chip)
 
 
@@ -67,17 +77,42 @@ def _mark_excluded(chip: nn.Module, exclude: list[Selector]) -> list[Selector]:
     return [selector for selector, modules in zip(exclude, matches, strict=True) if not modules]
 
 
+def _weights_named(chip: nn.Module, selector: Selector) -> list[Place]:
+    """Weights that a module multiplies by in its own code, by their names or their layers'."""
+    if not isinstance(selector, str):
+        raise ValueError(f"exclude: the model has no {selector.__name__}")
+    places = [
+        Place(module, name)
+        for path, module in chip.named_modules()
+        for name, _ in module.named_parameters(recurse=False)
+        if not is_plain(module)
+        and any(covers(selector, f"{path}.{stem}{name}".lstrip(".")) for stem in ("", "xbar_"))
+    ]
+    if not places:
+        raise ValueError(f"exclude: {unknown('layer', selector, dict(chip.named_modules()))}")
+    return places
+
+
+def _freeze_weight_observers(chip: nn.Module) -> None:
+    """Torch's quantisation-aware layers move their weights' scale in every call, even in eval mode."""
+    for module in _candidates(chip):
+        quantiser: Any = getattr(module, "weight_fake_quant", None)
+        if hasattr(quantiser, "disable_observer"):
+            quantiser(module.weight)  # it may never have run
+            quantiser.disable_observer()
+
+
 def _swap_and_discover(
-    chip: nn.Module, layers: set[nn.Module], examples: Callable[[], Iterable[Batch]]
+    chip: nn.Module, layers: set[nn.Module], examples: Callable[[], Iterable[Batch]], excluded: set[Place]
 ) -> Discovery:
     before = Snapshot(layers)
     swap_layers(chip, layers)
     while True:
-        discovery = Discovery(chip, examples())
+        discovery = Discovery(chip, examples(), excluded)
         # A layer whose weight is only raw material, or is rewritten in each pass, must stay a float module.
         read = {place for finding in discovery.findings.values() for place in finding.places}
         idle = {place.module for place in read if place.name == "float_weight"} - discovery.used
-        rewritten = {place.module for place in discovery.written if place.name == "float_weight"}
+        rewritten = {place.module for place in discovery.tracer.written if place.name == "float_weight"}
         if not (back := (idle | rewritten) & layers):
             return discovery
         for module in back:
@@ -108,37 +143,12 @@ def _warn_of_type_tests(model: nn.Module, layers: set[nn.Module]) -> None:
             )
 
 
-def _report_digital(chip: nn.Module, discovery: Discovery, *, traced: bool) -> None:
-    for name, _ in unregistered(chip):
-        warnings.warn(f"layer {name!r} stays digital: {UNREGISTERED}", stacklevel=2)
-    paths = {module: name for name, module in chip.named_modules()}
-    left = {p: n for p, n in digital_matrices(chip).items() if getattr(p.module, REASON, None) != EXCLUDED}
-    names = {
-        place: f"{paths[place.module]}.{place.name}".lstrip(".") for place in left if place.module in paths
-    }
-    for place in names:
-        setattr(place.module, REASON, _UNTRACED)
-    share = sum(left.values()) / (sum(left.values()) + analog_weights(chip))
-    # A large model's odd table, such as a gate's, is not worth a warning once an example has shown it.
-    worth_telling = [
-        name
-        for place, name in names.items()
-        if place not in discovery.touched or isinstance(place.module, LAYERS)
-    ]
-    if worth_telling or share > 0.5:
-        remedy = (
-            "see register_layer" if traced else "pass an example= input or calibration= data to find them"
-        )
-        warnings.warn(
-            f"{share:.1%} of the matrix weights stay digital and have no defects, since no product was "
-            f"seen with {listed(worth_telling or names.values()) or 'them'}; {remedy}",
-            stacklevel=2,
-        )
-
-
 def finish(chip: nn.Module) -> None:
-    """Mends what a model expects of its float layers."""
+    """Makes one chip of the layers, and mends what a model expects of its float ones."""
+    alarm = Alarm()
     for module in chip.modules():
+        if isinstance(module, XbarLayer):
+            module.alarm = alarm
         if hasattr(type(module), "save_pretrained"):
             vars(module)["save_pretrained"] = _refuse_save_pretrained
         answers_itself = isinstance(module, XbarLayer) and module is not chip

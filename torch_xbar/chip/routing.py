@@ -5,14 +5,16 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from ..nn.base import XbarLayer
-from ..nn.float_weight import new_weight_error
+from ..nn.base import Call, XbarLayer, answering
+from ..nn.float_weight import new_weight_error, quietly
 from ..nn.geometry import Geometry
 from ..nn.layers import layer_for
 from ..nn.sources import Source, add_source, own_tensor, remove_source, sources_of
-from .discovery import Finding
+from .batches import evaluating
+from .discovery import Discovery, Finding
+from .snapshot import Snapshot, leaving_no_state
 from .surgery import is_plain, keep_off_fused_kernels, swap_layers
 from .weights import Place
 
@@ -34,10 +36,36 @@ def connect(chip: nn.Module, findings: Mapping[Place, Finding]) -> None:
             if own_tensor(*place) is not None:
                 shares = place.tensor is main.tensor
                 _add_origin(
-                    place, paths[place.module], finding.layers.values() if shares else (), finding.mixed
+                    place, paths[place.module], finding.layers.values() if shares else (), finding.mixes
                 )
     if findings:
         _finish(chip)
+
+
+def that_hold_up(chip: nn.Module, discovery: Discovery) -> dict[Place, Finding]:
+    """The findings whose products really reach their layers, in one call and the next.
+
+    A weight may change from call to call, or be fetched in a way that passes its module's table by.
+    """
+    before, failed = Snapshot(chip.modules()), set()
+    connect(chip, discovery.findings)
+    called: set[XbarLayer] = set()
+
+    def record(call: Call) -> Tensor:
+        called.add(call.layer)
+        return call.exact()
+
+    for module, call, showed in discovery.trials:
+        called.clear()
+        with quietly(), leaving_no_state(module), evaluating(module), answering(record):
+            call()
+            call()
+        for main in showed:
+            layers, source = discovery.findings[main].layers.values(), sources_of(main.module).get(main.name)
+            if (layers and called.isdisjoint(layers)) or (source is not None and source.missed):
+                failed.add(main)
+    before.restore()
+    return {main: finding for main, finding in discovery.findings.items() if main not in failed}
 
 
 def _home(chip: nn.Module, place: Place, paths: dict[nn.Module, str]) -> tuple[nn.Module, str]:
@@ -60,14 +88,14 @@ def _add_layer(home: nn.Module, path: str, attribute: str, layer: XbarLayer) -> 
     home.add_module(attribute, layer.eval())
 
 
-def _add_origin(place: Place, path: str, layers: Iterable[XbarLayer], mixes: bool) -> None:
+def _add_origin(place: Place, path: str, layers: Iterable[XbarLayer], mixes: frozenset[str]) -> None:
     module, name = place
     if isinstance(module, XbarLayer) and name == "float_weight":
         module.derived_layers = tuple(dict.fromkeys((*module.derived_layers, *layers)))
-        module.derives, module.mixes = True, module.mixes or mixes
+        module.derives, module.mixes = True, module.mixes | mixes
         return
-    source = sources_of(module).get(name) or Source(f"{path}.{name}".lstrip("."), place.tensor)
-    source.layers, source.mixes = list(dict.fromkeys((*source.layers, *layers))), source.mixes or mixes
+    source = sources_of(module).get(name) or Source(f"{path}.{name}".lstrip("."))
+    source.layers, source.mixes = list(dict.fromkeys((*source.layers, *layers))), source.mixes | mixes
     add_source(module, name, source)
     if place.tensor.is_leaf:  # training must not move what is on crossbars
         place.tensor.requires_grad_(False)
@@ -75,9 +103,9 @@ def _add_origin(place: Place, path: str, layers: Iterable[XbarLayer], mixes: boo
 
 def _finish(chip: nn.Module) -> None:
     keep_off_fused_kernels(chip, {module for module in chip.modules() if sources_of(module)})
-    if _after_loading not in chip._load_state_dict_post_hooks.values():
+    if seal not in chip._load_state_dict_post_hooks.values():
         chip.register_load_state_dict_pre_hook(_before_loading)
-        chip.register_load_state_dict_post_hook(_after_loading)
+        chip.register_load_state_dict_post_hook(seal)
 
 
 def _origins(chip: nn.Module) -> dict[tuple[str, str], Any]:
@@ -107,7 +135,7 @@ def describe(chip: nn.Module) -> dict[str, Any]:
                 "module": path,
                 "tensor": name,
                 "layers": [paths[layer] for layer in _layers_of(origin)],
-                "mixes": origin.mixes,
+                "mixes": sorted(origin.mixes),
                 "digital_user": origin.digital_user,
             }
             for (path, name), origin in origins.items()
@@ -131,7 +159,9 @@ def rebuild(chip: nn.Module, described: Mapping[str, Any]) -> None:
                 modules[name] = layer_for(
                     name, geometry, torch.zeros(geometry.weight_shape, device=tensor.device), None
                 )
-            _add_origin(place, entry["module"], [modules[name] for name in entry["layers"]], entry["mixes"])  # type: ignore[misc]
+            _add_origin(
+                place, entry["module"], [modules[name] for name in entry["layers"]], frozenset(entry["mixes"])
+            )  # type: ignore[misc]
             if source := sources_of(place.module).get(place.name):
                 source.digital_user = entry["digital_user"]
         for name in described["layers"]:
@@ -174,7 +204,8 @@ def _before_loading(chip: nn.Module, state: dict[str, Any], prefix: str, *_: Any
     swap_layers(chip, {module for module, name in paths.items() if name in programmed and is_plain(module)})
 
 
-def _after_loading(chip: nn.Module, _: Any) -> None:
+def seal(chip: nn.Module, *_: Any) -> None:
+    """From now on, a product that matches no layer because its weight has changed is an error."""
     for module in chip.modules():
         for name, source in sources_of(module).items():
             source.seal(Place(module, name).tensor)

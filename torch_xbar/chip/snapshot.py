@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..nn.physical import Physical
 from ..nn.sources import SourceTable
 from .copying import check_model, copy_model
 
@@ -74,9 +75,13 @@ def _refill(holder: Any, items: list[Any]) -> None:
 
 
 @contextlib.contextmanager
-def undone(model: nn.Module, values: Iterable[Tensor]) -> Iterator[None]:
-    """Whatever the block does to the model's attributes, or to these tensors, is taken back."""
-    snapshot = Snapshot(model.modules(), values)
+def leaving_no_state(model: nn.Module, *, parameters: bool = False) -> Iterator[None]:
+    """Takes back what the block does to the model's attributes and buffers, and if asked `parameters`."""
+    own = [module for module in model.modules() if not isinstance(module, Physical)]
+    buffers = [
+        b for module in own for name, b in module._buffers.items() if b is not None and name != "float_weight"
+    ]
+    snapshot = Snapshot(model.modules(), [*buffers, *(model.parameters() if parameters else ())])
     try:
         yield
     finally:

@@ -22,7 +22,7 @@ from .placing import finish
 from .replacing import REPLACED, dequantise, replace_registered
 from .snapshot import working_on
 from .surgery import is_plain, swap_attention, swap_layers
-from .weights import REASON
+from .weights import MATRICES, REASON
 
 _HEADER_KEY = "torch_xbar"
 
@@ -47,6 +47,9 @@ def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
         "products": products,
         "replaced": [name for name, module in modules.items() if hasattr(module, REPLACED)],
         "attention": [name for name, module in modules.items() if isinstance(module, ProjectedAttention)],
+        "matrices": {
+            name: getattr(module, MATRICES) for name, module in modules.items() if hasattr(module, MATRICES)
+        },
         "digital": {
             name: getattr(module, REASON) for name, module in modules.items() if hasattr(module, REASON)
         },
@@ -119,8 +122,9 @@ def _rebuild(chip: nn.Module, header: dict[str, Any]) -> None:
                 f"it was saved for another architecture, with no {type(module).__name__} on crossbars"
             )
     swap_layers(chip, layers)
-    for name, reason in header["digital"].items():
-        setattr(find([name]).pop(), REASON, reason)
+    for key, attribute in (("digital", REASON), ("matrices", MATRICES)):
+        for name, value in header.get(key, {}).items():
+            setattr(find([name]).pop(), attribute, value)
     routing.rebuild(chip, header.get("products", {"layers": {}, "origins": []}))
     finish(chip)
 

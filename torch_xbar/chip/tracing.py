@@ -17,6 +17,7 @@ from ..nn.products import Product, is_product, route
 from .weights import Place, places_of, unregistered
 
 _RANDOM = re.compile(r"rand.*|(normal|uniform|bernoulli|exponential)_?")
+_JOINS = re.compile(r"_*[ir]?(add|sub|cat|concat|stack)_*")
 
 
 class Lineage(NamedTuple):
@@ -24,12 +25,12 @@ class Lineage(NamedTuple):
 
     Attributes:
         places: Where those are kept.
-        mixed: Whether other constants went into it.
+        mixes: The `Operands.shapes` of the steps at which other constants went into it.
         picked: Whether it was chosen from a stack of matrices.
     """
 
     places: frozenset[Place]
-    mixed: bool = False
+    mixes: frozenset[str] = frozenset()
     picked: bool = False
 
 
@@ -42,7 +43,9 @@ class Tracer(TorchFunctionMode):
         routes: Whether a `FloatWeight` keeps its behaviour, or is taken for its plain values.
 
     Attributes:
-        touched: The tensors that met an input in any other way, look-ups aside.
+        tables: The tensors that were looked up, given to a layer as its input, or added to one as tables are.
+        touched: Those that met an input in any other way than these or a product.
+        read: Those that were used at all.
         written: Those that were written to.
     """
 
@@ -60,6 +63,8 @@ class Tracer(TorchFunctionMode):
         self._paused = False
         self.touched: set[Place] = set()
         self.written: set[Place] = set()
+        self.tables: set[Place] = set()
+        self.read: set[Place] = set()
         self._own: dict[Tensor, list[Place]] = {}
         for root in (*(module for _, module in unregistered(model)), model):
             self._own |= places_of(root)
@@ -73,11 +78,20 @@ class Tracer(TorchFunctionMode):
             yield
 
     def _call(self, call: Call) -> Tensor:
+        self._note_input(call.x)
+        return self._as_input(lambda: self._answer(call))
+
+    def _as_input(self, compute: Callable[[], Tensor]) -> Tensor:
+        """The result of a product, whose own steps are not followed."""
         paused, self._paused = self._paused, True
         try:
-            return self._mark(self._answer(call), None)
+            return self._mark(compute(), None)
         finally:
             self._paused = paused
+
+    def _note_input(self, x: Tensor) -> None:
+        if lineage := self._lineage(x):
+            self.tables.update(lineage.places)
 
     def _lineage(self, tensor: Any) -> Lineage | None:
         if isinstance(tensor, FloatWeight) and tensor not in self._lineages:
@@ -95,13 +109,14 @@ class Tracer(TorchFunctionMode):
     def _product(self, product: Product) -> Tensor:
         lineage = self._lineage(product.weight)
         assert lineage is not None
-        self._paused = True
-        try:
-            return self._mark(
-                self._multiply(product if self._routes else map_tensors(product, unwrap), lineage), None
-            )
-        finally:
-            self._paused = False
+        self.read.update(lineage.places)
+        self._note_input(product.x)
+        # Under vmap, the input's values are out of reach.
+        if torch._C._functorch.is_functorch_wrapped_tensor(product.x):
+            self.touched.update(lineage.places)
+            return self._as_input(product.compute)
+        plain = product if self._routes else map_tensors(product, unwrap)
+        return self._as_input(lambda: self._multiply(plain, lineage))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -130,17 +145,21 @@ class Tracer(TorchFunctionMode):
     ) -> None:
         known = [lineage for lineage in lineages if lineage]
         places = frozenset(place for lineage in known for place in lineage.places)
+        self.read.update(places)
         self.written.update(place for lineage in targets if lineage for place in lineage.places)
         varies = any(tensor in self._inputs for tensor in operands.read) or _RANDOM.fullmatch(operands.name)
         picks = bool(lineages and lineages[0]) and operands.picks_matrices
         changed = [result, operands.written]
         if operands.embeds or (varies and not picks) or (known and None in targets):
-            if not (operands.embeds or operands.indexes):
-                self.touched.update(places)
+            joins = varies and _JOINS.fullmatch(operands.name)
+            for place in places:
+                as_table = operands.embeds or operands.indexes or (joins and place.named_as_table)
+                (self.tables if as_table else self.touched).add(place)
             self._mark([changed, [tensor._base for tensor in operands.written]], None)
         elif known:
-            mixed = any(lineage.mixed for lineage in known) or (None in lineages and not picks)
-            lineage = Lineage(places, mixed, picks or any(lineage.picked for lineage in known))
+            mixes = {shapes for lineage in known for shapes in lineage.mixes}
+            mixes |= {operands.shapes} if None in lineages and not picks else set()
+            lineage = Lineage(places, frozenset(mixes), picks or any(lineage.picked for lineage in known))
             for tensor in tensors_in(changed):
                 # One of the model's own tensors stays itself, whatever is written into it.
                 if tensor not in self._own:

@@ -15,7 +15,10 @@ from .copying import held_in
 
 # Set on a module that could have been converted, to tell `summary` why it was not.
 REASON = "_torch_xbar_digital_reason"
+# Set on a module, as {name: bool}, where more is known of its tensors than their shapes and names tell.
+MATRICES = "_torch_xbar_matrices"
 EXCLUDED = "excluded"
+UNTRACED = "no product that a crossbar can hold was seen with its weights"
 UNREGISTERED = "it is not a submodule; keep it in an nn.ModuleList or nn.ModuleDict"
 
 _PACKED = "_packed_params"
@@ -39,6 +42,10 @@ class Place(NamedTuple):
     def is_packed(self) -> bool:
         """Then it stands for all the weights of one of torch's quantised layers, and has no `tensor`."""
         return self.name == _PACKED
+
+    @property
+    def named_as_table(self) -> bool:
+        return _TABLE_NAMES.search(self.name) is not None
 
     @property
     def is_weight(self) -> bool:
@@ -66,27 +73,32 @@ def digital_matrices(model: nn.Module) -> dict[Place, int]:
         for inner in module.modules()
         if inner is module or isinstance(inner, parametrize.ParametrizationList)
     }
+
+    def is_matrix(place: Place) -> bool:
+        known = getattr(place.module, MATRICES, {}).get(place.name)
+        return place.module not in tables and _looks_like_matrix(place) if known is None else known
+
     counts = {}
     for root in (model, *(module for _, module in unregistered(model))):
         for tensor, places in places_of(root).items():
             for place in places:
-                if (
-                    place.module not in tables
-                    and _is_matrix(place)
-                    and (left := _left_digital(place, tensor))
-                ):
+                if is_matrix(place) and (left := _left_digital(place, tensor)):
                     counts[place] = left
                     break
     packed = ((module, _packed_weights(module)) for module in model.modules())
     return counts | {Place(module, _PACKED): count for module, count in packed if count}
 
 
-def _is_matrix(place: Place) -> bool:
+def mark_matrix(place: Place, is_matrix: bool) -> None:
+    setattr(place.module, MATRICES, getattr(place.module, MATRICES, {}) | {place.name: is_matrix})
+
+
+def _looks_like_matrix(place: Place) -> bool:
     if not place.is_weight or place.name == "float_weight" or place.name.endswith("_mask"):
         return False
     layer = isinstance(place.module, nn.Linear | nn.modules.conv._ConvNd) and place.name.startswith("weight")
     sides = sum(size > 1 for size in place.tensor.shape)
-    return (layer and place.tensor.dim() > 1) or (sides > 1 and not _TABLE_NAMES.search(place.name))
+    return (layer and place.tensor.dim() > 1) or (sides > 1 and not place.named_as_table)
 
 
 def _left_digital(place: Place, tensor: Tensor) -> int:

@@ -17,7 +17,7 @@ from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling, reorder
 from . import layer_state
 from .array import CrossbarArray
-from .clipping import Meter
+from .clipping import Alarm, Meter
 from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error, unwrap
 from .geometry import Geometry
 from .hooks import ArrayHook
@@ -101,7 +101,8 @@ class XbarLayer(Watching):
     seed: int
     # As an `Origin`: the layers of other weights that the model computes from this one.
     derived_layers: tuple["XbarLayer", ...] = ()
-    derives = mixes = False
+    derives = False
+    mixes: frozenset[str] = frozenset()
 
     def __init__(self, name: str, geometry: Geometry, weight: Tensor, bias: nn.Parameter | None) -> None:
         super().__init__()
@@ -110,7 +111,10 @@ class XbarLayer(Watching):
         self.register_parameter("bias", bias)
         self.register_buffer("float_weight", weight)
         self.array, self.periphery = CrossbarArray(), Periphery()
-        self._cache, self._seal = Cache(), Seal()
+        self._cache, self._seal, self.alarm = Cache(), Seal(), Alarm()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"alarm": Alarm()} | state)  # older pickles have none
 
     @classmethod
     def unprogrammed(cls, name: str, geometry: Geometry, weight: Tensor, bias: nn.Parameter | None) -> Self:
@@ -200,7 +204,7 @@ class XbarLayer(Watching):
         own = self._cache.get(chain.sources, "meter", Meter)
         with (meter or own).counting():
             y = path.run(x, bias, geometry)
-        own.warn_if_it_matters(self.name)
+        self.alarm.check({self.name: own})
         return y
 
     def _check_float_weight(self) -> None:

@@ -2,13 +2,13 @@
 
 import contextlib
 import contextvars
-import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
+from .._checks import listed
 from ..mapping.converters import Watch
 
 # Clipping matters once its rms error is this many steps, and this share of the range.
@@ -26,15 +26,21 @@ _REMEDIES = {
 class Tally:
     """One layer's DACs or ADCs. `harm` sums the squared clipping errors, each over what is tolerated."""
 
-    def __init__(self) -> None:
+    def __init__(self, thorough: bool) -> None:
+        self._thorough = thorough
         self.conversions = self.clipped = self.harm = 0.0
-        self.allowance = math.inf
 
     def add(self, codes: Tensor, lowest: Tensor | float, highest: Tensor | float) -> None:
         if not codes.numel():
             return
-        if codes.numel() > self.allowance:
-            codes, lowest, highest = _glance(codes, lowest, highest, self.allowance)
+        if not self._thorough:
+            codes, lowest, highest = _glance(codes, lowest, highest)
+            if self.conversions > _MOST:
+                self.conversions, self.clipped, self.harm = (
+                    self.conversions / 2,
+                    self.clipped / 2,
+                    self.harm / 2,
+                )
         excess = (codes - highest).relu_().add_((lowest - codes).relu_())
         self.conversions += excess.numel()
         if clipped := int(excess.count_nonzero()):
@@ -46,10 +52,10 @@ class Tally:
         return self.harm > max(self.conversions, _FEWEST)
 
 
-def _glance(codes: Tensor, lowest: Tensor | float, highest: Tensor | float, count: float) -> tuple:
+def _glance(codes: Tensor, lowest: Tensor | float, highest: Tensor | float) -> tuple:
     """Evenly spaced slices along the longest dimension."""
     axis = max(range(codes.dim()), key=codes.size)
-    every = int(codes.numel() / count) | 1
+    every = codes.numel() // _GLANCE | 1
 
     def thinned(value: Tensor | float) -> Tensor | float:
         if not isinstance(value, Tensor) or not value.dim():
@@ -63,10 +69,7 @@ class Meter:
     """A layer's tallies. A `thorough` one looks at every conversion."""
 
     def __init__(self, *, thorough: bool = False) -> None:
-        self.tallies = {kind: Tally() for kind in _REMEDIES}
-        self.warned = False
-        for tally in self.tallies.values():
-            tally.allowance = math.inf if thorough else _GLANCE
+        self.tallies = {kind: Tally(thorough) for kind in _REMEDIES}
 
     @property
     def clipped(self) -> float:
@@ -82,19 +85,30 @@ class Meter:
         finally:
             _meter.reset(token)
 
-    def warn_if_it_matters(self, layer: str) -> None:
-        for kind, tally in self.tallies.items():
-            if tally.matters() and not self.warned:
-                self.warned = True
-                warnings.warn(
-                    f"the {kind}s of layer {layer!r} clip {tally.clipped / tally.conversions:.2%} of their "
-                    f"conversions, which costs far more than their rounding; {_REMEDIES[kind]}",
-                    stacklevel=2,
-                )
-            if tally.conversions > _MOST:
-                tally.conversions, tally.clipped, tally.harm = (
-                    x / 2 for x in (tally.conversions, tally.clipped, tally.harm)
-                )
+    def at_fault(self) -> str | None:
+        """The kind of converter whose clipping matters, if any."""
+        return next((kind for kind, tally in self.tallies.items() if tally.matters()), None)
+
+
+class Alarm:
+    """Warns once. A chip's layers share one, since trouble in one layer spreads to all those after it."""
+
+    def __init__(self) -> None:
+        self._rung = False
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Alarm, ()
+
+    def check(self, meters: Mapping[str, Meter]) -> None:
+        """`meters` are by their layers' names."""
+        kinds = {name: kind for name, meter in meters.items() if (kind := meter.at_fault())}
+        if kinds and not self._rung:
+            self._rung, kind = True, next(iter(kinds.values()))
+            warnings.warn(
+                f"the {kind}s of {listed(name for name in kinds if kinds[name] == kind)} clip, which costs "
+                f"far more than their rounding; {_REMEDIES[kind]}. A profile shows each layer's clipping.",
+                stacklevel=2,
+            )
 
 
 _meter: contextvars.ContextVar[Meter | None] = contextvars.ContextVar("meter", default=None)

@@ -4,10 +4,12 @@ A product with it, or with what is computed from it, is answered by the layer th
 other use inside a module's method runs digitally, so it is recorded for `summary`.
 """
 
+import contextlib
+import contextvars
 import inspect
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,7 +32,8 @@ def is_weight_name(name: str) -> bool:
 def new_weight_error(layer: str) -> Exception:
     return RuntimeError(
         f"the weight of converted layer {layer!r} is programmed into crossbars and cannot be changed; "
-        "change the float model and convert it again"
+        "change the float model and convert it again. A model that rewrites itself on its first call "
+        "must run once before it is converted or loaded into."
     )
 
 
@@ -67,12 +70,12 @@ class Origin(Protocol):
 
     Attributes:
         derives: Whether the model multiplies by what it makes of it. If not, only views are followed.
-        mixes: Whether that computation also takes constants that are no parameter or buffer.
+        mixes: The `Operands.shapes` of the steps of that which take other constants too.
     """
 
     name: str
     derives: bool
-    mixes: bool
+    mixes: frozenset[str]
     digital_user: str | None
 
     def crossbars(self) -> Sequence[Crossbars]: ...
@@ -165,7 +168,8 @@ def _handle(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 
     origins = {origin: tensor for weight in weights for origin, tensor in weight.origins.items()}
     alone = len(weights) == len(operands.read) or (operands.picks_matrices and operands.read[0] is weights[0])
-    derived = any(origin.mixes or (alone and origin.derives) for origin in origins)
+    shapes = None if alone else operands.shapes
+    derived = any(origin.derives if alone else shapes in origin.mixes for origin in origins)
     if not all(map(_is_guarded, operands.written)):
         _note_digital_use(origins)
         return result
@@ -175,8 +179,9 @@ def _handle(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
             _shares_memory(tensor, w.plain) for w in weights
         ):
             return FloatWeight.wrap(tensor, origins)
-        if not (operands.indexes and not alone):  # looking rows up is no product
-            _note_digital_use(origins)
+        # Where weights are followed, looking rows up or scaling by a vector is known to be no product.
+        harmless = operands.indexes or not any(sum(size > 1 for size in w.plain.shape) > 1 for w in weights)
+        _note_digital_use(origin for origin in origins if not (harmless and origin.derives))
         return tensor
 
     return map_tensors(result, follow)
@@ -187,13 +192,23 @@ def _multiply(product: Product) -> Tensor:
     assert isinstance(weight, FloatWeight)
     bias = None if bias is None else unwrap(bias)
     layers = dict.fromkeys(layer for origin in weight.origins for layer in origin.crossbars())
-    if layer := holder_of(weight.plain, geometry, layers):
+    if layer := holder_of(weight.plain, geometry, [*_by_position(weight), *layers]):
         return layer.multiply(x, bias, geometry)
     if not weight.plain.is_meta:
         for origin, tensor in weight.origins.items():
             origin.check_unchanged(tensor)
         _note_digital_use(weight.origins)
-    return geometry.apply(x, weight.plain, bias)
+    return geometry.apply(unwrap(x), weight.plain, bias)
+
+
+def _by_position(weight: FloatWeight) -> Iterator[Crossbars]:
+    """A stack's layers are in its order. Trying that one first is quick, and tells equal experts apart."""
+    for origin, stack in weight.origins.items():
+        layers, size = origin.crossbars(), weight.plain.numel()
+        if len(layers) * size == stack.numel() > 0 and _shares_memory(weight.plain, stack):
+            yield layers[
+                min(len(layers) - 1, int(weight.plain.storage_offset() - stack.storage_offset()) // size)
+            ]
 
 
 def _shares_memory(first: Tensor, second: Tensor) -> bool:
@@ -207,8 +222,21 @@ def _viewed(tensor: Tensor) -> list[Origin]:
     return [origin for origin, own in tensor.origins.items() if _shares_memory(tensor.plain, own)]
 
 
+_quiet = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For a trial run, whose digital uses are not the chip's yet."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def _note_digital_use(origins: Iterable[Origin]) -> None:
-    for origin in origins:
+    for origin in () if _quiet.get() else origins:
         if origin.digital_user is None and origin.crossbars() and (user := _running_module()):
             origin.digital_user = user
             warnings.warn(

@@ -31,6 +31,11 @@ class Operands(NamedTuple):
         return cls(name, tensors_in(given[:1] if name in _IMITATIONS else given), written)
 
     @property
+    def shapes(self) -> str:
+        """Tells a step that mixes a weight with a constant, such as a mask, from one that meets an input."""
+        return " ".join(sorted("x".join(map(str, tensor.shape)) for tensor in self.read))
+
+    @property
     def embeds(self) -> bool:
         return self.name in ("embedding", "embedding_bag")
 

@@ -7,6 +7,7 @@ The module keeps its class and its code. Only its table of parameters changes: a
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import torch
 from torch import Tensor, nn
 
 from .float_weight import Crossbars, FloatWeight, new_weight_error, unwrap
@@ -18,11 +19,12 @@ class Source:
 
     derives = True
 
-    def __init__(self, name: str, tensor: Tensor) -> None:
-        self.name, self.mixes = name, False
+    def __init__(self, name: str) -> None:
+        self.name, self.missed = name, False
+        self.mixes: frozenset[str] = frozenset()
         self.digital_user: str | None = None
         self.layers: list[Crossbars] = []
-        self.seal(tensor)
+        self._dtype: torch.dtype | None = None
 
     def seal(self, tensor: Tensor) -> None:
         self._dtype, self._checksum = tensor.dtype, checksum(tensor)
@@ -34,6 +36,8 @@ class Source:
         """Whether it changed anything shows at the next product."""
 
     def check_unchanged(self, tensor: Tensor) -> None:
+        """Asked when a product matches no layer."""
+        self.missed = True
         if tensor.dtype == self._dtype and checksum(tensor) != self._checksum:
             raise new_weight_error(self.name)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from . import attention, matrices, recurrent
 from .primitives import PRIMITIVES, Product
 
-__all__ = ["Product", "is_product", "route"]
+__all__ = ["PRODUCT_NAMES", "Product", "is_product", "route"]
 
 _REWRITES: dict[str, Callable[..., Any]] = matrices.REWRITES | recurrent.REWRITES | attention.REWRITES
 
@@ -26,7 +26,8 @@ def _spellings(name: str) -> list[Any]:
     return [function for function in found if function is not None]
 
 
-_NAMES = {function: name for name in (*PRIMITIVES, *_REWRITES) for function in _spellings(name)}
+PRODUCT_NAMES = (*PRIMITIVES, *_REWRITES)
+_NAMES = {function: name for name in PRODUCT_NAMES for function in _spellings(name)}
 
 
 def is_product(func: Any) -> bool:
@@ -46,7 +47,8 @@ def route(
     kwargs = dict(kwargs)
     out = kwargs.pop("out", None)
     product = PRIMITIVES[name](*args, **kwargs) if name in PRIMITIVES else None
-    if product and is_weight(product.weight) and not is_weight(product.x):
+    # A linear layer's input may be learned too, as a first hidden state is. Two kernels just make a third.
+    if product and is_weight(product.weight) and (name == "linear" or not is_weight(product.x)):
         result = multiply(product)
     else:
         result = _REWRITES[name](is_weight, *args, **kwargs) if name in _REWRITES else NotImplemented
