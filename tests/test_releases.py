@@ -109,3 +109,16 @@ def test_other_pickled_objects():
     for table in (summary, profile):
         assert [row["name"] for row in table.to_dict()["rows"]] == ["0", "3"] and "layer" in str(table)
     assert score.accuracy == score.correct / 64 and "of 64" in str(score)
+
+
+@pytest.mark.parametrize("form", ["safetensors", "pickle", "state"])
+def test_format_2_keeps_found_products_and_analog_subtraction(form):
+    stem, x = FIXTURES / "chip-format-2", RECORDED["input"]
+    if form == "state":
+        chip = xb.convert(Mixed(), example=x)
+        chip.load_state_dict(torch.load(f"{stem}.state.pt", weights_only=True))
+    else:
+        path = f"{stem}.{form}"
+        chip = torch.load(path, weights_only=False) if form == "pickle" else xb.load(Mixed(), path)
+    assert_near(chip(x), load_file(f"{stem}.expected.safetensors")["output"], 1e-5)
+    assert xb.summary(chip, x).analog_share == 1 and chip.lstm.xbar_weight_hh_l0.hardware.subtract == "analog"

@@ -129,3 +129,14 @@ def test_equal_experts_have_their_own_crossbars():
 def test_one_weight_of_a_module_can_be_excluded(name):
     chip = xb.convert(nn.GRU(4, 4), exclude=name)
     assert names(chip) == ["xbar_weight_ih_l0"] and digital(chip) == {"": "excluded"}
+
+
+def test_a_weight_that_is_handed_to_a_recurrent_layer_in_each_call():
+    def dropped_out(model, x):
+        model.lstm.weight_hh_l0 = F.dropout(model.raw, 0.5, model.training)
+        return model.lstm(x)[0]
+
+    model, x = With(dropped_out, lstm=nn.LSTM(8, 8), raw=(32, 8)), torch.randn(3, 8)
+    del model.lstm.weight_hh_l0
+    chip = assert_runs_on_crossbars(model, x, example=[x])
+    assert len(names(chip)) == 3 and xb.summary(chip).analog_share == 1

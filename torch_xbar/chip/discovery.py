@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
 from ..nn.base import Call, XbarLayer
-from ..nn.float_weight import holder_of
 from ..nn.geometry import Geometry
 from ..nn.layers import layer_for
+from ..nn.origins import holder_of
 from ..nn.products import Product
 from ..nn.sources import own_tensor
 from .batches import Batch, evaluating

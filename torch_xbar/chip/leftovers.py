@@ -5,7 +5,6 @@ import warnings
 from torch import nn
 
 from .._checks import listed
-from ..nn.sources import sources_of
 from .discovery import Discovery
 from .surgery import LAYERS
 from .weights import (
@@ -31,9 +30,10 @@ def report_digital(chip: nn.Module, discovery: Discovery, excluded: set[Place], 
         warnings.warn(f"layer {name!r} stays digital: {UNREGISTERED}", stacklevel=2)
     paths, tracer = {module: name for name, module in chip.named_modules()}, discovery.tracer
     tables, left = tracer.tables - tracer.touched - discovery.findings.keys(), {}
+    ran = {place.module for place in tracer.read}
     for place, count in digital_matrices(chip).items():
         # Quantisation libraries keep a second copy of a weight, for export.
-        spare = place.name in place.module._buffers and place not in tracer.read and sources_of(place.module)
+        spare = place.name in place.module._buffers and place not in tracer.read and place.module in ran
         if place in tables or spare:
             mark_matrix(place, False)
         elif getattr(place.module, REASON, None) != EXCLUDED and place not in excluded:

@@ -18,13 +18,7 @@ from .routing import connect, seal, that_hold_up
 from .selection import Selector, covers, selected
 from .snapshot import Snapshot
 from .surgery import LAYERS, is_plain, swap_attention, swap_layers
-from .weights import (
-    EXCLUDED,
-    REASON,
-    Place,
-    analog_weights,
-    mark_matrix,
-)
+from .weights import EXCLUDED, REASON, Place, analog_weights, mark_matrix
 
 
 def place_layers(

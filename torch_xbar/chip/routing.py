@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ..nn.base import Call, XbarLayer, answering
-from ..nn.float_weight import new_weight_error, quietly
+from ..nn.float_weight import new_weight_error
 from ..nn.geometry import Geometry
 from ..nn.layers import layer_for
+from ..nn.origins import quietly
 from ..nn.sources import Source, add_source, own_tensor, remove_source, sources_of
 from .batches import evaluating
 from .discovery import Discovery, Finding

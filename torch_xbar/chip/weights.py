@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ..nn.base import XbarLayer
+from ..nn.float_weight import FloatWeight
 from ..nn.operands import tensors_in
 from ..nn.physical import Physical
 from ..nn.sources import own_tensor, sources_of
@@ -59,7 +60,7 @@ def places_of(model: nn.Module) -> dict[Tensor, list[Place]]:
     for module in model.modules():
         if not isinstance(module, Physical):
             for name, tensor in (*module._parameters.items(), *module._buffers.items()):
-                if tensor is not None:
+                if tensor is not None and not isinstance(tensor, FloatWeight):  # that one has another place
                     places.setdefault(tensor, []).append(Place(module, name))
     return places
 

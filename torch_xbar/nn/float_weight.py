@@ -4,20 +4,16 @@ A product with it, or with what is computed from it, is answered by the layer th
 other use inside a module's method runs digitally, so it is recorded for `summary`.
 """
 
-import contextlib
-import contextvars
-import inspect
 import re
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .geometry import Geometry
 from .operands import Operands, map_tensors, tensors_in
+from .origins import Crossbars, Origin, holder_of, note_digital_use
 from .physical import checksum, uncompiled
 from .products import Product, route
 
@@ -56,59 +52,6 @@ class Seal:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"checksum": self.checksum, "_seen": (None, 0)}
-
-
-class Crossbars(Protocol):
-    geometry: Geometry
-    float_weight: Tensor
-
-    def multiply(self, x: Tensor, bias: Tensor | None, geometry: Geometry | None = None) -> Tensor: ...
-
-
-class Origin(Protocol):
-    """A tensor of the model that layers were programmed from.
-
-    Attributes:
-        derives: Whether the model multiplies by what it makes of it. If not, only views are followed.
-        mixes: The `Operands.shapes` of the steps of that which take other constants too.
-    """
-
-    name: str
-    derives: bool
-    mixes: frozenset[str]
-    digital_user: str | None
-
-    def crossbars(self) -> Sequence[Crossbars]: ...
-    def check_write(self) -> None: ...
-    def check_unchanged(self, tensor: Tensor) -> None: ...
-
-
-def holder_of(weight: Tensor, geometry: Geometry, layers: Iterable[Crossbars]) -> Crossbars | None:
-    """The layer that holds these values. Unlike a record of calls, they outlast a library's rewrites."""
-    alike = [layer for layer in layers if layer.geometry.layout == geometry.layout]
-    weight = weight.detach()
-    if weight.is_meta:
-        return None
-    for layer in alike:
-        if torch.equal(weight, layer.float_weight.to(weight)):
-            return layer
-    # A weight that is computed afresh rounds in its own way on another device or after a cast.
-    distances = [float((weight - layer.float_weight.to(weight)).float().norm()) for layer in alike]
-    if alike:
-        nearest = alike[int(np.argmin(distances))]
-        if min(distances) <= max(map(_rounding, (weight, nearest.float_weight))) * float(
-            weight.float().norm()
-        ):
-            return nearest
-    return None
-
-
-def _rounding(weight: Tensor) -> float:
-    """A few times the relative precision of the narrowest format that holds `weight`."""
-    exact = (
-        dtype for dtype in (torch.bfloat16, torch.float16) if torch.equal(weight.to(dtype).to(weight), weight)
-    )
-    return max(1e-4, 4 * torch.finfo(next(exact, torch.float32)).eps)
 
 
 class FloatWeight(Tensor):
@@ -171,17 +114,16 @@ def _handle(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     shapes = None if alone else operands.shapes
     derived = any(origin.derives if alone else shapes in origin.mixes for origin in origins)
     if not all(map(_is_guarded, operands.written)):
-        _note_digital_use(origins)
+        note_digital_use(origins)
         return result
 
     def follow(tensor: Tensor) -> Tensor:
-        if (derived and tensor.layout == torch.strided) or any(
-            _shares_memory(tensor, w.plain) for w in weights
-        ):
+        is_view = any(_shares_memory(tensor, weight.plain) for weight in weights)
+        if is_view or (derived and tensor.layout == torch.strided):
             return FloatWeight.wrap(tensor, origins)
         # Where weights are followed, looking rows up or scaling by a vector is known to be no product.
         harmless = operands.indexes or not any(sum(size > 1 for size in w.plain.shape) > 1 for w in weights)
-        _note_digital_use(origin for origin in origins if not (harmless and origin.derives))
+        note_digital_use(origin for origin in origins if not (harmless and origin.derives))
         return tensor
 
     return map_tensors(result, follow)
@@ -197,7 +139,7 @@ def _multiply(product: Product) -> Tensor:
     if not weight.plain.is_meta:
         for origin, tensor in weight.origins.items():
             origin.check_unchanged(tensor)
-        _note_digital_use(weight.origins)
+        note_digital_use(weight.origins)
     return geometry.apply(unwrap(x), weight.plain, bias)
 
 
@@ -206,9 +148,8 @@ def _by_position(weight: FloatWeight) -> Iterator[Crossbars]:
     for origin, stack in weight.origins.items():
         layers, size = origin.crossbars(), weight.plain.numel()
         if len(layers) * size == stack.numel() > 0 and _shares_memory(weight.plain, stack):
-            yield layers[
-                min(len(layers) - 1, int(weight.plain.storage_offset() - stack.storage_offset()) // size)
-            ]
+            index = int(weight.plain.storage_offset() - stack.storage_offset()) // size
+            yield from layers[index : index + 1]
 
 
 def _shares_memory(first: Tensor, second: Tensor) -> bool:
@@ -220,42 +161,3 @@ def _viewed(tensor: Tensor) -> list[Origin]:
     if not isinstance(tensor, FloatWeight):
         return []
     return [origin for origin, own in tensor.origins.items() if _shares_memory(tensor.plain, own)]
-
-
-_quiet = contextvars.ContextVar("quiet", default=False)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For a trial run, whose digital uses are not the chip's yet."""
-    token = _quiet.set(True)
-    try:
-        yield
-    finally:
-        _quiet.reset(token)
-
-
-def _note_digital_use(origins: Iterable[Origin]) -> None:
-    for origin in () if _quiet.get() else origins:
-        if origin.digital_user is None and origin.crossbars() and (user := _running_module()):
-            origin.digital_user = user
-            warnings.warn(
-                f"{user} computes with the float weight of layer {origin.name!r} in a way that no crossbar "
-                "holds, so that is digital and has no defects. If it is a product, convert with an example= "
-                "that shows it.",
-                stacklevel=2,
-            )
-
-
-def _running_module() -> str | None:
-    """The class of the innermost module at work. Outside one, the user is only looking at the weight."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        code = frame.f_code
-        # Of nn.Module's own methods only a call counts: `apply` and the like merely visit.
-        visiting = frame.f_globals is vars(nn.modules.module) and code.co_name != "_call_impl"
-        is_method = code.co_varnames[:1] == ("self",) and not visiting
-        if is_method and isinstance(module := frame.f_locals.get("self"), nn.Module):
-            return type(module).__name__
-        frame = frame.f_back
-    return None

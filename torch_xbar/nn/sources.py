@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from .float_weight import Crossbars, FloatWeight, new_weight_error, unwrap
+from .float_weight import FloatWeight, new_weight_error, unwrap
+from .origins import Crossbars
 from .physical import checksum, uncompiled
 
 
@@ -57,7 +58,8 @@ class SourceTable(dict[str, Any]):
         return FloatWeight.wrap(tensor, {self.sources[name]: tensor})
 
     def __setitem__(self, name: str, tensor: Any) -> None:
-        super().__setitem__(name, unwrap(tensor))
+        # Another tensor's wrapper stays one, as when a recurrent layer is handed a dropped-out weight.
+        super().__setitem__(name, unwrap(tensor) if name in getattr(self, "sources", ()) else tensor)
 
 
 def add_source(module: nn.Module, name: str, source: Source) -> None:
