@@ -1,4 +1,8 @@
-"""Pretrained networks other than the CIFAR ResNets, at 10% defects with the default mitigation."""
+"""Pretrained networks other than the CIFAR ResNets, at 10% defects with the default mitigation.
+
+`imagenet-sample/` holds 224×224 pictures named `<class index>.jpg`, and `stsb/` the STS benchmark's
+`dev.csv` and `test.csv`, whose columns are two sentences and their score.
+"""
 
 import csv
 from pathlib import Path
@@ -13,6 +17,7 @@ from torch import Tensor, nn
 import torch_xbar as xb
 
 DEFECTS = 0.1
+FOLDERS = {"efficientnet": "imagenet-sample", "minilm": "stsb"}
 WIDE = xb.Hardware(adc_bits=16)
 NARROW = xb.Hardware(dac_bits=8, adc_bits=8, subtract="analog")
 _SENTENCES_AT_ONCE = 32
@@ -28,7 +33,7 @@ def efficientnet_lite0() -> nn.Module:
 
 def imagenet_sample(data: Path) -> tuple[Tensor, Tensor]:
     """Every tenth picture for calibration, and the others."""
-    files = sorted((data / "imagenet-sample").glob("*.jpg"), key=lambda file: int(file.stem))
+    files = sorted((data / FOLDERS["efficientnet"]).glob("*.jpg"), key=lambda file: int(file.stem))
     pixels = torch.from_numpy(np.stack([Image.open(file).convert("RGB") for file in files]))
     images, tenth = (pixels.permute(0, 3, 1, 2) - 127.0) / 128, torch.arange(len(files)) % 10 == 0
     return images[tenth].contiguous(), images[~tenth].contiguous()
@@ -83,8 +88,8 @@ def sentence_pairs(file: Path) -> tuple[list[str], list[str], list[float]]:
 @torch.no_grad()
 def minilm(data: Path) -> None:
     model = SentenceEncoder().eval()
-    calibration = model.batches(sentence_pairs(data / "stsb" / "dev.csv")[0][::3])
-    *sides, similarity = sentence_pairs(data / "stsb" / "test.csv")
+    calibration = model.batches(sentence_pairs(data / FOLDERS["minilm"] / "dev.csv")[0][::3])
+    *sides, similarity = sentence_pairs(data / FOLDERS["minilm"] / "test.csv")
 
     def score(encoder: nn.Module) -> float:
         vectors = (torch.cat([encoder(**batch) for batch in model.batches(side)]) for side in sides)

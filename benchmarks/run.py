@@ -33,7 +33,12 @@ def main() -> int:
     print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")
     for part in options.only:
         print(part, flush=True)
-        PARTS[part](options.data)
+        if part in pretrained.FOLDERS and not (
+            options.data and (options.data / pretrained.FOLDERS[part]).is_dir()
+        ):
+            print(f"  skipped: --data has no {pretrained.FOLDERS[part]} folder")
+        else:
+            PARTS[part](options.data)
     return 1 if measure.missed else 0
 
 
