@@ -57,7 +57,7 @@ $(VENV)/.installed: $(NATIVE) $(PINS) $(VENV)/.build-options
 	touch $@
 
 $(VENV)/.test-tools: $(VENV)/.installed
-	$(INSTALL) --group test
+	$(INSTALL) --group test --group libraries
 	touch $@
 
 # The peers' and the pretrained models' own requirements would replace torch, and are not used here.

@@ -13,7 +13,7 @@ OWN = [*PROJECT["build-system"]["requires"], *PROJECT["project"]["dependencies"]
 OWN += [
     requirement for extra in PROJECT["project"]["optional-dependencies"].values() for requirement in extra
 ]
-TOOLS = PROJECT["dependency-groups"]["test"]
+TOOLS, LIBRARIES = (PROJECT["dependency-groups"][group] for group in ("test", "libraries"))
 # Torch chooses these itself, differently on each platform.
 _CUDA_PARTS = re.compile(r"nvidia-|cuda-|triton")
 
@@ -24,7 +24,7 @@ def name_of(requirement: str) -> str:
 
 def newest() -> dict[str, str]:
     resolve = [sys.executable, "-m", "pip", "install", "--dry-run", "--ignore-installed", "--quiet"]
-    report = json.loads(subprocess.check_output([*resolve, "--report", "-", *OWN, *TOOLS]))
+    report = json.loads(subprocess.check_output([*resolve, "--report", "-", *OWN, *TOOLS, *LIBRARIES]))
     found = (entry["metadata"] for entry in report["install"])
     return {
         name_of(package["name"]): package["version"].partition("+")[0]

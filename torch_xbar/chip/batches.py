@@ -98,8 +98,9 @@ class Batches:
         self._rest = self._rest or self._read()
         yield from list(self._looked_at)
         for batch in self._rest:
-            self._looked_at.append(batch)
-            yield batch
+            # A stream may refill the same tensor for its next batch.
+            self._looked_at.append(batch._replace(inputs=map_tensors(batch.inputs, Tensor.clone)))
+            yield self._looked_at[-1]
 
     def __iter__(self) -> Iterator[Batch]:
         batches = itertools.chain(self._looked_at, self._rest or self._read())
