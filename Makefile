@@ -5,6 +5,10 @@ BIN := $(VENV)/bin
 PINS := requirements/pinned.txt
 INSTALL := $(BIN)/pip install --constraint $(PINS)
 NATIVE := setup.py pyproject.toml $(shell find csrc -type f)
+# With no GPU to build for, torch's whole list would take minutes; one architecture shows that the kernel builds.
+ifeq ($(shell command -v nvidia-smi),)
+export TORCH_XBAR_CUDA_ARCHS ?= 75
+endif
 BUILD_OPTIONS := $(TORCH_XBAR_CUDA);$(TORCH_XBAR_CUDA_ARCHS);$(TORCH_XBAR_WERROR)
 OLDEST := $(VENV)-minimum
 

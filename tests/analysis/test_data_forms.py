@@ -2,6 +2,7 @@
 
 import collections
 import math
+import warnings
 from unittest import mock
 
 import pytest
@@ -183,7 +184,8 @@ def test_a_sweep_keeps_its_metric(tmp_path):
         == xb.read_results(out).rows
         == results.rows
     )
-    assert "score" in str(results) and xb.plots.curves(results).axes[0].get_ylabel() == "score"
+    with warnings.catch_warnings(action="ignore"):  # an old matplotlib warns as it is imported
+        assert "score" in str(results) and xb.plots.curves(results).axes[0].get_ylabel() == "score"
     for other in (scaled(2), F.l1_loss, SumOfSquares(), None):
         with pytest.raises(ValueError, match="another metric"):
             xb.sweep(model, data, grid, metric=other, out=out)

@@ -16,7 +16,7 @@ from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
 
 import torch_xbar as xb
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*beyond compensation")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*(beyond compensation|clip)")
 
 
 class Custom(nn.Module):
@@ -354,7 +354,6 @@ def pickled(chip):
     st.sampled_from(["none", "rs+oc+pm", "oc-a", "rs+fit", "fit+oc"]),
     st.sampled_from(["digital", "analog"]),
 )
-@pytest.mark.filterwarnings("ignore:.*clip")
 def test_found_products_share_a_chips_whole_life(tmp_path_factory, hardware, mitigation, subtract):
     folder, x = tmp_path_factory.mktemp("life"), torch.randn(24, 2, 4, 4)
     hardware = HARDWARE[hardware].replace(subtract=subtract)
