@@ -240,7 +240,7 @@ def train(model: _Model, dataset: Dataset, *, epochs: int, seed: int = 0, progre
 
     if isinstance(epochs, bool) or not isinstance(epochs, numbers.Integral) or epochs < 1:
         raise ValueError(f"epochs must be a whole number of at least 1, not {epochs!r}")
-    size = len(dataset)  # type: ignore[arg-type]
+    size = len(dataset)
     if size == 0:
         raise ValueError("the dataset to train on is empty")
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]

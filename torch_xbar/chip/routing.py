@@ -130,7 +130,7 @@ def describe(chip: nn.Module) -> dict[str, Any]:
     return {
         "layers": {
             name: dataclasses.asdict(layer.geometry) for layer, name in paths.items() if layer in added
-        },  # type: ignore[arg-type]
+        },
         "origins": [
             {
                 "module": path,
@@ -162,12 +162,12 @@ def rebuild(chip: nn.Module, described: Mapping[str, Any]) -> None:
                 )
             _add_origin(
                 place, entry["module"], [modules[name] for name in entry["layers"]], frozenset(entry["mixes"])
-            )  # type: ignore[misc]
+            )
             if source := sources_of(place.module).get(place.name):
                 source.digital_user = entry["digital_user"]
         for name in described["layers"]:
             path, _, attribute = name.rpartition(".")
-            _add_layer(modules[path], path, attribute, modules[name])  # type: ignore[arg-type]
+            _add_layer(modules[path], path, attribute, modules[name])
     except KeyError as error:
         raise ValueError(f"it was saved for another architecture: the model has no {error}") from None
     if described["origins"]:
