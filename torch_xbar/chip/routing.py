@@ -15,6 +15,7 @@ from ..nn.origins import quietly
 from ..nn.sources import Source, add_source, own_tensor, remove_source, sources_of
 from .batches import evaluating
 from .discovery import Discovery, Finding
+from .graphs import keep_graphs_whole
 from .snapshot import Snapshot, leaving_no_state
 from .surgery import is_plain, keep_off_fused_kernels, swap_layers
 from .weights import Place
@@ -104,6 +105,7 @@ def _add_origin(place: Place, path: str, layers: Iterable[XbarLayer], mixes: fro
 
 def _finish(chip: nn.Module) -> None:
     keep_off_fused_kernels(chip, {module for module in chip.modules() if sources_of(module)})
+    keep_graphs_whole(chip)
     if seal not in chip._load_state_dict_post_hooks.values():
         chip.register_load_state_dict_pre_hook(_before_loading)
         chip.register_load_state_dict_post_hook(seal)
