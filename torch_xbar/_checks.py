@@ -49,11 +49,17 @@ def listed(names: Iterable[str], most: int = 3) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def share(name: str, text: str) -> float:
-    """Reads a share from 0 to 1, written as 0.1 or as 10%."""
+def parse_share(text: str) -> float | None:
+    """A share from 0 to 1, written as 0.1 or as 10%; None for any other text."""
     with contextlib.suppress(decimal.DecimalException):
         # In decimal, so that 0.7% is the very same float as 0.007.
-        value = decimal.Decimal(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
+        value = decimal.Decimal(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
         if 0 <= value <= 1:
             return float(value)
-    raise ValueError(f"{name} must be a share from 0 to 1, or from 0% to 100%, not {text!r}")
+    return None
+
+
+def share(name: str, text: str) -> float:
+    if (value := parse_share(text.strip())) is None:
+        raise ValueError(f"{name} must be a share from 0 to 1, or from 0% to 100%, not {text!r}")
+    return value

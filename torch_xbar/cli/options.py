@@ -5,7 +5,6 @@ An option that was not given is None, so that a command can refuse one that woul
 
 import argparse
 import contextlib
-import decimal
 import json
 import math
 import os
@@ -16,7 +15,7 @@ from typing import Any
 
 import torch
 
-from .._checks import unknown
+from .._checks import parse_share, unknown
 from ..circuit.hardware import Hardware, with_changes
 from ..mapping.mitigation import Mitigation
 
@@ -37,12 +36,9 @@ def whole_number(low: int) -> Callable[[str], int]:
 
 def share(text: str) -> float:
     """An argparse type for a share from 0 to 1, written as 0.1 or as 10%."""
-    with contextlib.suppress(decimal.DecimalException):
-        # In decimal, so that 0.7% is the very same float as 0.007.
-        value = decimal.Decimal(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-        if 0 <= value <= 1:
-            return float(value)
-    raise argparse.ArgumentTypeError(f"expected a share from 0 to 1, or from 0% to 100%, not {text!r}")
+    if (value := parse_share(text)) is None:
+        raise argparse.ArgumentTypeError(f"expected a share from 0 to 1, or from 0% to 100%, not {text!r}")
+    return value
 
 
 def path(text: str) -> Path:
