@@ -15,7 +15,8 @@ from ..nn.sources import sources_of
 
 def share_of_weights(chip: nn.Module) -> float:
     """The share of the matrix weights, embeddings aside, that are on crossbars."""
-    return analog_weights(chip) / (analog_weights(chip) + sum(digital_matrices(chip).values()))
+    analog = analog_weights(chip)
+    return analog / (analog + sum(digital_matrices(chip).values()))
 
 
 class WorkCounter:

@@ -1,7 +1,7 @@
 """Copying and pickling the `torch.fx` graphs of a chip.
 
-torch rebuilds a graph module from what its nodes name. That would drop the added layers, and the tables that
-lead to them.
+torch rebuilds a graph module from what its nodes name. That would lose the tables that lead a weight to
+its crossbar layers.
 """
 
 import copy

@@ -61,21 +61,15 @@ def _operands_of(kind: type) -> list[Chain]:
 def _operands(node: ast.AST) -> list[ast.expr]:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
         return [node.left, node.right]
-    if (
-        isinstance(node, ast.Call)
-        and isinstance(node.func, ast.Attribute)
-        and node.func.attr in PRODUCT_NAMES
-    ):
-        added = node.func.attr.startswith(("addm", "baddb"))
-        own = isinstance(node.func.value, ast.Name) and node.func.value.id == "self"  # as in self.linear(x)
-        return (
-            []
-            if own
-            else node.args[-2:]
-            if added
-            else [node.func.value, *node.args[: 2 + (node.func.attr == "einsum")]]
-        )
-    return []
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
+        return []
+    name, receiver = node.func.attr, node.func.value
+    own = isinstance(receiver, ast.Name) and receiver.id == "self"  # as in self.linear(x)
+    if own or name not in PRODUCT_NAMES:
+        return []
+    if name.startswith(("addm", "baddb")):
+        return node.args[-2:]
+    return [receiver, *node.args[: 2 + (name == "einsum")]]
 
 
 def _chain(node: ast.expr, names: dict[str, Chain]) -> Chain | None:
