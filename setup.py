@@ -42,6 +42,7 @@ FLAGS = [
     "-DPy_LIMITED_API=0x030B0000",
     *(["-Werror"] if STRICT else []),
 ]
+INSTRUCTION_SETS = {"kernel_avx2": ["-mavx2", "-mfma"], "kernel_avx512": ["-mavx512f", "-mfma"]}
 
 
 def target_macos() -> None:
@@ -138,8 +139,8 @@ class BuildSolver(build_ext):
         if source.endswith(".cu"):
             return self.compile_cuda(source, ext.nvcc)
         flags = FLAGS + ext.extra_compile_args
-        if source.endswith("_avx2.cpp") and self.plat_name.endswith("x86_64"):
-            flags += ["-mavx2", "-mfma"]
+        if self.plat_name.endswith("x86_64"):
+            flags += INSTRUCTION_SETS.get(Path(source).stem, [])
         return self.compiler.compile([source], output_dir=self.build_temp, extra_postargs=flags)[0]
 
     def compile_cuda(self, source: str, nvcc: list[str]) -> str:

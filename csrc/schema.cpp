@@ -1,4 +1,4 @@
-// The operator's schema. Its kernels are under cpu/ and cuda/.
+// The operators' schemas. Their kernels are under cpu/ and cuda/.
 #include <Python.h>
 #include <torch/csrc/stable/library.h>
 
@@ -10,6 +10,35 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
   m.def(
       "solve(Tensor conductance, Tensor voltages, float[] wiring, int curve, float[] constants, "
       "float[] transistor, bool with_nodes) -> (Tensor, Tensor, Tensor)");
+
+  // A layer's chain in one pass, on the CPU and in float32. It fills `result` and returns the
+  // [4, groups * column blocks, vectors] findings of layer/layer.h.
+  m.def(
+      "run_layer("
+      "Tensor(a!) result, "        // [samples, channels, positions]
+      "Tensor volts, "             // flat; a word line gets the one at the sum of the next three
+      "int sample_stride, "        //
+      "Tensor input_offsets, "     // [unrolled inputs]
+      "Tensor position_offsets, "  // [positions]
+      "Tensor per_volt, "          // [samples], the input that one volt stands for
+      "Tensor shift, "             // [channels], added last
+      "int noise_key, "
+      "Tensor inputs, "                // [groups, row blocks, column blocks, rows], an unrolled input or -1
+      "Tensor outputs, "               // [groups, column blocks, width], a channel or -1
+      "Tensor matrices, "              // [tiles, 1 or 4 terms, cols, rows] siemens
+      "Tensor significances, "         // [bit lines of a weight]
+      "Tensor decoders, "              // [tiles, width, 4]
+      "Tensor? compensation_starts, "  // [tiles * width + 1], where each column begins in the next two
+      "Tensor? compensation_rows, Tensor? coefficients, "
+      "Tensor? variances, "  // [tiles, cols, rows], squared amperes of noise for a squared volt
+      "Tensor? adcs, "       // [tiles, ADCs, 3]
+      "bool subtracts_first, float highest_code, "
+      "Tensor? table, float table_limit, "  // [257, 4] and volts, for nonlinear cells
+      "Tensor? mean_lines, "                // [tiles, rows, 4]
+      "Tensor? error_weights"               // [tiles, 8]
+      ") -> Tensor");
+
+  m.def("instruction_set() -> str");
 }
 
 // An empty module, so that importing it loads the library.

@@ -22,6 +22,7 @@ from .defects.files.reading import read_defects, read_scan
 from .mapping.mitigation import Mitigation
 from .nn.base import XbarLayer
 from .nn.layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLinear
+from .nn.paths import exact
 from .studies import plots
 from .studies.sweeps.results import Results, read_results
 from .studies.sweeps.run import sweep, sweep_vmm
@@ -50,6 +51,7 @@ __all__ = [
     "convert",
     "data",
     "evaluate",
+    "exact",
     "export",
     "load",
     "models",

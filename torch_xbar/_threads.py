@@ -1,24 +1,137 @@
-"""Results that do not depend on the number of cores."""
+"""Using every core, with results that do not depend on how many there are.
+
+Threaded sums round differently. So the work is cut into pieces that the cores have no say in, and each
+piece runs on one thread.
+"""
 
 import contextlib
+import contextvars
+import ctypes
+import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from ._seeds import seeded
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-# The thread count and the default generator belong to the whole process.
-_OWNING_TORCH = threading.RLock()
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`list(map(function, items))` on as many threads as torch has, without gradients. Calls may nest."""
+    with one_thread_each():
+        team, depth = _place.get()
+        return team.map(function, items, depth + 1)
 
 
 @contextlib.contextmanager
-def reproducibly(seed: int) -> Iterator[None]:
-    """One thread, since threaded sums round differently, and a private random state."""
-    with _OWNING_TORCH, seeded(seed % 2**63):
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
+def one_thread_each() -> Iterator[None]:
+    """Keeps this thread's torch operators on one thread, and leaves the others to `in_parallel`."""
+    if _place.get(None) is not None:
+        yield
+        return
+    team = _Team(torch.get_num_threads())
+    token = _place.set((team, 0))
+    try:
+        with _single_threaded_torch():
             yield
+    finally:
+        _place.reset(token)
+        team.dismiss()
+
+
+class _Task(NamedTuple):
+    depth: int
+    work: Callable[[], Any]
+    outcome: Future[Any]
+
+
+class _Team:
+    """Threads that share tasks. One that waits for its own tasks helps with them, and with theirs."""
+
+    def __init__(self, size: int) -> None:
+        self._vacancies, self._dismissed = size - 1, False
+        self._waiting: list[_Task] = []
+        self._changed = threading.Condition()
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any], depth: int) -> list[Any]:
+        def work(item: Any) -> Any:
+            _place.set((self, depth))
+            # The caller's modes would see only the pieces that fall to its own thread.
+            with torch.no_grad(), torch._C._DisableTorchDispatch():
+                return function(item)
+
+        context = contextvars.copy_context()
+        tasks = [_Task(depth, functools.partial(context.copy().run, work, item), Future()) for item in items]
+        with self._changed:
+            # The deepest go first, so that begun work ends before more begins.
+            self._waiting = sorted([*reversed(tasks), *self._waiting], key=lambda task: task.depth)
+            for _ in range(min(self._vacancies, len(self._waiting) - 1)):
+                self._vacancies -= 1
+                threading.Thread(target=self._serve, name="torch_xbar").start()
+            self._changed.notify_all()
+        try:
+            for task in tasks:
+                self._work_until(task.outcome.done, depth)
+                task.outcome.result()  # the first error in order, whichever came first in time
         finally:
-            torch.set_num_threads(threads)
+            for task in tasks:
+                task.outcome.cancel()
+        return [task.outcome.result() for task in tasks]
+
+    def dismiss(self) -> None:
+        """Does not wait, so that Ctrl-C acts at once. Tasks that still run end at their next `map`."""
+        with self._changed:
+            self._dismissed = True
+            self._changed.notify_all()
+
+    def _serve(self) -> None:
+        with _single_threaded_torch(), contextlib.suppress(CancelledError):
+            self._work_until(lambda: False, 0)
+
+    def _work_until(self, done: Callable[[], bool], least_depth: int) -> None:
+        def can_go_on() -> bool:
+            return self._dismissed or done() or any(task.depth >= least_depth for task in self._waiting[-1:])
+
+        while True:
+            with self._changed:
+                self._changed.wait_for(can_go_on)
+                if self._dismissed:
+                    raise CancelledError
+                if done():
+                    return
+                task = self._waiting.pop()
+            self._run(task)
+
+    def _run(self, task: _Task) -> None:
+        try:
+            if task.outcome.set_running_or_notify_cancel():
+                task.outcome.set_result(task.work())
+        except BaseException as error:
+            task.outcome.set_exception(error)
+            if not isinstance(error, Exception):
+                raise
+        finally:
+            with self._changed:
+                self._changed.notify_all()
+
+
+_place: contextvars.ContextVar[tuple[_Team, int]] = contextvars.ContextVar("place")
+# `torch.set_num_threads` also sets what every later thread starts with. These two reach one thread alone.
+_LIBRARY = ctypes.CDLL(torch._C.__file__)
+_set_openmp = getattr(_LIBRARY, "omp_set_num_threads", torch.set_num_threads)
+_swap_mkl = getattr(_LIBRARY, "MKL_Set_Num_Threads_Local", lambda count: count)
+
+
+@contextlib.contextmanager
+def _single_threaded_torch() -> Iterator[None]:
+    threads = torch.get_num_threads()  # a thread's first call sets its counts, so it must come first
+    mkl_threads = _swap_mkl(1)
+    _set_openmp(1)
+    try:
+        yield
+    finally:
+        _set_openmp(threads)
+        _swap_mkl(mkl_threads)

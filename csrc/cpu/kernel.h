@@ -1,6 +1,7 @@
-// The entry points of the CPU kernel, one per instruction set.
+// The entry points of the CPU kernels, one set for each instruction set.
 #pragma once
 
+#include "../layer/layer.h"
 #include "../solver/problem.h"
 
 namespace xbar {
@@ -14,14 +15,24 @@ struct Stop {
 };
 
 template <class T>
-struct Kernel {
+struct Solver {
   int width;  // input vectors solved by one call
   bool (*solve)(const Problem<T>&, int64_t crossbar, int64_t first_vector, void* workspace, Stop&);
 };
 
-template <class T>
-Kernel<T> baseline_kernel();
-template <class T>
-Kernel<T> avx2_kernel();
+struct Kernels {
+  const char* name;
+  Solver<float> in_float;
+  Solver<double> in_double;
+  int block_vectors;  // input vectors that one call takes through a layer
+  void (*run_block)(const Layer&, const Batch&, int64_t stack, int64_t first_vector, void* scratch);
+};
+
+Kernels baseline_kernels();
+Kernels avx2_kernels();
+Kernels avx512_kernels();
+
+// The widest that this CPU has, up to the one that TORCH_XBAR_SIMD names.
+Kernels choose_kernels();
 
 }  // namespace xbar

@@ -1,9 +1,10 @@
-// The CPU kernel. Each kernel_<instruction set>.cpp compiles it under its own name and flags.
+// The CPU kernels. Each kernel_<instruction set>.cpp compiles them under its own name and flags.
 #pragma once
 
 #include "kernel.h"
 #include "simd.h"
 // The lane types must be complete before the algorithms that use them.
+#include "../layer/run.h"
 #include "../solver/solve.h"
 
 namespace xbar {
@@ -22,12 +23,15 @@ bool solve_simd(const Problem<T>& problem, int64_t crossbar, int64_t first_vecto
 
 }  // namespace XBAR_TARGET
 
-template <class T>
-Kernel<T> XBAR_KERNEL() {
-  return {Lanes<Simd<T>>::width, solve_simd<T>};
-}
+#define XBAR_QUOTED(name) #name
+#define XBAR_NAME(name) XBAR_QUOTED(name)
 
-template Kernel<float> XBAR_KERNEL<float>();
-template Kernel<double> XBAR_KERNEL<double>();
+Kernels XBAR_KERNELS() {
+  return {XBAR_NAME(XBAR_TARGET),
+          {Lanes<Floats>::width, solve_simd<float>},
+          {Lanes<Doubles>::width, solve_simd<double>},
+          kBlockVectors,
+          run_block};
+}
 
 }  // namespace xbar

@@ -14,7 +14,9 @@
 namespace xbar {
 inline namespace XBAR_TARGET {
 
-#ifdef __AVX2__
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
 constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;
@@ -22,6 +24,7 @@ constexpr int kVectorBytes = 16;
 
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
 typedef double Doubles __attribute__((vector_size(kVectorBytes)));
+typedef int32_t Ints __attribute__((vector_size(kVectorBytes)));
 typedef uint32_t FloatBits __attribute__((vector_size(kVectorBytes)));
 typedef uint64_t DoubleBits __attribute__((vector_size(kVectorBytes)));
 
@@ -43,7 +46,11 @@ struct SimdLanes {
   static XBAR_INLINE Lane abs(Lane x) { return (Lane)((Bits)x & (~Bits{} >> 1)); }
 
   static XBAR_INLINE Lane sqrt(Lane x) {
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+    // The unmasked forms start from an undefined value, of which GCC 12 warns.
+    if constexpr (single) return _mm512_maskz_sqrt_ps(0xFFFF, x);
+    else return _mm512_maskz_sqrt_pd(0xFF, x);
+#elif defined(__AVX2__)
     if constexpr (single) return _mm256_sqrt_ps(x);
     else return _mm256_sqrt_pd(x);
 #elif defined(__SSE2__)
@@ -62,13 +69,23 @@ struct SimdLanes {
 
   static XBAR_INLINE bool any_above(Lane x, T limit) {
     const auto above = x > limit;
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+    return _mm512_test_epi32_mask((__m512i)above, (__m512i)above);
+#elif defined(__AVX2__)
     return _mm256_movemask_ps((__m256)above);
 #elif defined(__SSE2__)
     return _mm_movemask_ps((__m128)above);
 #else
     return ((DoubleBits)above)[0] | ((DoubleBits)above)[1];
 #endif
+  }
+
+  // Keeps the compiler from loading a value again for each of its uses.
+  static XBAR_INLINE Lane in_register(Lane x) {
+#if defined(__SSE2__)
+    __asm__("" : "+v"(x));
+#endif
+    return x;
   }
 };
 
@@ -79,6 +96,39 @@ struct Lanes<Doubles> : SimdLanes<double, Doubles, DoubleBits> {};
 
 template <class T>
 using Simd = std::conditional_t<sizeof(T) == 4, Floats, Doubles>;
+
+// The nearest whole number; ties go to the even one.
+XBAR_INLINE Floats nearest(Floats x) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_roundscale_ps(0xFFFF, x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+#elif defined(__AVX2__)
+  return _mm256_round_ps(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+#else
+  const Floats shifter = if_above(x, 0, 0x1p23f - Floats{}, -0x1p23f - Floats{});
+  return if_above(Lanes<Floats>::abs(x), 0x1p23f, x, (x + shifter) - shifter);
+#endif
+}
+
+// For each lane, the first three of the four numbers that begin at its `index`.
+XBAR_INLINE void look_up(const float* table, const Ints& index, Floats (&columns)[3]) {
+#if defined(__AVX512F__)
+  for (int c = 0; c < 3; ++c) columns[c] = _mm512_mask_i32gather_ps(Floats{}, 0xFFFF, (__m512i)index, table + c, 4);
+#elif defined(__AVX2__)
+  // Loading whole entries and transposing them is several times faster than AVX2's gathers.
+  __m256 entries[4];
+  XBAR_UNROLL
+  for (int k = 0; k < 4; ++k) entries[k] = _mm256_loadu2_m128(table + index[k + 4], table + index[k]);
+  const __m256 left = _mm256_unpacklo_ps(entries[0], entries[1]), right = _mm256_unpacklo_ps(entries[2], entries[3]);
+  columns[0] = _mm256_shuffle_ps(left, right, 0x44);
+  columns[1] = _mm256_shuffle_ps(left, right, 0xEE);
+  columns[2] = _mm256_shuffle_ps(_mm256_unpackhi_ps(entries[0], entries[1]),
+                                 _mm256_unpackhi_ps(entries[2], entries[3]), 0x44);
+#else
+  for (int c = 0; c < 3; ++c) {
+    columns[c] = Floats{table[index[0] + c], table[index[1] + c], table[index[2] + c], table[index[3] + c]};
+  }
+#endif
+}
 
 }  // namespace XBAR_TARGET
 }  // namespace xbar

@@ -1,5 +1,5 @@
-// One lane for each word line of a band. A cell's curve is a long chain of dependent steps; taking
-// each step for all rows before the next keeps the arithmetic units busy.
+// A few lanes that take each step together: in the solver, one for each word line of a band. A cell's
+// curve is a long chain of dependent steps, and this keeps the arithmetic units busy.
 #pragma once
 
 #include "lanes.h"

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from .._checks import integer
 from .._devices import cpu_by_default
+from .._private_draws import PrivateDraws
 from .._progress import progress_bar
-from .._seeds import gpus_of, seeded
 from ..chip.batches import Batch, Batches, Data, evaluating
 from ..chip.outputs import float_outputs, squared_error
 from ..chip.snapshot import leaving_no_state
@@ -113,7 +113,7 @@ def profile(
             expected = _trial(chip, batch, remember, turn)
             for layer in list(reference) if output_samples > 0 else ():
                 alone[layer] += squared_error(expected, _trial(chip, batch, _only(layer), turn))
-            with answering(compare), seeded(turn, gpus_of(chip)):
+            with answering(compare), PrivateDraws(turn):
                 batch.through(chip)
             output_samples -= batch.samples
             advance(1)
@@ -140,7 +140,7 @@ def profile(
 
 def _trial(chip: nn.Module, batch: Batch, answer: Callable[[Call], Tensor], seed: int) -> list[Tensor]:
     """The network's outputs. Every pass over a batch must start from the same state and random numbers."""
-    with leaving_no_state(chip), seeded(seed, gpus_of(chip)), answering(answer):
+    with leaving_no_state(chip), PrivateDraws(seed), answering(answer):
         return [tensor.clone() for tensor in float_outputs(batch.through(chip))]
 
 

@@ -7,8 +7,9 @@ import torch
 from torch import nn
 
 from .._checks import integer, number
+from .._private_draws import PrivateDraws
 from .._seeds import stream
-from .._threads import reproducibly
+from .._threads import one_thread_each
 from ..defects.faults import Defects, add_random, as_defects
 from ..mapping.mitigation import Mitigation, as_mitigation
 from ..nn.base import blaming, crossbar_layers
@@ -74,7 +75,12 @@ def repair(
     layers = list(crossbar_layers(chip).values())
     if calibration is None and any(layer.periphery.full_scale is not None for layer in layers):
         warnings.warn("this chip was calibrated, but is repaired without calibration data", stacklevel=2)
-    with reproducibly(layers[0].seed), plain_tensors(), working_on(chip, inplace) as repaired:
+    with (
+        one_thread_each(),
+        PrivateDraws(layers[0].seed),
+        plain_tensors(),
+        working_on(chip, inplace) as repaired,
+    ):
         jobs = {
             layer: Job(
                 layer.hardware,

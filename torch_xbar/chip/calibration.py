@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +13,6 @@ from .._seeds import stream
 from ..mapping.layout import Inputs
 from ..mapping.plan import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering
-from ..nn.geometry import Geometry
 from ..nn.operands import map_tensors, tensors_in
 from .batches import Batch, Batches
 
@@ -50,7 +48,7 @@ class Sampler:
         )
         which = which.sort().values
         self._keys.append(keys[which])
-        self._vectors.append(pick_vectors(call.geometry, windows, which))
+        self._vectors.append(call.geometry.pick(windows, which).cpu().float())
         if sum(map(len, self._keys)) >= 1.5 * self._size:
             self._shrink()
         return len(keys)
@@ -68,17 +66,6 @@ class Sampler:
             return None
         self._shrink()
         return Inputs(self._vectors[0], max(-self._low, self._high), self._low < 0)
-
-
-def pick_vectors(geometry: Geometry, windows: Tensor, which: Tensor) -> Tensor:
-    """[unrolled inputs, len(which)], the vectors with these numbers. Ascending numbers are fastest."""
-    first = len(geometry.kernel) + 1
-    places = np.unravel_index(which.numpy(), geometry.positions(windows))
-    offsets = torch.from_numpy(np.array(windows.stride()[first:]) @ np.stack(places)).to(windows.device)
-    # All positions as one dimension that runs over the memory: many times faster than indexing each.
-    extent = 1 + int(offsets.max()) if len(which) else 0
-    flat = windows.as_strided((*windows.shape[:first], extent), (*windows.stride()[:first], 1))
-    return flat.gather(-1, offsets.expand(*flat.shape[:-1], -1)).flatten(0, -2).cpu().float()
 
 
 def extremes(x: Tensor) -> tuple[float, float]:

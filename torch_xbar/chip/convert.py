@@ -10,8 +10,9 @@ from typing import Any
 from torch import nn
 
 from .._checks import number, share
+from .._private_draws import PrivateDraws
 from .._seeds import seed_or_draw
-from .._threads import reproducibly
+from .._threads import one_thread_each
 from ..circuit.hardware import Hardware, or_default
 from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
 from ..mapping.stuck import LayerDefects, as_layer_defects, is_measured, read_if_file, stuck_map
@@ -68,7 +69,7 @@ def convert(
     if budget is not None:
         budget = share("budget", budget) if isinstance(budget, str) else number("budget", budget, high=1)
     # One last bit can change which row goes where, and a loader may shuffle.
-    with reproducibly(seed), plain_tensors():
+    with one_thread_each(), PrivateDraws(seed), plain_tensors():
         data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, model)
         shown = data if example is None else Batches(example, CALIBRATION_BATCH, model)
         first, expected = None if shown is None else next(shown.look_ahead()), None
@@ -85,7 +86,7 @@ def convert(
 
 def planned_layers(model: nn.Module, exclude: list[Selector], example: Data | None) -> dict[str, XbarLayer]:
     """The layers that `convert` would make, unprogrammed."""
-    with reproducibly(0), plain_tensors():
+    with one_thread_each(), PrivateDraws(0), plain_tensors():
         chip = copy_model(model)
         place_layers(
             chip, exclude, None if example is None else Batches(example, CALIBRATION_BATCH, model).look_ahead

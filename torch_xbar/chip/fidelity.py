@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._seeds import gpus_of, seeded
+from .._private_draws import PrivateDraws
 from ..nn.base import Call, answering
 from .batches import Batch
 from .outputs import float_outputs, squared_error
@@ -23,7 +23,7 @@ class _Unfused(TorchFunctionMode):
 
 def behaviour(model: nn.Module, batch: Batch, *, keep_weights: bool) -> list[Tensor]:
     """The float outputs of two calls in a row, so that any state shows. The model is left as it was."""
-    with leaving_no_state(model, parameters=keep_weights), seeded(0, gpus_of(model)):
+    with leaving_no_state(model, parameters=keep_weights), PrivateDraws(0):
         for module in model.modules():
             module.training = False  # `eval` may do more, such as merging weights
             if isinstance(module, nn.DataParallel):

@@ -12,7 +12,7 @@ from ..mapping.layout import Inputs
 from ..mapping.plan import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering, blaming
 from .batches import Batch
-from .calibration import SAMPLE_VALUES, Kept, extremes, pick_vectors
+from .calibration import SAMPLE_VALUES, Kept, extremes
 
 # Only a few layers' samples are held at a time, so each can be a large one.
 _FIT_VECTORS, _FIT_VALUES = 1 << 15, 1 << 25
@@ -61,7 +61,7 @@ class _Pairs:
             which, self._wanted = self._draw(math.prod(geometry.positions(windows))), None
         low, high = extremes(call.x)
         self._low, self._high = min(self._low, low), max(self._high, high)
-        self._vectors.append(pick_vectors(geometry, windows, which))
+        self._vectors.append(geometry.pick(windows, which).cpu().float())
 
     def end_batch(self) -> None:
         if self._waiting:

@@ -112,13 +112,19 @@ def with_gradient(
     currents: Tensor, voltages: Tensor, response: Tensor, amplitude: float, hardware: Hardware
 ) -> Tensor:
     """Gives exact `currents` the gradient of the `response` that was linearised at `amplitude`."""
-    if not hardware.linear and hardware.transistor is None:
-        # Most of the nonlinearity is the curve of a typical cell at its word line's voltage. A
-        # transistor may flatten that curve, so with one the plain secant is the safer guess.
-        typical = voltages.new_tensor((hardware.g_on + hardware.g_off) / 2)
-        voltages = hardware.memristor.current(typical, voltages, hardware.v_read)
-        voltages = voltages / secant(typical, amplitude, hardware)
+    voltages = as_linear_cells_see(voltages, amplitude, hardware)
     return currents + (voltages - voltages.detach()) @ response
+
+
+def as_linear_cells_see(voltages: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
+    """The volts at which a typical cell, linearised at `amplitude`, conducts what it really does."""
+    # A transistor may flatten the curve, so with one the plain secant is the safer guess.
+    if hardware.linear or hardware.transistor is not None:
+        return voltages
+    typical = voltages.new_tensor((hardware.g_on + hardware.g_off) / 2)
+    return hardware.memristor.current(typical, voltages, hardware.v_read) / secant(
+        typical, amplitude, hardware
+    )
 
 
 def checked_circuit(conductance: Any, voltages: Any, hardware: Hardware) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,8 @@ from torch.utils.data import Subset
 
 from .. import data, models
 from .._progress import progress_bar
-from .._threads import reproducibly
+from .._seeds import seeded
+from .._threads import one_thread_each
 from ..analysis.evaluation import evaluate
 from ..analysis.profiling import profile
 from ..chip.convert import convert
@@ -69,6 +70,6 @@ def _demo(args: argparse.Namespace) -> Report:
 
 
 def _trained(digits: data.Images) -> nn.Module:
-    with reproducibly(seed=0):
+    with one_thread_each(), seeded(0):
         model = models.resnet20(pretrained=False)
         return models.train(model, digits, epochs=_EPOCHS, progress=bool(sys.stderr and sys.stderr.isatty()))

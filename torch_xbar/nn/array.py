@@ -3,6 +3,7 @@
 import threading
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -91,17 +92,21 @@ class CrossbarArray(Physical):
         return [*super().state(), self.hardware]
 
     def forward(self, voltages: Tensor) -> Tensor:
-        hardware = self.hardware
-        if hardware.linear:
+        if self.hardware.linear:
             # Transposed, so that the vectors stay side by side in memory.
-            currents = (self.response(voltages).mT @ voltages.mT).mT
-        else:
-            self._cache.get([self], "checked", lambda: check_conductance_values(self.conductance, hardware))
-            currents = circuit_currents(self.working("conductance", voltages), voltages, hardware)
-            if voltages.requires_grad:
-                currents = with_gradient(
-                    currents, voltages, self.response(voltages), float(self.amplitude), hardware
-                )
+            return self.sense((self.response(voltages).mT @ voltages.mT).mT, voltages)
+        self.checked_conductance()
+        return self.sense(
+            circuit_currents(self.working("conductance", voltages), voltages, self.hardware), voltages
+        )
+
+    def sense(self, currents: Tensor, voltages: Tensor) -> Tensor:
+        """The rest of `forward`, given the circuit's amperes: their gradient, the noise and the ADCs."""
+        hardware = self.hardware
+        if voltages.requires_grad and not hardware.linear:
+            currents = with_gradient(
+                currents, voltages, self.response(voltages), float(self.amplitude), hardware
+            )
         if hardware.read_noise:
             currents = currents + self._read_noise(voltages.detach())
         if hardware.adc_bits is not None:
@@ -117,12 +122,16 @@ class CrossbarArray(Physical):
         has_reference = self._buffers.get("adc_reference") is not None  # older pickles lack the entry
         return Readout.of(self.hardware, self.working("adc_reference", like) if has_reference else None)
 
+    def checked_conductance(self) -> Tensor:
+        """Users may write to the cells."""
+        self._cache.get([self], "checked", lambda: check_conductance_values(self.conductance, self.hardware))
+        return self.conductance
+
     def response(self, like: Tensor) -> Tensor:
         """The [tiles, rows, cols] transfer matrices, linearised if the cells are not ohmic."""
 
         def solve() -> Tensor:
-            check_conductance_values(self.conductance, self.hardware)
-            return linearised_response(self.conductance, float(self.amplitude), self.hardware)
+            return linearised_response(self.checked_conductance(), float(self.amplitude), self.hardware)
 
         def cast() -> Tensor:
             return self._cache.get([self], "response", solve).to(like.dtype).to(like.device)
@@ -133,10 +142,14 @@ class CrossbarArray(Physical):
         """Takes the float64 transfer matrices of the present cells, which spares solving for them."""
         self._cache.get([self], "response", lambda: response)
 
-    def _read_noise(self, voltages: Tensor) -> Tensor:
-        """Independent cell fluctuations add up to one Gaussian a bit line, so that is what is drawn."""
+    def next_read(self) -> np.random.Generator:
+        """The source of one read's noise."""
         with _COUNTING_READS:
             read, self.reads = self.reads, self.reads + 1
+        return stream(self.noise_seed, read)
+
+    def _read_noise(self, voltages: Tensor) -> Tensor:
+        """Independent cell fluctuations add up to one Gaussian a bit line, so that is what is drawn."""
         deviation = (self.response(voltages).square().mT @ voltages.square().mT).sqrt_()
-        draws = stream(self.noise_seed, read).standard_normal(deviation.shape, "float32")
+        draws = self.next_read().standard_normal(deviation.shape, "float32")
         return deviation.mul_(torch.from_numpy(draws).to(deviation)).mul_(self.hardware.read_noise).mT

@@ -156,7 +156,7 @@ class XbarLayer(Watching):
 
         Cells that are not ohmic are linearised. The converters' rounding and read noise are left out.
         """
-        chain = Chain(self.tiling, self.array, self.periphery)
+        chain = self._chain()
         with plain_tensors():
             matrix, _ = chain.probe(chain.linearised, self.float_weight.dtype)
             return self.geometry.to_weight(self.tiling.merge(matrix)).to(self.float_weight.device)
@@ -197,8 +197,8 @@ class XbarLayer(Watching):
         if x.is_meta:
             return call.exact()  # only the shape is asked for
         self._check_float_weight()
-        chain = Chain(self.tiling, self.array, self.periphery)
-        path = choose_path(chain, x, geometry, self._cache)
+        chain = self._chain()
+        path = choose_path(chain, x, geometry)
         if not chain.rounds:
             return path.run(x, bias, geometry)
         own = self._cache.get(chain.sources, "meter", Meter)
@@ -206,6 +206,9 @@ class XbarLayer(Watching):
             y = path.run(x, bias, geometry)
         self.alarm.check({self.name: own})
         return y
+
+    def _chain(self) -> Chain:
+        return Chain(self.tiling, self.array, self.periphery, self._cache)
 
     def _check_float_weight(self) -> None:
         if not self._seal.holds(self.float_weight):

@@ -35,18 +35,21 @@ class Tally:
             return
         if not self._thorough:
             codes, lowest, highest = _glance(codes, lowest, highest)
-            if self.conversions > _MOST:
-                self.conversions, self.clipped, self.harm = (
-                    self.conversions / 2,
-                    self.clipped / 2,
-                    self.harm / 2,
-                )
         excess = (codes - highest).relu_().add_((lowest - codes).relu_())
-        self.conversions += excess.numel()
+        harm = 0.0
         if clipped := int(excess.count_nonzero()):
             tolerated = (torch.as_tensor(highest - lowest) * _SHARE).clamp(min=_STEPS)
-            self.clipped += clipped
-            self.harm += float(excess.div_(tolerated.to(excess)).square_().sum())
+            harm = float(excess.div_(tolerated.to(excess)).square_().sum())
+        self._count(excess.numel(), clipped, harm)
+
+    def add_totals(self, conversions: int, clipped: float, squared_excess: float, *, span: float) -> None:
+        """For converters that counted for themselves. The excess and their `span` are in steps."""
+        self._count(conversions, clipped, squared_excess / max(span * _SHARE, _STEPS) ** 2)
+
+    def _count(self, conversions: int, clipped: float, harm: float) -> None:
+        kept = 0.5 if self.conversions > _MOST and not self._thorough else 1
+        self.conversions = self.conversions * kept + conversions
+        self.clipped, self.harm = self.clipped * kept + clipped, self.harm * kept + harm
 
     def matters(self) -> bool:
         return self.harm > max(self.conversions, _FEWEST)
@@ -114,7 +117,11 @@ class Alarm:
 _meter: contextvars.ContextVar[Meter | None] = contextvars.ContextVar("meter", default=None)
 
 
-def watch(kind: str) -> Watch | None:
+def tally(kind: str) -> Tally | None:
     """For the running layer's "DAC"s or "ADC"s."""
     meter = _meter.get()
-    return None if meter is None else meter.tallies[kind].add
+    return None if meter is None else meter.tallies[kind]
+
+
+def watch(kind: str) -> Watch | None:
+    return None if (own := tally(kind)) is None else own.add

@@ -197,6 +197,16 @@ class Geometry:
         """(samples, *positions)."""
         return windows.shape[len(self.kernel) + 1 :]
 
+    def pick(self, windows: Tensor, which: Tensor) -> Tensor:
+        """[unrolled inputs, len(which)], the vectors with these numbers. Ascending numbers are fastest."""
+        first = len(self.kernel) + 1
+        places = np.unravel_index(which.numpy(), self.positions(windows))
+        offsets = torch.from_numpy(np.array(windows.stride()[first:]) @ np.stack(places)).to(windows.device)
+        # All positions as one dimension that runs over the memory: many times faster than indexing each.
+        extent = 1 + int(offsets.max()) if len(which) else 0
+        flat = windows.as_strided((*windows.shape[:first], extent), (*windows.stride()[:first], 1))
+        return flat.gather(-1, offsets.expand(*flat.shape[:-1], -1)).flatten(0, -2)
+
     def unroll(self, windows: Tensor, most: int) -> Iterator[Tensor]:
         """Yields [unrolled inputs, at most `most` vectors], in the order of `positions`."""
         first = len(self.kernel) + 1

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from .._seeds import seed_or_draw
-from .._threads import reproducibly
+from .._threads import one_thread_each
 from ..circuit.hardware import Hardware, or_default
 from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
 from ..mapping.stuck import LayerDefects, as_layer_defects, stuck_map
@@ -56,7 +56,7 @@ class _Buildable(XbarLayer):
     @staticmethod
     def _program(layer: XbarLayer, job: Job) -> None:
         concerns = Concerns()
-        with reproducibly(job.seed), plain_tensors():
+        with one_thread_each(), plain_tensors():
             job.run(layer, job.checked_tiling(layer), None, concerns)
         concerns.warn()
 

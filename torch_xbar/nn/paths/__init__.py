@@ -1,19 +1,26 @@
 """The chain from a layer's input to its output, and its faster forms."""
 
+import contextlib
+import contextvars
 import functools
+from collections.abc import Iterator
 from typing import Protocol
 
 from torch import Tensor
 
 from ..geometry import Geometry
-from ..physical import Cache
 from .chain import Chain
+from .expanded import Expanded
 from .fold import Fold
+from .fused import Fused
 from .precision import working_dtype
-from .stages import Stages
 
 
 class Path(Protocol):
+    @property
+    def name(self) -> str:
+        """What `summary` calls it."""
+
     def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
         """The layer's output."""
 
@@ -26,15 +33,33 @@ class FastForm(Protocol):
         """Derives the path for a dtype and device, once. It may still find that there is none."""
 
 
-FAST_FORMS: tuple[FastForm, ...] = (Fold, Stages)
+FAST_FORMS: tuple[FastForm, ...] = (Fold, Fused, Expanded)
+_exact = contextvars.ContextVar("exact", default=False)
 
 
-def choose_path(chain: Chain, x: Tensor, geometry: Geometry, cache: Cache) -> Path:
+@contextlib.contextmanager
+def exact(enabled: bool = True) -> Iterator[None]:
+    """Turns the fast paths off in this thread, so that every vector goes through the full solver.
+
+    It is a context manager or a decorator, like `torch.no_grad()`.
+    """
+    token = _exact.set(bool(enabled))
+    try:
+        yield
+    finally:
+        _exact.reset(token)
+
+
+def is_exact() -> bool:
+    return _exact.get()
+
+
+def choose_path(chain: Chain, x: Tensor, geometry: Geometry) -> Path:
     """The first fast form that applies, or else the chain itself."""
-    for form in FAST_FORMS:
+    for form in () if is_exact() else FAST_FORMS:
         if form.applies(chain, x):
             key = (id(form), x.dtype, working_dtype(x), x.device)
-            path = cache.get(chain.sources, key, functools.partial(_derive, form, chain, x, geometry))
+            path = chain.cache.get(chain.sources, key, functools.partial(_derive, form, chain, x, geometry))
             if path is not None:
                 return path
     return chain

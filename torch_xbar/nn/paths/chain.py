@@ -4,7 +4,7 @@ input -> DAC -> unroll -> [row shuffle] -> crossbars -> ADC -> [compensation] ->
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,18 +14,25 @@ from ..array import CrossbarArray
 from ..geometry import Geometry
 from ..hooks import ArrayHook
 from ..periphery import Periphery
-from ..physical import Physical
+from ..physical import Cache, Physical
 from .precision import in_full_precision
 
 # Values that pass through the chain at once. This bounds its memory, and keeps it in the cache.
 _CHUNK_VALUES = 1 << 20
 _LEAST_VECTORS = 32
 
+Value = TypeVar("Value")
+
 
 class Chain(NamedTuple):
     tiling: Tiling
     array: CrossbarArray
     periphery: Periphery
+    cache: Cache
+
+    @property
+    def name(self) -> str:
+        return "chain" if self.array.hardware.linear else "solver"
 
     @property
     def sources(self) -> list[Physical]:
@@ -36,13 +43,14 @@ class Chain(NamedTuple):
             *(hook for hook in self.array.hooks() if isinstance(hook, ArrayHook)),
         ]
 
+    def shared(self, derive: Callable[["Chain"], Value]) -> Value:
+        """`derive(self)`, kept until the chain changes."""
+        return self.cache.get(self.sources, derive, lambda: derive(self))
+
     @property
-    def is_fixed_and_linear(self) -> bool:
-        """Whether it is affine apart from its converters, and the same in every call."""
-        hardware = self.array.hardware
-        # A user's hook on the array must see every call, and need not be affine.
-        own_hooks = all(isinstance(hook, ArrayHook) for hook in self.array.hooks())
-        return hardware.linear and not hardware.read_noise and own_hooks
+    def is_unwatched(self) -> bool:
+        """A user's hook on the array must see every call, so it rules out the fast forms."""
+        return all(isinstance(hook, ArrayHook) for hook in self.array.hooks())
 
     @property
     def rounds(self) -> bool:
@@ -50,12 +58,17 @@ class Chain(NamedTuple):
 
     @in_full_precision
     def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
+        return self.run_with(self.through_tiles, x, bias, geometry)
+
+    def run_with(
+        self, through_tiles: Callable[[Tensor], Tensor], x: Tensor, bias: Tensor | None, geometry: Geometry
+    ) -> Tensor:
         tiling, samples = self.tiling, geometry.as_samples(x)
         volts, per_volt = self.periphery.drive(samples, self.array.hardware)
         windows = geometry.windows(volts)
         parts = [
-            tiling.collect(self.through_tiles(tiling.spread(vectors)))
-            for vectors in geometry.unroll(windows, self._chunk_vectors())
+            tiling.collect(through_tiles(tiling.spread(vectors)))
+            for vectors in geometry.unroll(windows, self.chunk_vectors)
         ]
         y = torch.cat(parts, 1).unflatten(1, geometry.positions(windows)).transpose(0, 1)
         shift = with_bias(bias, self.periphery.working("shift", y), y.dtype)
@@ -72,7 +85,7 @@ class Chain(NamedTuple):
         at_rest = affine(probes.new_zeros(tiling.count, tiling.rows, 1))
         columns = [
             (affine(part.expand(tiling.count, -1, -1)) - at_rest).to(dtype)
-            for part in probes.split(self._chunk_vectors(), 1)
+            for part in probes.split(self.chunk_vectors, 1)
         ]
         return torch.cat(columns, 2).mT, tiling.collect(at_rest)[:, 0]
 
@@ -95,7 +108,8 @@ class Chain(NamedTuple):
             currents = compensation(self.array, (self.routed(volts),), currents)
         return self.periphery.decode(currents, volts.mT, self.array.hardware)
 
-    def _chunk_vectors(self) -> int:
+    @property
+    def chunk_vectors(self) -> int:
         tiles, rows, cols = self.tiling.shape
         return max(_LEAST_VECTORS, _CHUNK_VALUES // (tiles * max(rows, cols)))
 

@@ -12,9 +12,14 @@ class Fold(NamedTuple):
     weight: Tensor
     shift: Tensor | None
 
+    @property
+    def name(self) -> str:
+        return "fold"
+
     @staticmethod
     def applies(chain: Chain, x: Tensor) -> bool:
-        return chain.is_fixed_and_linear and not chain.rounds
+        hardware = chain.array.hardware
+        return chain.is_unwatched and hardware.linear and not hardware.read_noise and not chain.rounds
 
     @classmethod
     def of(cls, chain: Chain, like: Tensor, geometry: Geometry) -> "Fold | None":

@@ -2,8 +2,6 @@
 #include "interrupt.h"  // first, because it includes Python.h
 
 #include <algorithm>
-#include <cstdlib>
-#include <cstring>
 
 #include "../solver/factors.h"
 #include "../operator.h"
@@ -12,13 +10,9 @@ namespace xbar {
 namespace {
 
 template <class T>
-Kernel<T> choose_kernel() {
-#ifdef __x86_64__
-  const char* forced = std::getenv("TORCH_XBAR_SIMD");
-  const bool baseline = forced && std::strcmp(forced, "baseline") == 0;
-  if (!baseline && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return avx2_kernel<T>();
-#endif
-  return baseline_kernel<T>();
+Solver<T> choose_solver() {
+  if constexpr (sizeof(T) == 4) return choose_kernels().in_float;
+  else return choose_kernels().in_double;
 }
 
 // Calls `action(crossbar, line)` for `lines` lines of `length` cells in every crossbar.
@@ -44,7 +38,7 @@ struct Cpu {
   template <class T>
   static void run(const Problem<T>& problem, const Tensor& like) {
     factor(problem);
-    const Kernel<T> kernel = choose_kernel<T>();
+    const Solver<T> kernel = choose_solver<T>();
     const int64_t groups = (problem.vectors + kernel.width - 1) / kernel.width;
     const int64_t tasks = problem.crossbars * groups;
     const int64_t workers = std::min<int64_t>(torch::stable::get_num_threads(), tasks);

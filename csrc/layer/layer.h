@@ -1,0 +1,71 @@
+// One layer's whole chain, from its input volts to its outputs. Plain data; schema.cpp gives the shapes.
+#pragma once
+
+#include "../solver/problem.h"
+
+namespace xbar {
+
+// Keep these equal to those in torch_xbar/circuit/expansion/.
+constexpr int kTableSteps = 128, kTableWidth = 4, kSymptoms = 8;
+enum Term : int { kLinear, kFirstCurve, kSecondCurve, kSlopeChange, kTerms };
+
+// Word lines whose features are multiplied at once, so that they stay in the first-level cache.
+constexpr int kChunkRows = 64;
+
+struct MeanLineRow {
+  float inflow, reach, ohms, weight;
+};
+
+struct Decoder {
+  float gain, offset, constant, reference;
+};
+
+struct Adc {
+  float low, step, per_step;
+};
+
+struct Layer {
+  int64_t groups, row_blocks, col_blocks, rows, cols, width;
+  const int64_t *inputs, *outputs;
+  const float *matrices, *significances;
+  const Decoder* decoders;
+
+  const int64_t* compensation_starts;  // this and each pointer that begins a group below may be null
+  const int32_t* compensation_rows;
+  const float* coefficients;
+
+  const float* variances;
+  uint64_t noise_key;
+
+  const Adc* adcs;
+  bool subtracts_first;
+  float highest_code;
+
+  const float *table, *error_weights;
+  const MeanLineRow* mean_lines;
+  float table_limit;
+
+  // The tiles of one group and column block add up to the same outputs.
+  XBAR_INLINE int64_t stacks() const { return groups * col_blocks; }
+  XBAR_INLINE int64_t tile(int64_t stack, int64_t row_block) const {
+    return (stack / col_blocks * row_blocks + row_block) * col_blocks + stack % col_blocks;
+  }
+  XBAR_INLINE int64_t terms() const { return table ? kTerms : 1; }
+  // Blocks of scratch memory for one thread; see Scratch.
+  XBAR_INLINE int64_t scratch_size() const { return 2 * rows + 2 * kChunkRows + 3 * cols + width; }
+};
+
+// What is known of each vector in each stack, once it has run.
+enum Finding : int { kPower, kSquaredError, kClipped, kSquaredExcess, kFindings };
+
+struct Batch {
+  int64_t samples, positions, channels, sample_stride;
+  const float* volts;
+  const int64_t *input_offsets, *position_offsets;
+  const float *per_volt, *shift;
+  float *result, *findings;
+
+  XBAR_INLINE int64_t vectors() const { return samples * positions; }
+};
+
+}  // namespace xbar

@@ -1,0 +1,46 @@
+// A matrix times blocks of vectors. Each sum runs in row order, whatever the batch and the threads.
+#pragma once
+
+#include "block.h"
+
+namespace xbar {
+inline namespace XBAR_TARGET {
+
+template <int columns>
+XBAR_INLINE void multiply_columns(const float* matrix, int64_t stride, const Block* features, int64_t count,
+                                  bool add, Block* sums) {
+  Floats sum[columns][kBand];
+  XBAR_UNROLL
+  for (int c = 0; c < columns; ++c) {
+    XBAR_UNROLL
+    for (int r = 0; r < kBand; ++r) sum[c][r] = add ? sums[c].row[r] : Floats{};
+  }
+  for (int64_t k = 0; k < count; ++k) {
+    XBAR_UNROLL
+    for (int r = 0; r < kBand; ++r) {
+      const Floats feature = Lanes<Floats>::in_register(features[k].row[r]);
+      XBAR_UNROLL
+      for (int c = 0; c < columns; ++c) sum[c][r] += matrix[c * stride + k] * feature;
+    }
+  }
+  XBAR_UNROLL
+  for (int c = 0; c < columns; ++c) {
+    XBAR_UNROLL
+    for (int r = 0; r < kBand; ++r) sums[c].row[r] = sum[c][r];
+  }
+}
+
+// Sets `sums[c]` to, or `add`s to it, the sum over `count` rows k of  matrix[c * stride + k] * features[k].
+XBAR_FUNCTION void multiply(const float* matrix, int64_t stride, int64_t cols, const Block* features,
+                            int64_t count, bool add, Block* sums) {
+  // Three columns fill the registers. One alone would wait on its own sums, so four go as two pairs.
+  int64_t c = 0;
+  for (; cols - c > 4 || cols - c == 3; c += 3) {
+    multiply_columns<3>(matrix + c * stride, stride, features, count, add, sums + c);
+  }
+  for (; cols - c >= 2; c += 2) multiply_columns<2>(matrix + c * stride, stride, features, count, add, sums + c);
+  if (c < cols) multiply_columns<1>(matrix + c * stride, stride, features, count, add, sums + c);
+}
+
+}  // namespace XBAR_TARGET
+}  // namespace xbar

@@ -1,0 +1,65 @@
+"""Seeding a user's model and data without touching torch's own generators, which all threads share."""
+
+import functools
+import os
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+
+class PrivateDraws(TorchDispatchMode):
+    """While it is on, this thread's random operators draw what they would after `torch.manual_seed(seed)`."""
+
+    supports_higher_order_operators = True
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self._process = os.getpid()
+        self._generator = functools.cache(lambda device: torch.Generator(device).manual_seed(seed % 2**63))
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first operator would import torch's compiler, which takes seconds
+
+    # The base class also sets flags for the whole process, which would stop other threads compiling.
+    def __enter__(self) -> "PrivateDraws":
+        torch._C._push_on_torch_dispatch_stack(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        torch._C._pop_torch_dispatch_stack(None)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        # A loader's forked workers inherit the mode, but have seeds of their own.
+        if torch.Tag.nondeterministic_seeded not in getattr(func, "tags", ()) or os.getpid() != self._process:
+            return func(*args, **kwargs)
+        if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
+            return func(*args, **kwargs)
+        if _takes_generator(func.overloadpacket):
+            tensors = (value.device for value in args if isinstance(value, torch.Tensor))
+            device = torch.device(kwargs.get("device") or next(tensors, "cpu"))
+            own = {} if device.type == "meta" else {"generator": self._generator(device)}
+            return func.overloadpacket(*args, **kwargs | own)
+        with self:
+            result = (
+                _dropout(*args)
+                if func is torch.ops.aten.native_dropout.default
+                else func.decompose(*args, **kwargs)
+            )
+        return func(*args, **kwargs) if result is NotImplemented else result
+
+
+@functools.cache
+def _takes_generator(operator: Any) -> bool:
+    schemas = (getattr(operator, overload)._schema for overload in operator.overloads())
+    return any(argument.name == "generator" for schema in schemas for argument in schema.arguments)
+
+
+def _dropout(x: torch.Tensor, rate: float, train: bool | None) -> Any:
+    """A GPU's own dropout takes no generator."""
+    if train is False or rate == 1:
+        return NotImplemented
+    kept = torch.empty_like(x, dtype=torch.bool).bernoulli_(1 - rate)
+    return x * kept / (1 - rate), kept

@@ -1,0 +1,27 @@
+"""Counting the vectors that a fast path hands to the solver."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
+
+class Fallbacks:
+    def __init__(self) -> None:
+        self.solved = self.vectors = 0
+
+    @contextlib.contextmanager
+    def counting(self) -> Iterator[None]:
+        token = _counter.set(self)
+        try:
+            yield
+        finally:
+            _counter.reset(token)
+
+
+_counter: contextvars.ContextVar[Fallbacks | None] = contextvars.ContextVar("fallbacks", default=None)
+
+
+def count(solved: int, vectors: int) -> None:
+    if (counter := _counter.get()) is not None:
+        counter.solved += solved
+        counter.vectors += vectors

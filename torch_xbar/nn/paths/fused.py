@@ -1,0 +1,83 @@
+"""The whole chain in one pass of the extension: unrolling, products, noise, ADCs and decoding."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import clipping, fallbacks
+from ..geometry import Geometry
+from .chain import Chain, with_bias
+from .gradient import with_gradient
+from .kernel import layer_arguments, window_arguments
+from .precision import in_full_precision, working_dtype
+from .trusted import Trusted, is_good_enough
+
+# Values that are worked on at once, so that they stay in the cache from the DACs to the kernel.
+_CHUNK_VALUES = 1 << 20
+
+
+class Fused(NamedTuple):
+    """`arguments` are those of the operator that describe the layer."""
+
+    chain: Chain
+    arguments: tuple[Any, ...]
+
+    @property
+    def name(self) -> str:
+        return "fused" if self.chain.array.hardware.linear else "expansion"
+
+    @staticmethod
+    def applies(chain: Chain, x: Tensor) -> bool:
+        on_cpu = x.is_cpu and chain.array.conductance.is_cpu
+        return chain.is_unwatched and on_cpu and working_dtype(x) == torch.float32
+
+    @classmethod
+    def of(cls, chain: Chain, like: Tensor, geometry: Geometry) -> "Fused | None":
+        if chain.array.hardware.linear:
+            return cls(chain, layer_arguments(chain, None))
+        trusted = chain.shared(Trusted.of)
+        return None if trusted is None else cls(chain, layer_arguments(chain, trusted))
+
+    @in_full_precision
+    def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
+        periphery, samples = self.chain.periphery, geometry.as_samples(x)
+        with torch.no_grad():
+            shift = with_bias(bias, periphery.working("shift", x), x.dtype)
+            space = geometry.positions(geometry.windows(samples[:0]))[1:]
+            y = x.new_empty(len(samples), geometry.out_channels, math.prod(space))
+            values = max(math.prod(samples.shape[1:]), y.shape[2] * self.chain.tiling.groups)
+            step = max(1, _CHUNK_VALUES // max(1, values))
+            for start in range(0, len(samples), step):
+                self._fill(y[start : start + step], samples[start : start + step], shift, geometry)
+        y = with_gradient(y.unflatten(2, space) if space else y[..., 0], samples, bias, self.chain, geometry)
+        return geometry.like_input(y, x)
+
+    def _fill(self, y: Tensor, samples: Tensor, shift: Tensor, geometry: Geometry) -> None:
+        """Writes [samples, channels, positions] outputs."""
+        array, hardware = self.chain.array, self.chain.array.hardware
+        volts, per_volt = self.chain.periphery.drive(samples, hardware)
+        windows, per_volt = geometry.windows(volts), per_volt.flatten().expand(len(y)).contiguous()
+        key = int(array.next_read().integers(2**63)) if hardware.read_noise else 0
+        power, squared_error, clipped, squared_excess = torch.ops.torch_xbar.run_layer(
+            y, *window_arguments(windows, geometry), per_volt, shift, key, *self.arguments
+        )
+        if hardware.adc_bits is not None and (tally := clipping.tally("ADC")) is not None:
+            each = geometry.out_channels * self.chain.tiling.row_blocks * array.readout(y).adcs_per_weight
+            totals = float(clipped.sum()), float(squared_excess.sum())
+            tally.add_totals(each * power.shape[1], *totals, span=2.0**hardware.adc_bits - 1)
+        if not hardware.linear:
+            doubtful = (~is_good_enough(squared_error.sum(0), power.sum(0))).nonzero()[:, 0]
+            fallbacks.count(len(doubtful), power.shape[1])
+            for which in doubtful.split(self.chain.chunk_vectors) if len(doubtful) else ():
+                sample, position = which // y.shape[2], which % y.shape[2]
+                y[sample, :, position] = torch.addcmul(
+                    shift, self._solve(geometry.pick(windows, which)).T, per_volt[sample, None]
+                )
+
+    def _solve(self, vectors: Tensor) -> Tensor:
+        """[unrolled inputs, n] volts through the chain. The kernel has counted their conversions."""
+        tiling = self.chain.tiling
+        with clipping.Meter().counting():
+            return tiling.collect(self.chain.through_tiles(tiling.spread(vectors)))

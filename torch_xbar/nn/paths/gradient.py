@@ -1,0 +1,44 @@
+"""The chain's gradient, for outputs that were computed without one."""
+
+import torch
+from torch import Tensor
+
+from ...circuit.solver import as_linear_cells_see
+from .. import clipping
+from ..geometry import Geometry
+from .chain import Chain
+
+
+def with_gradient(
+    y: Tensor, samples: Tensor, bias: Tensor | None, chain: Chain, geometry: Geometry
+) -> Tensor:
+    """`y` and `samples` are [samples, channels, *space]. It passes straight through converters and noise."""
+    if not torch.is_grad_enabled():
+        return y
+    if bias is not None and bias.requires_grad:
+        y = y + (bias - bias.detach()).to(y.dtype).view(-1, *[1] * len(geometry.kernel))
+    if not samples.requires_grad:
+        return y
+    hardware = chain.array.hardware
+    with clipping.Meter().counting():  # these conversions were counted already
+        volts, per_volt = chain.periphery.drive(samples, hardware)
+    seen = as_linear_cells_see(volts, float(chain.array.amplitude), hardware)
+    terms = [(volts, _whole_matrix)] + [(seen - volts, _analog_matrix)] * (seen is not volts)
+    for signal, matrix in terms:
+        weight = geometry.to_weight(chain.shared(matrix))
+        linear = geometry.apply(signal, weight, None) * per_volt
+        y = y + (linear - linear.detach())
+    return y
+
+
+def _whole_matrix(chain: Chain) -> Tensor:
+    return chain.tiling.merge(chain.probe(chain.linearised, torch.float32)[0])
+
+
+def _analog_matrix(chain: Chain) -> Tensor:
+    """Without the offset and the compensation, which work on the inputs as they are."""
+
+    def arrays_alone(volts: Tensor) -> Tensor:
+        return chain.from_currents(chain.routed(volts) @ chain.array.response(volts), 0 * volts)
+
+    return chain.tiling.merge(chain.probe(arrays_alone, torch.float32)[0])

@@ -1,0 +1,88 @@
+"""A chain and its inputs as the arguments of `torch_xbar::run_layer`. csrc/schema.cpp gives their shapes."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...mapping.converters import adc_step
+from ...mapping.tiling import reorder
+from ..geometry import Geometry
+from .chain import Chain
+from .trusted import Trusted
+
+
+def window_arguments(windows: Tensor, geometry: Geometry) -> tuple[Tensor, int, Tensor, Tensor]:
+    """`volts`, `sample_stride`, `input_offsets` and `position_offsets`, for `geometry.windows`."""
+    sizes, strides, samples = tuple(windows.shape), windows.stride(), len(geometry.kernel) + 1
+    extent = 1 + sum((size - 1) * stride for size, stride in zip(sizes, strides, strict=True))
+    return (
+        windows.as_strided((extent,), (1,)),
+        strides[samples],
+        _offsets(sizes[:samples], strides[:samples]),
+        _offsets(sizes[samples + 1 :], strides[samples + 1 :]),
+    )
+
+
+@functools.lru_cache(256)
+def _offsets(sizes: tuple[int, ...], strides: tuple[int, ...]) -> Tensor:
+    offsets = np.zeros(1, np.int64)
+    for size, stride in zip(sizes, strides, strict=True):
+        offsets = (offsets[:, None] + np.arange(size) * stride).ravel()
+    return torch.from_numpy(offsets)
+
+
+def layer_arguments(chain: Chain, trusted: Trusted | None) -> tuple[Any, ...]:
+    """All from `inputs` on. Ohmic cells need no `trusted` expansion."""
+    tiling, array, hardware = chain.tiling, chain.array, chain.array.hardware
+    grid, like = (tiling.groups, tiling.row_blocks, tiling.col_blocks, -1), array.conductance
+    shuffle = array.active_shuffle()
+    inputs = tiling.input_index if shuffle is None else reorder(tiling.input_index, shuffle.order)
+    expansion: tuple[Any, ...] = (None, 0.0, None, None)
+    if trusted is not None:
+        expansion = (*trusted.expansion.curves, trusted.expansion.lines, trusted.error_weights)
+    return (
+        inputs.reshape(grid).contiguous(),
+        tiling.output_index.reshape(grid)[:, 0].contiguous(),
+        _packed(array.response(like).mT) if trusted is None else trusted.expansion.matrices,
+        torch.tensor(hardware.significances, dtype=torch.float32),
+        _decoders(chain),
+        *_compensation(chain),
+        _packed(array.response(like).mT).mul_(hardware.read_noise).square_() if hardware.read_noise else None,
+        *_adcs(chain),
+        *expansion,
+    )
+
+
+def _packed(values: Tensor) -> Tensor:
+    return values.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+
+
+def _decoders(chain: Chain) -> Tensor:
+    gain, compensation = chain.periphery.gain, chain.array.active_compensation()
+    constant = torch.zeros_like(gain) if compensation is None else compensation.constant
+    reference = chain.array.readout(gain).reference
+    if reference is None or chain.array.hardware.adc_bits is None:
+        reference = torch.zeros_like(gain)
+    # What the reference takes off before the ADC is no longer the offset's to take off after it.
+    return _packed(torch.stack([gain, chain.periphery.offset - gain * reference, constant, reference], 2))
+
+
+def _compensation(chain: Chain) -> tuple[Tensor | None, ...]:
+    if (compensation := chain.array.active_compensation()) is None:
+        return None, None, None
+    used = (compensation.coefficients != 0).mT.contiguous()
+    starts = F.pad(used.sum(2).flatten().cumsum(0), (1, 0))
+    rows = torch.arange(used.shape[2], dtype=torch.int32).masked_select(used)
+    return starts, rows, compensation.coefficients.mT.masked_select(used).float()
+
+
+def _adcs(chain: Chain) -> tuple[Tensor | None, bool, float]:
+    array, bits = chain.array, chain.array.hardware.adc_bits
+    if bits is None or array.adc_low is None or array.adc_high is None:
+        return None, False, 0.0
+    step = adc_step(bits, array.adc_low, array.adc_high)
+    return _packed(torch.stack([array.adc_low, step, 1 / step], 2)), array.readout(step).analog, 2.0**bits - 1
