@@ -23,20 +23,23 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "Tensor per_volt, "          // [samples], the input that one volt stands for
       "Tensor shift, "             // [channels], added last
       "int noise_key, "
-      "Tensor inputs, "                // [groups, row blocks, column blocks, rows], an unrolled input or -1
-      "Tensor outputs, "               // [groups, column blocks, width], a channel or -1
-      "Tensor matrices, "              // [tiles, 1 or 4 terms, cols, rows] siemens
-      "Tensor significances, "         // [bit lines of a weight]
-      "Tensor decoders, "              // [tiles, width, 4]
-      "Tensor? compensation_starts, "  // [tiles * width + 1], where each column begins in the next two
-      "Tensor? compensation_rows, Tensor? coefficients, "
-      "Tensor? variances, "  // [tiles, cols, rows], squared amperes of noise for a squared volt
-      "Tensor? adcs, "       // [tiles, ADCs, 3]
-      "bool subtracts_first, float highest_code, "
-      "Tensor? table, float table_limit, "  // [257, 4] and volts, for nonlinear cells
-      "Tensor? mean_lines, "                // [tiles, rows, 4]
-      "Tensor? error_weights"               // [tiles, 8]
+      "Tensor inputs, "         // [groups, row blocks, column blocks, rows], an unrolled input or -1
+      "Tensor outputs, "        // [groups, column blocks, width], a channel or -1
+      "Tensor matrices, "       // [tiles, 1 or 4 terms, cols, rows] siemens
+      "Tensor significances, "  // [bit lines of a weight]
+      "Tensor decoders, "       // [tiles, width, 4]
+      "Tensor? compensation_starts=None, "  // [tiles * width + 1], where each column begins in the next two
+      "Tensor? compensation_rows=None, Tensor? coefficients=None, "
+      "Tensor? variances=None, "  // [tiles, cols, rows], squared amperes of noise for a squared volt
+      "Tensor? adcs=None, "       // [tiles, ADCs, 3]
+      "bool subtracts_first=False, float highest_code=0, "
+      "Tensor? table=None, float table_limit=0, "  // [257, 4] and volts, for nonlinear cells
+      "Tensor? mean_lines=None, "                  // [tiles, rows, 4]
+      "Tensor? error_weights=None"                 // [tiles, 8]
       ") -> Tensor");
+
+  // [groups, m, k] times [groups, k, n] in float32, with the same bits at any number of threads.
+  m.def("matmul(Tensor left, Tensor right) -> Tensor");
 
   m.def("instruction_set() -> str");
 }

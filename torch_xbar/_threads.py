@@ -23,13 +23,41 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     """`list(map(function, items))` on as many threads as torch has, without gradients. Calls may nest."""
     with one_thread_each():
         team, depth = _place.get()
-        return team.map(function, items, depth + 1)
+        return team.map(function, list(items), depth)
+
+
+def slices(length: int, size: int) -> list[slice]:
+    """Cuts `range(length)` into runs of `size`."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def is_torch_held() -> bool:
+    """Whether this thread is within `one_thread_each`."""
+    return _place.get(None) is not None
+
+
+@contextlib.contextmanager
+def idle_threads() -> Iterator[None]:
+    """Lends the threads, if they have no tasks, to work whose bits do not depend on their number.
+
+    That is the extension's kernels, copies and comparisons; not torch's sums or products.
+    """
+    team, depth = _place.get((None, 0))
+    if team is None or depth:
+        yield
+        return
+    before = torch.get_num_threads()
+    _set_openmp(team.size)
+    try:
+        yield
+    finally:
+        _set_openmp(before)
 
 
 @contextlib.contextmanager
 def one_thread_each() -> Iterator[None]:
     """Keeps this thread's torch operators on one thread, and leaves the others to `in_parallel`."""
-    if _place.get(None) is not None:
+    if is_torch_held():
         yield
         return
     team = _Team(torch.get_num_threads())
@@ -42,6 +70,13 @@ def one_thread_each() -> Iterator[None]:
         team.dismiss()
 
 
+@contextlib.contextmanager
+def without_dispatch_modes() -> Iterator[None]:
+    """For the package's own arithmetic, which a mode would only slow down."""
+    with torch._C._DisableTorchDispatch():
+        yield
+
+
 class _Task(NamedTuple):
     depth: int
     work: Callable[[], Any]
@@ -52,18 +87,22 @@ class _Team:
     """Threads that share tasks. One that waits for its own tasks helps with them, and with theirs."""
 
     def __init__(self, size: int) -> None:
-        self._vacancies, self._dismissed = size - 1, False
+        self.size, self._vacancies, self._dismissed = size, size - 1, False
         self._waiting: list[_Task] = []
         self._changed = threading.Condition()
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any], depth: int) -> list[Any]:
+    def map(self, function: Callable[[Any], Any], items: list[Any], depth: int) -> list[Any]:
+        depth += len(items) > 1
+
         def work(item: Any) -> Any:
             _place.set((self, depth))
             # The caller's modes would see only the pieces that fall to its own thread.
-            with torch.no_grad(), torch._C._DisableTorchDispatch():
+            with torch.no_grad(), without_dispatch_modes():
                 return function(item)
 
         context = contextvars.copy_context()
+        if len(items) <= 1 and not self._dismissed:
+            return [context.run(work, item) for item in items]
         tasks = [_Task(depth, functools.partial(context.copy().run, work, item), Future()) for item in items]
         with self._changed:
             # The deepest go first, so that begun work ends before more begins.

@@ -26,6 +26,7 @@ struct Kernels {
   Solver<double> in_double;
   int block_vectors;  // input vectors that one call takes through a layer
   void (*run_block)(const Layer&, const Batch&, int64_t stack, int64_t first_vector, void* scratch);
+  void (*multiply_block)(const Matmul&, int64_t first_column, void* scratch);
 };
 
 Kernels baseline_kernels();

@@ -31,7 +31,8 @@ Kernels XBAR_KERNELS() {
           {Lanes<Floats>::width, solve_simd<float>},
           {Lanes<Doubles>::width, solve_simd<double>},
           kBlockVectors,
-          run_block};
+          run_block,
+          multiply_block};
 }
 
 }  // namespace xbar

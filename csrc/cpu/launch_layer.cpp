@@ -4,11 +4,11 @@
 #include <torch/csrc/stable/tensor.h>
 
 #include <algorithm>
-#include <atomic>
 #include <optional>
 #include <type_traits>
 
 #include "kernel.h"
+#include "tasks.h"
 
 namespace xbar {
 namespace {
@@ -43,22 +43,10 @@ int64_t check_range(const Index* indices, int64_t count, int64_t low, int64_t en
 void run(const Layer& layer, const Batch& batch, const Tensor& like) {
   const Kernels kernels = choose_kernels();
   const int64_t blocks = (batch.vectors() + kernels.block_vectors - 1) / kernels.block_vectors;
-  const int64_t tasks = layer.stacks() * blocks;
-  const int64_t workers = std::min<int64_t>(torch::stable::get_num_threads(), tasks);
-  // Torch aligns an allocation to 64 bytes, and a block is a multiple of that.
-  const int64_t share = layer.scratch_size() * kernels.block_vectors;
-  Tensor scratch = torch::stable::new_empty(like, {workers, share});
-  float* const memory = static_cast<float*>(scratch.mutable_data_ptr());
-  const int64_t step = std::max<int64_t>(tasks / (16 * workers), 1);
-  std::atomic<int64_t> next{0};
-  torch::stable::parallel_for(0, workers, 1, [&](int64_t worker, int64_t) {
-    for (int64_t begin; (begin = next.fetch_add(step)) < tasks;) {
-      for (int64_t task = begin; task < std::min(begin + step, tasks); ++task) {
-        kernels.run_block(layer, batch, task / blocks, task % blocks * kernels.block_vectors,
-                          memory + worker * share);
-      }
-    }
-  });
+  for_each_task(layer.stacks() * blocks, layer.scratch_size() * kernels.block_vectors, like,
+                [&](int64_t task, float* scratch) {
+                  kernels.run_block(layer, batch, task / blocks, task % blocks * kernels.block_vectors, scratch);
+                });
 }
 
 Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor input_offsets, Tensor position_offsets,

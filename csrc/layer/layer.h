@@ -68,4 +68,13 @@ struct Batch {
   XBAR_INLINE int64_t vectors() const { return samples * positions; }
 };
 
+// A plain product of [m, k] and [k, n] matrices, with their strides. `result` is contiguous.
+struct Matmul {
+  const float *left, *right;
+  float* result;
+  int64_t m, n, k, left_row, right_row, right_col;
+};
+
+constexpr int kMatmulRows = 576, kMatmulTerms = 128;
+
 }  // namespace xbar

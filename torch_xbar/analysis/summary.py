@@ -172,7 +172,10 @@ def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerS
     left, digital_macs = stuck, 0
     if compensation is not None:
         left = stuck & ~Encoding.of(layer.hardware).per_cell(compensation.compensated)
-        digital_macs = int((compensation.compensated | (compensation.coefficients != 0)).count_nonzero())
+        digital_macs = sum(
+            int((compensation.compensated[part] | (compensation.coefficients_of(part) != 0)).count_nonzero())
+            for part in tiling.batches()
+        )
     real = tiling.output_index >= 0
     columns, readout = int(real.sum()), Readout.of(layer.hardware)
     offsets = 0 if readout.needs_reference else int(layer.periphery.offset.cpu()[real].count_nonzero())

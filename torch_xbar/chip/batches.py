@@ -19,6 +19,7 @@ from .batch_forms import Arguments, BatchForm, LabelPlace, as_tensors, is_array,
 
 Data = Tensor | np.ndarray | Dataset | Iterable[Any]
 CALIBRATION_BATCH = 32
+_GLIMPSED = 4
 IGNORED_LABEL = -100  # as in torch's losses
 
 
@@ -60,7 +61,12 @@ class Batch(NamedTuple):
 
 
 class Batches:
-    """Reads a tensor, a tuple of them, a list of batches, a Dataset or a DataLoader, for one model."""
+    """Reads a tensor, a tuple of them, a list of batches, a Dataset or a DataLoader, for one model.
+
+    Attributes:
+        count: How many batches there are, if that is known.
+        full_batches: How many are known to hold `batch_size` samples each, along their first dimension.
+    """
 
     def __init__(
         self,
@@ -92,6 +98,8 @@ class Batches:
         self.count: int | None = None
         with contextlib.suppress(TypeError):  # a loader of an endless Dataset has a __len__ that fails
             self.count = len(source) if isinstance(source, Sized) else None
+        cut_here = isinstance(data, Tensor | np.ndarray | Dataset)
+        self.full_batches = self.count - 1 if self.count and cut_here else 0
 
     def look_ahead(self) -> Iterator[Batch]:
         """The first batches. The next iteration still gives them, even if the data can be read only once."""
@@ -101,6 +109,15 @@ class Batches:
             # A stream may refill the same tensor for its next batch.
             self._looked_at.append(batch._replace(inputs=map_tensors(batch.inputs, Tensor.clone)))
             yield self._looked_at[-1]
+
+    def glimpse(self) -> Batch:
+        """The first batch, or only a few of its samples where it is plain which those are."""
+        first = next(self.look_ahead())
+        return (
+            Batch(first.inputs[:_GLIMPSED])
+            if self.full_batches and isinstance(first.inputs, Tensor)
+            else first
+        )
 
     def __iter__(self) -> Iterator[Batch]:
         batches = itertools.chain(self._looked_at, self._rest or self._read())

@@ -5,13 +5,16 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._memory import scratch
 from .._progress import progress_bar
 from .._seeds import stream
+from .._threads import idle_threads, without_dispatch_modes
+from ..mapping.drive import SAMPLE_VECTORS
 from ..mapping.layout import Inputs
-from ..mapping.plan import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering
 from ..nn.operands import map_tensors, tensors_in
 from .batches import Batch, Batches
@@ -19,20 +22,25 @@ from .batches import Batch, Batches
 SAMPLE_VALUES = 1 << 22
 # Input values that are kept for `fit`: 5,461 CIFAR images.
 _KEPT_VALUES = 1 << 24
+# Calls with fewer vectors are cheap to sample, and may be a routed share that the next call will not repeat.
+_LOOK_AHEAD_FROM, _SURPLUS = 1024, 1.25
 
 
 class Sampler:
-    """A uniform sample of all the vectors that a layer is given, in bounded memory."""
+    """A uniform sample of all the vectors that a layer is given, in bounded memory.
 
-    def __init__(self, layer: XbarLayer, seed: int) -> None:
+    If at least so many `like_calls` are to come, it does not gather vectors that they would only displace.
+    """
+
+    def __init__(self, layer: XbarLayer, seed: int, like_calls: int = 0) -> None:
         groups, inputs, _ = layer.geometry.matrix_shape
         self._size = min(SAMPLE_VECTORS, max(256, SAMPLE_VALUES // (groups * inputs)))
         self._rng = stream(seed, layer.name, "calibration")
-        self._keys: list[Tensor] = []
-        self._vectors: list[Tensor] = []
-        self._threshold, self._low, self._high = 1.0, 0.0, 0.0
+        self._keys, self._vectors = np.empty(0), scratch(groups * inputs, self._size)
+        self._like_calls, self._threshold, self._low, self._high = like_calls, 1.0, 0.0, 0.0
         self.seen = 0
 
+    @idle_threads()
     def add(self, call: Call) -> int:
         """Returns the number of vectors in the call."""
         if call.x.numel() == 0:
@@ -41,31 +49,33 @@ class Sampler:
         self._low, self._high = min(self._low, low), max(self._high, high)
         # Each vector draws a random key, and those with the smallest keys are the sample.
         windows = call.geometry.windows(call.geometry.as_samples(call.x))
-        keys = torch.from_numpy(self._rng.random(math.prod(call.geometry.positions(windows))))
+        keys = self._rng.random(math.prod(call.geometry.positions(windows)))
+        if not self.seen and self._like_calls and len(keys) > _LOOK_AHEAD_FROM:
+            self._threshold = _SURPLUS * self._size / (self._like_calls * len(keys))
         self.seen += len(keys)
-        _, which = keys.topk(
-            min(self._size, int((keys < self._threshold).sum())), largest=False, sorted=False
+        held = len(self._keys)
+        which = np.flatnonzero(keys < (self._keys.max() if held == self._size else self._threshold))
+        candidates = np.concatenate([self._keys, keys[which]])
+        size, kept = min(self._size, len(candidates)), np.zeros(len(candidates), bool)
+        kept[candidates.argpartition(size - 1)[:size] if size < len(candidates) else slice(None)] = True
+        which, places = (
+            which[kept[held:]],
+            np.concatenate([np.flatnonzero(~kept[:held]), np.arange(held, size)]),
         )
-        which = which.sort().values
-        self._keys.append(keys[which])
-        self._vectors.append(call.geometry.pick(windows, which).cpu().float())
-        if sum(map(len, self._keys)) >= 1.5 * self._size:
-            self._shrink()
+        self._keys = candidates[:size].copy()
+        self._keys[places] = keys[which]
+        vectors = call.geometry.pick(windows, torch.from_numpy(which)).cpu().float()
+        self._vectors.scatter_(1, torch.from_numpy(places).expand_as(vectors), vectors)
         return len(keys)
-
-    def _shrink(self) -> None:
-        keys = torch.cat(self._keys)
-        keys, best = keys.topk(min(self._size, len(keys)), largest=False)
-        self._keys, self._vectors = [keys], [torch.cat(self._vectors, 1).index_select(1, best)]
-        if len(keys) == self._size:
-            self._threshold = float(keys[-1])
 
     def inputs(self) -> Inputs | None:
         """None if the layer never ran, or saw only zeros."""
         if self._low == self._high:
             return None
-        self._shrink()
-        return Inputs(self._vectors[0], max(-self._low, self._high), self._low < 0)
+        vectors = self._vectors.gather(
+            1, torch.from_numpy(self._keys.argsort()).expand(len(self._vectors), -1)
+        )
+        return Inputs(vectors, max(-self._low, self._high), self._low < 0)
 
 
 def extremes(x: Tensor) -> tuple[float, float]:
@@ -96,16 +106,17 @@ def observe(
 
     With `keep` it also returns the batches, or a uniform sample of them if they are too many to hold.
     """
-    samplers = {layer: Sampler(layer, seed) for layer in layers}
+    samplers = {layer: Sampler(layer, seed, batches.full_batches) for layer in layers}
     rng, held = stream(seed, "kept batches"), 0
     kept: list[tuple[float, int, int, Kept]] = []
     vectors: dict[XbarLayer, int] = {}
     widest = widest_input = 0
 
+    @without_dispatch_modes()
     def record(call: Call) -> Tensor:
         nonlocal widest, widest_input
         vectors[call.layer] = vectors.get(call.layer, 0) + samplers[call.layer].add(call)
-        output = call.exact()
+        output = call.exact_in_parallel()
         widest, widest_input = max(widest, call.x.numel(), output.numel()), max(widest_input, call.x.numel())
         return output
 

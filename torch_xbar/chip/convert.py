@@ -72,7 +72,7 @@ def convert(
     with one_thread_each(), PrivateDraws(seed), plain_tensors():
         data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, model)
         shown = data if example is None else Batches(example, CALIBRATION_BATCH, model)
-        first, expected = None if shown is None else next(shown.look_ahead()), None
+        first, expected = None if shown is None else shown.glimpse(), None
         if first is not None:
             with contextlib.suppress(Exception):  # the chip will fail too, and name the layer
                 expected = behaviour(model, first, keep_weights=True)

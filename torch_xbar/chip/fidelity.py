@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._private_draws import PrivateDraws
+from .._threads import idle_threads
 from ..nn.base import Call, answering
 from .batches import Batch
 from .outputs import float_outputs, squared_error
@@ -28,7 +29,8 @@ def behaviour(model: nn.Module, batch: Batch, *, keep_weights: bool) -> list[Ten
             module.training = False  # `eval` may do more, such as merging weights
             if isinstance(module, nn.DataParallel):
                 module.device_ids = module.device_ids[:1]
-        with torch.no_grad(), answering(Call.exact), _Unfused():
+        # These outputs are only compared, so their last bits may depend on the threads.
+        with torch.no_grad(), answering(Call.exact), _Unfused(), idle_threads():
             return [tensor.clone() for _ in range(2) for tensor in float_outputs(batch.through(model))]
 
 

@@ -5,7 +5,9 @@ import dataclasses
 from torch import nn
 
 from .._progress import progress_bar
+from .._threads import in_parallel
 from ..mapping.layout import Inputs
+from ..mapping.plan import Plan
 from ..nn.base import XbarLayer, blaming
 from ..nn.concerns import Concerns
 from ..nn.job import Job
@@ -30,18 +32,25 @@ def program(
         weights = sum(tiling.weights for tiling in tilings.values())
         with progress_bar("Programming", weights, progress) as advance:
 
-            def program_layer(layer: XbarLayer, on_chip: Inputs | None = None) -> None:
-                inputs = samplers.pop(layer).inputs() if samplers else None
+            def plan(layer: XbarLayer, on_chip: Inputs | None = None) -> Plan:
+                inputs = samplers.pop(layer).inputs() if layer in samplers else None
                 if on_chip is not None and inputs is not None:
                     # The ranges must cover all the data, of which `on_chip` may have seen a part.
                     peak, signed = max(inputs.peak, on_chip.peak), inputs.signed or on_chip.signed
                     inputs = dataclasses.replace(on_chip, peak=peak, signed=signed)
-                waiting.pop(layer).run(layer, tilings[layer], inputs, concerns, advance)
+                return jobs[layer].plan(layer, tilings[layer], inputs, advance)
+
+            def plan_by_name(layer: XbarLayer) -> Plan:
+                with blaming(layer.name):
+                    return plan(layer)
+
+            def program_layer(layer: XbarLayer, on_chip: Inputs) -> None:
+                (own,) = in_parallel(lambda inputs: plan(layer, inputs), [on_chip])
+                waiting.pop(layer).install(layer, own, concerns)
 
             def program_each(layers: list[XbarLayer]) -> None:
-                for layer in layers:
-                    with blaming(layer.name):
-                        program_layer(layer)
+                for layer, own in zip(layers, in_parallel(plan_by_name, layers), strict=True):
+                    waiting.pop(layer).install(layer, own, concerns)
 
             program_each([layer for layer in jobs if layer not in fitted])
             if kept:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .._seeds import stream
+from .._threads import idle_threads
+from ..mapping.drive import SAMPLE_VECTORS
 from ..mapping.layout import Inputs
-from ..mapping.plan import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering, blaming
 from .batches import Batch
 from .calibration import SAMPLE_VALUES, Kept, extremes
@@ -44,12 +45,17 @@ class _Pairs:
         # Sorted for speed, but in runs, so that the first vectors are a fair sample too.
         return torch.cat([run.sort().values for run in drawn.split(SAMPLE_VECTORS)])
 
-    def in_float(self, call: Call) -> None:
-        exact = call.geometry.as_samples(call._replace(bias=None).exact()).transpose(0, 1).flatten(1)
-        which = self._draw(exact.shape[1])
-        self._waiting.append((call.x.shape, which, exact[:, which].cpu().float()))
+    @idle_threads()
+    def in_float(self, call: Call, output: Tensor) -> None:
+        """`output` is without the bias."""
+        exact = call.geometry.as_samples(output)
+        exact = exact.reshape(*exact.shape[:2], -1)
+        which = self._draw(len(exact) * exact.shape[2])
+        wanted = exact[which // exact.shape[2], :, which % exact.shape[2]].cpu().float()
+        self._waiting.append((call.x.shape, which, wanted.T.contiguous()))
         self.calls += 1
 
+    @idle_threads()
     def on_chip(self, call: Call) -> None:
         geometry = call.geometry
         windows = geometry.windows(geometry.as_samples(call.x))
@@ -72,11 +78,13 @@ class _Pairs:
         count = sum(part.shape[1] for part in self._vectors)
         if self._low == self._high or not count:
             return None
-        order = slice(None) if len(self._vectors) == 1 else torch.from_numpy(self._rng.permutation(count))
-        wanted = None if self._wanted is None else torch.cat(self._wanted, 1)[:, order]
-        return Inputs(
-            torch.cat(self._vectors, 1)[:, order], max(-self._low, self._high), self._low < 0, wanted
-        )
+        order = None if len(self._vectors) == 1 else torch.from_numpy(self._rng.permutation(count))
+
+        def joined(parts: list[Tensor]) -> Tensor:
+            return parts[0] if order is None else torch.cat(parts, 1)[:, order]
+
+        wanted = None if self._wanted is None else joined(self._wanted)
+        return Inputs(joined(self._vectors), max(-self._low, self._high), self._low < 0, wanted)
 
 
 def in_running_order(
@@ -99,16 +107,18 @@ def in_running_order(
                 waiting.discard(layer)
 
         def in_float(call: Call) -> Tensor:
+            output = call.exact_in_parallel()
             if call.layer in pairs and call.x.numel():
-                pairs[call.layer].in_float(call)
-            return call.exact()
+                bare = output if call.bias is None else call._replace(bias=None).exact_in_parallel()
+                pairs[call.layer].in_float(call, bare)
+            return output
 
         def on_chip(call: Call) -> Tensor:
             if call.layer in pairs and call.x.numel():
                 pairs[call.layer].on_chip(call)
                 if at_once:
                     finish(call.layer)
-            return call.exact() if call.layer in waiting else call.analog()
+            return call.exact_in_parallel() if call.layer in waiting else call.analog()
 
         for batch in batches:
             with answering(in_float):
@@ -150,7 +160,7 @@ def _can_join(chip: nn.Module, first: Tensor, second: Tensor) -> bool:
 
         def record(call: Call) -> Tensor:
             last[0] = call.x.clone()
-            return call.exact()
+            return call.exact_in_parallel()
 
         with answering(record):
             Batch(x).through(chip)

@@ -10,6 +10,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from .._threads import idle_threads
 from .cells import MEMRISTORS
 from .hardware import Hardware
 
@@ -96,9 +97,10 @@ def run(
     if device in _failed_to_launch or not has_kernel(device.type):
         conductance, voltages = conductance.cpu(), voltages.cpu()
     try:
-        currents, sweeps, nodes = torch.ops.torch_xbar.solve(
-            conductance, voltages, *circuit_arguments(hardware), with_nodes
-        )
+        with idle_threads():
+            currents, sweeps, nodes = torch.ops.torch_xbar.solve(
+                conductance, voltages, *circuit_arguments(hardware), with_nodes
+            )
     except RuntimeError as error:
         if voltages.is_cpu or not (cause := re.search(r"did not launch: (.*)", str(error))):
             raise

@@ -37,15 +37,17 @@ class AdcRanges:
 
     def fit(self, reading: Reading, zero: Tensor) -> None:
         """`zero` is [tiles, width], the net siemens that decode to a weight of zero."""
-        (tiles, sample), readout = reading, self._readout
+        tiles, readout = reading.tiles, self._readout
         if self.reference is not None:
             self.reference[tiles], readout = zero, readout._replace(reference=zero)
         if self._hardware.adc_range is not None:
             self.low[tiles], self.high[tiles] = self._hardware.adc_range
-        elif not self._has_data or sample is None:
+        elif not self._has_data or reading.volts is None:
             self.low[tiles], self.high[tiles] = self._possible(tiles, readout, signed=True)
         else:
-            self.low[tiles], self.high[tiles] = self._calibrated(tiles, readout, *sample)
+            self.low[tiles], self.high[tiles] = self._calibrated(
+                tiles, readout, reading.volts.double(), reading.currents()
+            )
 
     def _slopes(self, cells: Tensor, readout: Readout) -> Tensor:
         """[tiles, rows, ADCs], the amperes for one volt on each row."""

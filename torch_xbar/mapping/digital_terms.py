@@ -8,7 +8,6 @@ from torch import Tensor
 from .layout import Layout
 from .methods.compensation import fit_correction, most_harmful
 from .mitigation import Mitigation
-from .tiling import reorder
 from .written import Reading, Written
 
 
@@ -37,7 +36,7 @@ class DigitalTerms:
         self.constant, self.trim, self.sum_term = (torch.zeros_like(layout.gain) for _ in range(3))
 
     def fit(self, reading: Reading) -> None:
-        (tiles, sample), layout, substrate = reading, self._layout, self._written.substrate
+        tiles, layout, substrate = reading.tiles, self._layout, self._written.substrate
         encoding, support = substrate.encoding, self.support[tiles]
         driven = self._written.driven(tiles)
         actual = encoding.net(self._written.response[tiles])
@@ -45,7 +44,8 @@ class DigitalTerms:
             layout.ideal[tiles].where(driven, actual),  # whatever an idle row holds is no error
             actual,
             support,
-            None if sample is None else (sample[0], encoding.net(sample[1])),
+            reading.volts,
+            None if reading.volts is None or substrate.hardware.linear else encoding.net(reading.currents()),
             pattern=layout.defect_error[tiles].double() * support if "oc-a" in self._mitigation else None,
             trim=self._trims,
             constant=self._calibrated,
@@ -62,9 +62,10 @@ class DigitalTerms:
         error = layout.ideal - substrate.encoding.net(self._written.response)
         harm = error.mul_(layout.gain[:, None]).square_()
         if volts is not None:
+            power = volts.norm(dim=1, keepdim=True).square() / volts.shape[1]
             # The floor speaks for inputs that happened to be still in the sample.
-            variance = volts.var(1, correction=0, keepdim=True) + 0.01 * volts.square().mean()
-            harm *= reorder(substrate.tiling.spread(variance), layout.order)
+            variance = (power - volts.mean(1, keepdim=True).square()).relu() + 0.01 * power.mean()
+            harm *= substrate.tiling.spread(variance, order=layout.order)
         candidates = substrate.defective & substrate.driven(layout.order)
         chosen = most_harmful(harm, candidates, self._mitigation.budget, substrate.tiling.weights)
         left = candidates & ~chosen

@@ -1,4 +1,4 @@
-"""Plans one layer: map the weights, write the cells, then calibrate what is digital."""
+"""Plans a layer, or a piece of one: map the weights, write the cells, then calibrate what is digital."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,28 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._threads import in_parallel
 from ..circuit.hardware import Hardware
-from . import converters
 from .adc_ranges import AdcRanges
+from .applied import applied_weights, folds
 from .digital_terms import DigitalTerms, Shortfall
+from .drive import Drive
 from .layout import Inputs, Layout, Substrate
+from .least_squares import Correlations, OutputError
 from .methods.fit import map_by_fit
 from .methods.linear_map import map_linearly
 from .mitigation import Mitigation
+from .sparse_tiles import SparseTiles
 from .tiling import Tiling
-from .written import Written
-
-# Vectors that calibrate the digital terms.
-SAMPLE_VECTORS = 4096
-_WHITE_VECTORS = 1024
+from .written import Reading, Written
 
 
 @dataclass
 class Plan:
     """All that is programmed for one layer. docs/formats.md gives each tensor's shape and unit.
 
-    Two are not stored: `response`, the transfer matrices if planning had to solve for them anyway, and
-    `shortfall`.
+    The last three are not stored. If planning had to solve the circuit anyway, it leaves in float32 what the
+    layer will run on: the [groups, inputs, outputs] `matrix` of a layer that folds, or else the `response`.
     """
 
     tiling: Tiling
@@ -42,35 +42,34 @@ class Plan:
     target: Tensor | None = None
     order: Tensor | None = None
     compensated: Tensor | None = None
-    coefficients: Tensor | None = None
+    coefficients: Tensor | SparseTiles | None = None
     constant: Tensor | None = None
     adc_low: Tensor | None = None
     adc_high: Tensor | None = None
     adc_reference: Tensor | None = None
     full_scale: Tensor | None = None
     signed: Tensor | None = None
+    matrix: Tensor | None = None
     response: Tensor | None = None
     shortfall: Shortfall | None = None
 
 
-def plan_layer(
+def plan_piece(
     matrix: Tensor,
-    stuck: Tensor,
-    tiling: Tiling,
-    hardware: Hardware,
+    substrate: Substrate,
     mitigation: Mitigation,
+    drive: Drive,
     inputs: Inputs | None,
-    rng: np.random.Generator,
+    correlations: Correlations | None,
+    write_rng: np.random.Generator,
     advance: Callable[[float], None],
 ) -> Plan:
-    """Plans [groups, inputs, outputs] weights around a stuck map. `advance` is told each share done."""
-    write_rng, input_rng = rng.spawn(2)
-    full_scale, volts = _drive(inputs, tiling, hardware, input_rng)
-    substrate = Substrate(tiling, hardware, stuck, _amplitude(volts, hardware))
+    """Plans [groups, inputs, outputs] weights. `advance` is told each number of weights done."""
+    tiling, hardware = substrate.tiling, substrate.hardware
     shift = torch.zeros(tiling.groups * tiling.outputs, dtype=torch.float64)
     if "fit" in mitigation:
-        layout, shift = map_by_fit(matrix, substrate, mitigation, inputs)
-        advance(1)
+        layout, shift = map_by_fit(OutputError(matrix, inputs, tiling, correlations), substrate, mitigation)
+        advance(tiling.weights)
     else:
         layout = Layout.empty(tiling)
         methods = {"shuffle": "rs" in mitigation, "pm": "pm" in mitigation}
@@ -79,15 +78,18 @@ def plan_layer(
             "by_column": _trims(hardware, mitigation),
             "partners": _needs_partners(substrate, mitigation),
         }
-        for part in tiling.batches():
+
+        def lay_out(part: slice) -> None:
             layout[part] = map_linearly(matrix, substrate, part, **methods)
-            advance((part.stop - part.start) / tiling.count)
+            advance(tiling.weights * (part.stop - part.start) / tiling.count)
+
+        in_parallel(lay_out, tiling.batches())
 
     conductance = _write(layout.target, substrate, write_rng)
     plan = Plan(
         tiling,
         conductance,
-        ~stuck.isnan(),
+        ~substrate.stuck.isnan(),
         layout.gain,
         layout.offset,
         shift,
@@ -98,10 +100,10 @@ def plan_layer(
     )
     if inputs is not None:
         plan.full_scale, plan.signed = (
-            torch.tensor(full_scale, dtype=torch.float64),
+            torch.tensor(drive.full_scale, dtype=torch.float64),
             torch.tensor(inputs.signed),
         )
-    _calibrate(plan, layout, substrate, mitigation, volts)
+    _calibrate(plan, layout, substrate, mitigation, drive.volts)
     return plan
 
 
@@ -114,33 +116,7 @@ def _needs_partners(substrate: Substrate, mitigation: Mitigation) -> bool:
     """Two cells a weight double the defective weights, which compensation's budget may then not cover."""
     if not mitigation.compensates or substrate.hardware.cells_per_weight == 1:
         return False
-    return int(substrate.defective.count_nonzero()) > mitigation.budget * substrate.tiling.weights
-
-
-def _drive(
-    inputs: Inputs | None, tiling: Tiling, hardware: Hardware, rng: np.random.Generator
-) -> tuple[float, Tensor | None]:
-    """The input that maps to `v_read`, and [groups × inputs, n] typical volts if any are needed."""
-    if inputs is None:
-        if hardware.linear:
-            return 1.0, None
-        white = torch.from_numpy(
-            rng.standard_normal((tiling.groups * tiling.inputs, _WHITE_VECTORS), np.float32)
-        )
-        return 1.0, white / white.abs().max() * hardware.v_read
-    scale = converters.full_scale(inputs.vectors, inputs.peak, inputs.signed, hardware)
-    unit = inputs.vectors[:, :SAMPLE_VECTORS] / scale
-    if hardware.dac_bits is not None:
-        unit = converters.dac(unit, hardware.dac_bits, torch.tensor(inputs.signed))
-    return scale, unit * hardware.v_read
-
-
-def _amplitude(volts: Tensor | None, hardware: Hardware) -> float:
-    """The volts at which a cell's secant is, to first order, its best linear fit over the inputs."""
-    if volts is None or hardware.linear or not volts.any():
-        return hardware.v_read
-    size = volts.abs()
-    return float(size.pow(3).sum() / size.square().sum())
+    return int(substrate.defective.count_nonzero()) > mitigation.budget * substrate.tiling.weights + 1e-6
 
 
 def _write(target: Tensor, substrate: Substrate, rng: np.random.Generator) -> Tensor:
@@ -172,7 +148,8 @@ def _calibrate(
     data = volts if calibrated else None
     terms = DigitalTerms(written, layout, mitigation, data, trim=trim) if corrects else None
     ranges = None if hardware.adc_bits is None else AdcRanges(written, data, bool(plan.signed))
-    for reading in written.readings(volts):
+
+    def fit(reading: Reading) -> None:
         tiles = reading.tiles
         if terms is not None:
             terms.fit(reading)
@@ -180,12 +157,20 @@ def _calibrate(
             plan.gain[tiles] *= terms.trim[tiles]
         if ranges is not None:
             ranges.fit(reading, (plan.offset[tiles] / plan.gain[tiles]).nan_to_num(0, 0, 0))
+
+    written.read(volts, fit)
     if terms is not None:
         _adopt(plan, terms, mitigation, hardware)
     if ranges is not None:
         plan.adc_low, plan.adc_high, plan.adc_reference = ranges.low, ranges.high, ranges.reference
-    if hardware.linear or hardware.read_noise:  # otherwise the layer runs without it
-        plan.response = written.response
+    if folds(hardware):
+        coefficients = terms.coefficients if terms is not None and mitigation.compensates else None
+        weights = applied_weights(
+            written.response, substrate.encoding, plan.gain, plan.offset, plan.order, coefficients
+        )
+        plan.matrix = plan.tiling.empty_matrix(torch.float32).copy_(plan.tiling.merge(weights.float()))
+    elif hardware.linear or hardware.read_noise:  # otherwise the layer runs without it
+        plan.response = written.response.float()
 
 
 def _adopt(plan: Plan, terms: DigitalTerms, mitigation: Mitigation, hardware: Hardware) -> None:

@@ -5,19 +5,31 @@ smaller tile is padded with open cells in its first row and last columns. Those 
 ends of the wires, where an open cell is the same circuit as no cell.
 """
 
-from collections.abc import Iterator
+import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._threads import slices
 from ..circuit.hardware import Hardware
 from ..circuit.solver import MAX_CELLS
 
 # Row shuffling keeps a cost for every pair of rows.
 MAX_ROWS = 8192
 # Cells worked on at once: small enough for the cache, and for Ctrl-C to be heard.
-_BATCH_CELLS = 1 << 18
+_BATCH_CELLS = 1 << 17
+# Cells that are planned together, unless one column of tiles has more.
+_PIECE_CELLS = 1 << 20
+
+
+class Piece(NamedTuple):
+    """Some columns of a layer's tiles, as a layer of their own: its `tiles`, and each group's `outputs`."""
+
+    tiling: "Tiling"
+    tiles: Tensor
+    outputs: slice
 
 
 class Tiling:
@@ -80,9 +92,39 @@ class Tiling:
         real_cols = torch.arange(self.cols) < self.widths[:, None] * self.cells_per_weight
         return real_rows[:, :, None] & real_cols[:, None]
 
-    def batches(self) -> Iterator[slice]:
-        step = max(1, _BATCH_CELLS // (self.rows * max(self.rows, self.cols)))
-        return (slice(start, min(start + step, self.count)) for start in range(0, self.count, step))
+    def batches(self) -> list[slice]:
+        return slices(self.count, max(1, _BATCH_CELLS // (self.rows * max(self.rows, self.cols))))
+
+    def pieces(self) -> list[Piece]:
+        blocks = max(1, _PIECE_CELLS * self.col_blocks // (self.count * self.rows * self.cols))
+        return [self._piece(part) for part in slices(self.col_blocks, blocks)]
+
+    def _piece(self, blocks: slice) -> Piece:
+        tiles = torch.arange(self.count).view(-1, self.col_blocks)[:, blocks].flatten()
+        first, end = (block * self.outputs // self.col_blocks for block in (blocks.start, blocks.stop))
+        own, index = copy.copy(self), self.output_index[tiles]
+        vars(own).pop("cells", None)
+        own.count, own.col_blocks, own.outputs = len(tiles), blocks.stop - blocks.start, end - first
+        own.input_index, own.heights, own.widths = (
+            self.input_index[tiles],
+            self.heights[tiles],
+            self.widths[tiles],
+        )
+        own.output_index = (index // self.outputs * own.outputs + index % self.outputs - first).where(
+            index >= 0, -1
+        )
+        return Piece(own, tiles, slice(first, end))
+
+    def empty_matrix(self, dtype: torch.dtype) -> Tensor:
+        """[groups, inputs, outputs], laid out in memory as torch's weights are."""
+        return torch.empty(self.groups, self.outputs, self.inputs, dtype=dtype).mT
+
+    def place(self, matrix: Tensor, tiles: Tensor, part: slice) -> None:
+        """Writes the [tiles, rows, width] values of `part` into [groups, inputs, outputs]."""
+        rows, cols = self.input_index[part, :, None], self.output_index[part, None]
+        real = (rows >= 0) & (cols >= 0)
+        index = cols * self.inputs + rows % self.inputs
+        matrix.mT.view(-1)[index.masked_select(real)] = tiles.to(matrix).masked_select(real)
 
     def split(self, matrix: Tensor, part: slice = slice(None)) -> Tensor:
         """[groups, inputs, outputs] to [tiles, rows, width], with zeros where there is no weight."""
@@ -97,9 +139,11 @@ class Tiling:
         real_cols = self.output_index[: self.col_blocks].flatten() >= 0
         return grid[:, real_rows][:, :, real_cols]
 
-    def spread(self, vectors: Tensor, part: slice = slice(None)) -> Tensor:
-        """Deals [groups × inputs, n] values out to [tiles, rows, n], with zeros on idle rows."""
-        index = self.input_index[part].flatten()
+    def spread(self, vectors: Tensor, part: slice = slice(None), order: Tensor | None = None) -> Tensor:
+        """Deals [groups × inputs, n] values out to [tiles, rows, n], in `order`, with zeros on idle rows."""
+        index = (
+            self.input_index[part] if order is None else reorder(self.input_index[part], order)
+        ).flatten()
         rows = vectors.index_select(0, index.clamp(min=0).to(vectors.device))
         rows.index_fill_(0, (index < 0).nonzero()[:, 0].to(vectors.device), 0)
         return rows.unflatten(0, (-1, self.rows))
@@ -112,7 +156,7 @@ class Tiling:
     def by_output(self, columns: Tensor) -> Tensor:
         """[groups, column blocks, width, n] to [groups × outputs, n]."""
         columns = columns.flatten(1, 2)
-        if self.outputs % self.col_blocks:
+        if self.outputs != self.col_blocks * self.width:
             columns = columns[:, self.output_index[: self.col_blocks].flatten() >= 0]
         return columns.flatten(0, 1)
 

@@ -1,25 +1,19 @@
 """A layer's crossbars as they were written, and what they answer to sampled inputs."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .._threads import in_parallel, slices
 from ..circuit.linearise import secant
 from ..circuit.solver import circuit_currents
 from .layout import Substrate
-from .tiling import reorder
 
 # Sampled values that are handled at once.
-_ELEMENTS = 1 << 21
-
-
-class Reading(NamedTuple):
-    """`sample` is the tiles' [tiles, n, rows] volts and [tiles, n, cols] amperes, or None without inputs."""
-
-    tiles: slice
-    sample: tuple[Tensor, Tensor] | None
+_ELEMENTS = 1 << 20
+# Cells times vectors in one call of the solver, which another thread cannot interrupt.
+_CELL_SOLVES = 1 << 24
 
 
 class Written:
@@ -30,26 +24,48 @@ class Written:
     def __init__(self, substrate: Substrate, conductance: Tensor, order: Tensor) -> None:
         self.substrate, self.conductance, self._order = substrate, conductance, order
         self.response = torch.empty_like(conductance)
-        for part in substrate.tiling.batches():
-            slopes = secant(conductance[part], substrate.amplitude, substrate.hardware)
-            self.response[part] = substrate.response(slopes)
+
+        def solve(part: slice) -> None:
+            self.response[part] = substrate.response(
+                secant(conductance[part], substrate.amplitude, substrate.hardware)
+            )
+
+        in_parallel(solve, substrate.tiling.batches())
 
     def driven(self, tiles: slice) -> Tensor:
         """[tiles, rows, 1], the word lines that have an input."""
         return self.substrate.driven(self._order[tiles], tiles)
 
-    def readings(self, volts: Tensor | None) -> Iterator[Reading]:
-        """Drives a few tiles at a time with [groups × inputs, n] volts."""
-        tiling, hardware = self.substrate.tiling, self.substrate.hardware
+    def read(self, volts: Tensor | None, use: Callable[["Reading"], None]) -> None:
+        """Drives a few tiles at a time with [groups × inputs, n] volts. `use` may run on any thread."""
+        tiling = self.substrate.tiling
         vectors = 0 if volts is None else volts.shape[1]
         step = max(1, _ELEMENTS // ((vectors + tiling.rows) * max(tiling.rows, tiling.cols)))
-        for part in (slice(start, start + step) for start in range(0, tiling.count, step)):
-            if volts is None:
-                yield Reading(part, None)
-                continue
-            drive = reorder(tiling.spread(volts, part), self._order[part]).mT
-            if hardware.linear:
-                currents = drive.double() @ self.response[part]
-            else:
-                currents = circuit_currents(self.conductance[part].float(), drive.float(), hardware).double()
-            yield Reading(part, (drive.double(), currents))
+
+        def drive(part: slice) -> None:
+            own = None if volts is None else tiling.spread(volts, part, self._order[part]).mT
+            use(Reading(self, part, own))
+
+        in_parallel(drive, slices(tiling.count, step))
+
+
+class Reading:
+    """Some tiles, and the [tiles, n, rows] `volts` that they are driven with, or None without inputs."""
+
+    def __init__(self, written: Written, tiles: slice, volts: Tensor | None) -> None:
+        self._written, self.tiles, self.volts = written, tiles, volts
+        # The solver's answers serve more than one user. Ohmic ones are quick, and often not needed.
+        self._solved = None if volts is None or written.substrate.hardware.linear else self._solve(volts)
+
+    def currents(self) -> Tensor:
+        """[tiles, n, cols] amperes."""
+        if self._solved is not None:
+            return self._solved
+        assert self.volts is not None, "a reading without inputs has no currents"
+        return self.volts.double() @ self._written.response[self.tiles]
+
+    def _solve(self, volts: Tensor) -> Tensor:
+        hardware, cells = self._written.substrate.hardware, self._written.conductance[self.tiles].float()
+        parts = volts.float().split(16 * max(4, _CELL_SOLVES // (16 * cells.numel())), 1)
+        solved = in_parallel(lambda part: circuit_currents(cells, part, hardware), parts)
+        return torch.cat(solved, 1).double()

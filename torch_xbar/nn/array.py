@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._seeds import stream
+from .._threads import in_parallel, slices
 from ..circuit.hardware import Hardware
 from ..circuit.solver import check_conductance_values, circuit_currents, linearised_response, with_gradient
 from ..mapping.converters import adc
@@ -18,6 +19,7 @@ from .hooks import ArrayHook, Compensation, RowShuffle
 from .physical import Physical
 
 _COUNTING_READS = threading.Lock()
+_SOLVED_CELLS = 1 << 17
 
 
 class CrossbarArray(Physical):
@@ -56,10 +58,8 @@ class CrossbarArray(Physical):
         self.shuffle = self.compensation = None
         if plan.order is not None:
             self.shuffle = RowShuffle(order=plan.order)
-        if plan.compensated is not None:
-            self.compensation = Compensation(
-                compensated=plan.compensated, coefficients=plan.coefficients, constant=plan.constant
-            )
+        if plan.compensated is not None and plan.coefficients is not None and plan.constant is not None:
+            self.compensation = Compensation(plan.compensated, plan.coefficients, plan.constant)
 
     def __setattr__(self, name: str, value: Any) -> None:
         old = self.__dict__.get("_modules", {}).get(name)
@@ -131,16 +131,21 @@ class CrossbarArray(Physical):
         """The [tiles, rows, cols] transfer matrices, linearised if the cells are not ohmic."""
 
         def solve() -> Tensor:
-            return linearised_response(self.checked_conductance(), float(self.amplitude), self.hardware)
+            cells = self.checked_conductance()
+            whole = like.new_empty(cells.shape)
+            parts = slices(len(cells), max(1, _SOLVED_CELLS // cells[0].numel()))
+            in_parallel(lambda part: whole[part].copy_(self.solve_response(part).to(like.dtype)), parts)
+            return whole
 
-        def cast() -> Tensor:
-            return self._cache.get([self], "response", solve).to(like.dtype).to(like.device)
+        return self._cache.get([self], ("response", like.dtype, like.device), solve)
 
-        return self._cache.get([self], ("response", like.dtype, like.device), cast)
+    def solve_response(self, part: slice) -> Tensor:
+        """Those of some tiles, in float64, which are not kept."""
+        return linearised_response(self.checked_conductance()[part], float(self.amplitude), self.hardware)
 
     def remember_response(self, response: Tensor) -> None:
-        """Takes the float64 transfer matrices of the present cells, which spares solving for them."""
-        self._cache.get([self], "response", lambda: response)
+        """Takes the transfer matrices of the present cells, which spares solving for them."""
+        self._cache.get([self], ("response", response.dtype, response.device), lambda: response)
 
     def next_read(self) -> np.random.Generator:
         """The source of one read's noise."""

@@ -21,7 +21,7 @@ from .clipping import Alarm, Meter
 from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error, unwrap
 from .geometry import Geometry
 from .hooks import ArrayHook
-from .paths import choose_path
+from .paths import choose_path, repeatable
 from .paths.chain import Chain
 from .periphery import Periphery
 from .physical import Cache, Watching, plain_tensors, uncompiled
@@ -52,6 +52,10 @@ class Call(NamedTuple):
 
     def exact(self) -> Tensor:
         return self.geometry.apply(self.x, self.layer.float_weight.to(self.x.dtype), self.bias)
+
+    def exact_in_parallel(self) -> Tensor:
+        """`exact`, for the large calls of a conversion. No trace can follow it."""
+        return repeatable.apply(self.geometry, self.x, self.layer.float_weight.to(self.x.dtype), self.bias)
 
     def analog(self, meter: Meter | None = None) -> Tensor:
         """A `meter` counts the clipping in place of the layer's own, which warns."""
@@ -141,6 +145,8 @@ class XbarLayer(Watching):
             part.to(self.float_weight.device).train(self.training)
         if plan.response is not None:
             self.array.remember_response(plan.response)
+        if plan.matrix is not None and plan.matrix.dtype == self.float_weight.dtype:
+            self._chain().kept_matrix(plan.matrix.dtype, plan.matrix)
 
     @property
     def hardware(self) -> Hardware:
@@ -156,10 +162,9 @@ class XbarLayer(Watching):
 
         Cells that are not ohmic are linearised. The converters' rounding and read noise are left out.
         """
-        chain = self._chain()
         with plain_tensors():
-            matrix, _ = chain.probe(chain.linearised, self.float_weight.dtype)
-            return self.geometry.to_weight(self.tiling.merge(matrix)).to(self.float_weight.device)
+            matrix = self._chain().matrix(self.float_weight.dtype)
+            return self.geometry.to_weight(matrix).to(self.float_weight.device)
 
     def tiles(self) -> Iterator[Tile]:
         """Each crossbar, by group, then block of inputs, then block of outputs."""
@@ -169,6 +174,11 @@ class XbarLayer(Watching):
             outputs = self.tiling.output_index[tile]
             cells = (state[tile, rows, cols].clone() for state in (self.array.conductance, self.array.stuck))
             yield Tile(*cells, inputs[tile, rows].clone(), outputs[outputs >= 0])  # type: ignore[call-arg]
+
+    def path(self) -> str:
+        """The name of the path that runs an input of the layer's own dtype and device."""
+        with plain_tensors():
+            return choose_path(self._chain(), self.float_weight.new_empty(0), self.geometry).name
 
     def word_line_inputs(self) -> Tensor:
         """[tiles, rows], the unrolled input on each word line, or -1."""

@@ -5,6 +5,7 @@ one over an input spread out with zeros.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,9 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from .._memory import scratch
+from .._threads import idle_threads
 
 Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
 
@@ -188,7 +192,7 @@ class Geometry:
         for dim, span, stride, dilation in zip(self._space, self._spans, strides, self.dilation, strict=True):
             if x.shape[dim] < span:
                 raise ValueError(
-                    f"the input {list(samples.shape)} is smaller than the kernel, even with padding"
+                    f"an input of size {list(samples.shape[2:])} is smaller than the kernel, even padded"
                 )
             x = x.unfold(dim, span, stride)[..., ::dilation]
         return x.permute(1, *(dim + len(self.kernel) for dim in self._space), 0, *self._space)
@@ -197,6 +201,9 @@ class Geometry:
         """(samples, *positions)."""
         return windows.shape[len(self.kernel) + 1 :]
 
+    def output_space(self, samples: Tensor) -> torch.Size:
+        return _output_space(self, samples.shape[1:])
+
     def pick(self, windows: Tensor, which: Tensor) -> Tensor:
         """[unrolled inputs, len(which)], the vectors with these numbers. Ascending numbers are fastest."""
         first = len(self.kernel) + 1
@@ -204,8 +211,11 @@ class Geometry:
         offsets = torch.from_numpy(np.array(windows.stride()[first:]) @ np.stack(places)).to(windows.device)
         # All positions as one dimension that runs over the memory: many times faster than indexing each.
         extent = 1 + int(offsets.max()) if len(which) else 0
-        flat = windows.as_strided((*windows.shape[:first], extent), (*windows.stride()[:first], 1))
-        return flat.gather(-1, offsets.expand(*flat.shape[:-1], -1)).flatten(0, -2)
+        flat = windows.detach().as_strided((*windows.shape[:first], extent), (*windows.stride()[:first], 1))
+        shape = (*flat.shape[:-1], len(which))
+        picked = scratch(*shape, dtype=flat.dtype) if flat.is_cpu else flat.new_empty(shape)
+        with idle_threads():
+            return torch.gather(flat, -1, offsets.expand(shape), out=picked).flatten(0, -2)
 
     def unroll(self, windows: Tensor, most: int) -> Iterator[Tensor]:
         """Yields [unrolled inputs, at most `most` vectors], in the order of `positions`."""
@@ -217,6 +227,11 @@ class Geometry:
         else:
             for part in windows.split(max(1, most // inner), first):
                 yield part.reshape(math.prod(windows.shape[:first]), -1)
+
+
+@functools.lru_cache(256)
+def _output_space(geometry: Geometry, sample: torch.Size) -> torch.Size:
+    return geometry.positions(geometry.windows(torch.empty(0, *sample, device="cpu")))[1:]
 
 
 def _convolve_without_tf32(*arguments: Any) -> Tensor:

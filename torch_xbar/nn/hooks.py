@@ -6,8 +6,9 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from ..mapping.encoding import Encoding
+from ..mapping.sparse_tiles import SparseTiles
 from ..mapping.tiling import reorder
-from .physical import Physical
+from .physical import Physical, plain_tensors, watched
 
 
 class ArrayHook(Physical):
@@ -44,13 +45,43 @@ class Compensation(ArrayHook):
 
     Attributes:
         compensated: [tiles, rows, width], the weights that cost a digital multiply-add.
-        coefficients: Their siemens, by word line; zero elsewhere.
+        coefficients: Their siemens, by word line; zero elsewhere. A very large layer keeps them without the
+            zeros until they are asked for by this name.
         constant: [tiles, width] amperes.
     """
 
     compensated: Tensor
     coefficients: Tensor
     constant: Tensor
+
+    def __init__(self, compensated: Tensor, coefficients: Tensor | SparseTiles, constant: Tensor) -> None:
+        super().__init__(compensated=compensated)
+        if isinstance(coefficients, SparseTiles):
+            self._sparse = coefficients
+        else:
+            self.set_buffers(coefficients=coefficients)
+        self.set_buffers(constant=constant)
+
+    def coefficients_of(self, part: slice) -> Tensor:
+        """Those of some tiles, only to be read."""
+        sparse = vars(self).get("_sparse")
+        return self.coefficients[part] if sparse is None else sparse.dense(part).to(self.constant.device)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "coefficients" and "_sparse" in vars(self):
+            with plain_tensors():
+                self._buffers[name] = watched(self.coefficients_of(slice(None)))
+            vars(self).pop("_sparse", None)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "coefficients" and vars(self).pop("_sparse", None):
+            self._buffers[name] = None
+        super().__setattr__(name, value)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        getattr(self, "coefficients")  # noqa: B009 (a state dict's tensors are the module's own)
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _register(self, array: nn.Module) -> RemovableHandle:
         return array.register_forward_hook(self, prepend=True)

@@ -11,7 +11,8 @@ from ..circuit.hardware import Hardware
 from ..mapping.layout import Inputs
 from ..mapping.methods.parasitics import is_hopeless, too_resistive
 from ..mapping.mitigation import Mitigation
-from ..mapping.plan import plan_layer
+from ..mapping.pieces import plan_layer
+from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
 from .base import XbarLayer, blaming
 from .concerns import Concerns
@@ -39,23 +40,22 @@ class Job(NamedTuple):
                 warnings.warn(f"layer {layer.name!r}: {problem}", stacklevel=2)
         return tiling
 
-    def run(
+    def plan(
         self,
         layer: XbarLayer,
         tiling: Tiling,
         inputs: Inputs | None,
-        concerns: Concerns,
         advance: Callable[[float], None] = lambda weights: None,
-    ) -> None:
-        plan = plan_layer(
-            layer.geometry.to_matrix(layer.float_weight.cpu()).contiguous(),
-            self.stuck(tiling),
-            tiling,
-            self.hardware,
-            self.mitigation,
-            inputs,
+    ) -> Plan:
+        """Changes nothing, so it may run on any thread."""
+        matrix, rng = (
+            layer.geometry.to_matrix(layer.float_weight.cpu()),
             stream(self.seed, layer.name, "programming"),
-            lambda share: advance(share * tiling.weights),
         )
+        return plan_layer(
+            matrix, self.stuck(tiling), tiling, self.hardware, self.mitigation, inputs, rng, advance
+        )
+
+    def install(self, layer: XbarLayer, plan: Plan, concerns: Concerns) -> None:
         layer.install(plan, self.hardware, self.mitigation, self.seed)
         concerns.examine(layer.name, plan, self.hardware, self.mitigation)

@@ -57,7 +57,7 @@ class _Buildable(XbarLayer):
     def _program(layer: XbarLayer, job: Job) -> None:
         concerns = Concerns()
         with one_thread_each(), plain_tensors():
-            job.run(layer, job.checked_tiling(layer), None, concerns)
+            job.install(layer, job.plan(layer, job.checked_tiling(layer), None), concerns)
         concerns.warn()
 
     def _load_from_state_dict(

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .. import products
+
 # The weight of white inputs beside the sampled ones. It keeps rare inputs from getting wild coefficients.
 _RIDGE = 1e-3
 _ELEMENTS = 1 << 22
@@ -42,7 +44,8 @@ def fit_correction(
     ideal: Tensor,
     response: Tensor,
     support: Tensor,
-    sample: tuple[Tensor, Tensor] | None,
+    voltages: Tensor | None,
+    currents: Tensor | None,
     *,
     pattern: Tensor | None,
     trim: bool,
@@ -54,33 +57,48 @@ def fit_correction(
     Args:
         ideal, response: [tiles, rows, width] siemens, as wanted and as the linearised circuit gives.
         support: [tiles, rows, width], the weights that may have a coefficient.
-        sample: [tiles, n, rows] volts and their [tiles, n, width] amperes. None means white inputs.
+        voltages: A [tiles, n, rows] sample. None means white inputs.
+        currents: Its [tiles, n, width] amperes. None means that `response` gives them.
         pattern: For compensation a, the coefficients that each column may only scale.
-        trim, constant: Whether to fit the gain and input-sum term, and the constant.
+        trim, constant: Whether to fit the gain and input-sum term, which needs `currents`, and the constant.
         mean_over: [tiles, rows, 1]. With no sample there is no constant to take a column's mean error,
             so the input-sum term takes its mean over these rows.
     """
     ones = torch.ones_like(ideal[:, 0])
-    if sample is None:
+    if voltages is None:
         missed = (ideal - response)[..., None]
         fitted = missed * support[..., None] if pattern is None else _scale_pattern(None, missed, pattern)
         sum_term = 0 * ones if mean_over is None else (missed - fitted)[..., 0].sum(1) / mean_over.sum(1)
         return Correction(fitted[..., 0], 0 * ones, ones, sum_term)
 
-    voltages, currents = sample
-    mean_volts, mean_amperes = (x.mean(1, keepdim=True) * constant for x in sample)
-    # The ridge enters as extra samples: one small voltage on each row in turn.
+    if currents is None and not support.any():  # only the constant is left to fit
+        left = voltages.mean(1, keepdim=True).double() @ (ideal - response) * constant
+        return Correction(torch.zeros_like(ideal), left[:, 0], ones, 0 * ones)
+
     count, rows = voltages.shape[1:]
-    nudge = (voltages.square().mean((1, 2), keepdim=True) * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9)
-    voltages = torch.cat([voltages - mean_volts, nudge * torch.eye(rows)], 1)
-    currents = torch.cat([currents - mean_amperes, nudge * response], 1)
-    signals = [voltages @ ideal - currents]
-    if trim:
-        signals += [currents, voltages.sum(2, keepdim=True).expand_as(currents)]
+    if currents is not None:
+        voltages = voltages.double()
+    mean_volts = voltages.mean(1, keepdim=True) * constant
+    centred, mean_volts = voltages - mean_volts, mean_volts.double()
+    # With no currents, both sides of the equations come from this matrix, so its rounding does no harm.
+    gram = (products.gram(centred.mT.float()) if currents is None else centred.mT @ centred).double()
+    # The ridge is as if there were extra samples: one small voltage on each row in turn.
+    power = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] / count + mean_volts.square().mean(
+        2, keepdim=True
+    )
+    nudges = (power * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9) * torch.eye(rows)
+    gram += nudges.square()
+    if currents is None:
+        mean_amperes, signals, cross = mean_volts @ response, [], (gram @ (ideal - response))[..., None]
+    else:
+        mean_amperes, voltages = currents.mean(1, keepdim=True) * constant, torch.cat([centred, nudges], 1)
+        currents = torch.cat([currents - mean_amperes, nudges @ response], 1)
+        signals = [voltages @ ideal - currents]
+        if trim:
+            signals += [currents, voltages.sum(2, keepdim=True).expand_as(currents)]
+        cross = torch.stack([voltages.mT @ signal for signal in signals], -1)
 
     # First take out of each signal all that the compensated inputs explain.
-    gram = voltages.mT @ voltages
-    cross = torch.stack([voltages.mT @ signal for signal in signals], -1)
     fitted = (
         _solve_on_support(gram, cross, support) if pattern is None else _scale_pattern(gram, cross, pattern)
     )

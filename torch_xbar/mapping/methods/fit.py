@@ -7,8 +7,9 @@ that have room make up for those that have none, through the correlations betwee
 import torch
 from torch import Tensor
 
+from ..._threads import in_parallel
 from ...circuit.linearise import conductance_for
-from ..layout import Inputs, Layout, Substrate
+from ..layout import Layout, Substrate
 from ..least_squares import OutputError
 from ..mitigation import Mitigation
 from ..tiling import reorder
@@ -22,19 +23,12 @@ _REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
 _ARRANGE_ROUNDS = 3
 _FIT_ROUNDS = 4
 _SETTLE_ROUNDS = 60
-_ADMM_STEPS = 30
+_ADMM_STEPS = 15
 _ELEMENTS = 1 << 18
 
 
-def map_by_fit(
-    matrix: Tensor, substrate: Substrate, mitigation: Mitigation, inputs: Inputs | None
-) -> tuple[Layout, Tensor]:
-    """Lays out [groups, inputs, outputs] weights.
-
-    Returns:
-        The layout, and the [groups × outputs] mean error for the bias to take.
-    """
-    objective = OutputError(matrix, inputs, substrate.tiling)
+def map_by_fit(objective: OutputError, substrate: Substrate, mitigation: Mitigation) -> tuple[Layout, Tensor]:
+    """The layout, and the [groups × outputs] mean error for the bias to take."""
     state = _Fit(objective, substrate, mitigation)
     for _ in range(_ARRANGE_ROUNDS):
         state.choose_scales()
@@ -42,7 +36,7 @@ def map_by_fit(
             state.choose_order()
         state.choose_compensated()
         state.program(state.best_weights())
-    if inputs is not None:
+    if objective.has_data:
         state.refine_scales()
     for _ in range(_FIT_ROUNDS):
         weights = state.best_weights()
@@ -68,11 +62,14 @@ class _Fit:
         self.price = torch.inf  # the harm above which a defective weight is compensated instead
 
         # Parasitic-aware mapping tells how much of the range the wires leave.
-        starts = (
-            map_linearly(objective.goal, substrate, part, shuffle=False, pm=True, by_column=True)
-            for part in tiling.batches()
+        self.parts = tiling.batches()
+        starts = in_parallel(
+            lambda part: (
+                map_linearly(objective.goal, substrate, part, shuffle=False, pm=True, by_column=True).span
+            ),
+            self.parts,
         )
-        window = torch.cat([start.span for start in starts])[:, None] * (self.top - self.bottom)
+        window = torch.cat(starts)[:, None] * (self.top - self.bottom)
         self.swing, self.zero = window * (encoding.swing / 2), (self.bottom + window / 2) * encoding.common
         self.centre, driven = torch.zeros_like(window), substrate.driven()
         # The digital offset centres the weights, unless they are so few that it would do the array's work.
@@ -96,16 +93,26 @@ class _Fit:
 
     def _harm(self, gain: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """[tiles, rows, width], the cost of each weight's distance to its interval."""
-        goal = reorder(self.goal, self.order) - self.centre
-        return (
-            (goal - goal.clamp(gain * low, gain * high)).square_().mul_(reorder(self.sensitivity, self.order))
+        return _distance(reorder(self.goal, self.order) - self.centre, gain * low, gain * high).mul_(
+            reorder(self.sensitivity, self.order)
         )
 
     def choose_scales(self) -> None:
-        low, high = self._reach()
-        cap = torch.where(self.substrate.defective, self.price, torch.inf)
-        costs = [self._harm(self.unclipped_gain * scale, low, high).minimum(cap).sum(1) for scale in _SCALES]
-        self.gain = self.unclipped_gain * self.goal.new_tensor(_SCALES)[torch.stack(costs).argmin(0)][:, None]
+        low, high = (self.unclipped_gain * end for end in self._reach())
+        goal, sensitivity = (
+            reorder(self.goal, self.order) - self.centre,
+            reorder(self.sensitivity, self.order),
+        )
+        cap, scales = torch.where(self.substrate.defective, self.price, torch.inf), goal.new_tensor(_SCALES)
+
+        def best_scale(part: slice) -> Tensor:
+            costs = []
+            for some in scales.view(-1, 1, 1, 1).split(max(1, _ELEMENTS // 2 // goal[part].numel())):
+                harm = _distance(goal[part], some * low[part], some * high[part]).mul_(sensitivity[part])
+                costs.append(harm.clamp_(max=cap[part]).sum(2))
+            return scales[torch.cat(costs).argmin(0)]
+
+        self.gain = self.unclipped_gain * torch.cat(in_parallel(best_scale, self.parts))[:, None]
 
     def refine_scales(self) -> None:
         """Rescales each output's columns by the true objective, which forgives more clipping."""
@@ -125,14 +132,17 @@ class _Fit:
         typical = float(self.sensitivity.max())
         sensitivity = (self.sensitivity / typical).float()[:, None]
         cap = torch.where(self.substrate.defective, self.price / unit**2 / typical, torch.inf)[:, :, None]
-        for part in self.tiling.batches():
+
+        def arrange(part: slice) -> None:
             cost = goal.new_empty(part.stop - part.start, rows, rows)
             step = max(1, _ELEMENTS // (len(cost) * rows * width))
             for start in range(0, rows, step):
                 lines = slice(start, start + step)
-                harm = goal[part].clamp(low[part, lines], high[part, lines]).sub_(goal[part]).square_()
+                harm = _distance(goal[part], low[part, lines], high[part, lines])
                 cost[:, lines] = harm.mul_(sensitivity[part]).clamp_(max=cap[part, lines]).sum(3)
             self.order[part] = best_order(cost, self.tiling.heights[part])
+
+        in_parallel(arrange, self.parts)
 
     def choose_compensated(self) -> None:
         if not self.mitigation.compensates:
@@ -166,7 +176,7 @@ class _Fit:
         slopes = slopes.where(self.substrate.driven(self.order), self.bottom)
         self.slopes = slopes.where(self.fixed.isnan(), self.fixed)
         response = torch.cat(
-            [self.substrate.response(self.slopes[part].float()) for part in self.tiling.batches()]
+            in_parallel(lambda part: self.substrate.response(self.slopes[part].float()), self.parts)
         )
         attenuation = torch.where(self.slopes > 0, response / self.slopes, 1).clamp(min=1e-12)
         change = float(((attenuation - self.attenuation) * self.slopes).abs().max()) / self.top
@@ -187,3 +197,8 @@ class _Fit:
             ideal - self.encoding.net(self.slopes * self.attenuation),
             self.compensated,
         )
+
+
+def _distance(goal: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The squared distance from each goal to its interval."""
+    return goal.clamp(low, high).sub_(goal).square_()

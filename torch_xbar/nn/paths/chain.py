@@ -9,6 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..._threads import in_parallel
+from ...mapping.applied import applied_weights
+from ...mapping.encoding import Encoding
 from ...mapping.tiling import Tiling
 from ..array import CrossbarArray
 from ..geometry import Geometry
@@ -75,27 +78,45 @@ class Chain(NamedTuple):
         y = torch.addcmul(shift.view(-1, *[1] * len(geometry.kernel)), y.contiguous(), per_volt)
         return geometry.like_input(y, x)
 
-    def probe(self, affine: Callable[[Tensor], Tensor], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Sends zero and each unit vector through a function shaped like `through_tiles`.
+    def matrix(self, dtype: torch.dtype, *, digital: bool = True) -> Tensor:
+        """The [groups, inputs, outputs] weights that it applies, on the CPU, with its cells linearised.
 
-        Returns its [tiles, rows, width] matrices and its [groups × outputs] result at zero.
+        Converters, noise and the user's hooks are left out; without `digital`, so are the offset and
+        the compensation, which work on the inputs as they are.
         """
-        tiling = self.tiling
-        probes = torch.eye(tiling.rows, dtype=torch.float64, device=self.periphery.gain.device)
-        at_rest = affine(probes.new_zeros(tiling.count, tiling.rows, 1))
-        columns = [
-            (affine(part.expand(tiling.count, -1, -1)) - at_rest).to(dtype)
-            for part in probes.split(self.chunk_vectors, 1)
-        ]
-        return torch.cat(columns, 2).mT, tiling.collect(at_rest)[:, 0]
+        array, matrix = self.array, self.tiling.empty_matrix(dtype)
+        shuffle, compensation = array.active_shuffle(), array.active_compensation() if digital else None
+        array.checked_conductance()
+
+        def fill(part: slice) -> None:
+            weights = applied_weights(
+                array.solve_response(part),
+                Encoding.of(array.hardware),
+                self.periphery.gain[part],
+                self.periphery.offset[part] * digital,
+                None if shuffle is None else shuffle.order[part],
+                None if compensation is None else compensation.coefficients_of(part),
+            )
+            self.tiling.place(matrix, weights, part)
+
+        in_parallel(fill, self.tiling.batches())
+        return matrix
+
+    def kept_matrix(self, dtype: torch.dtype, known: Tensor | None = None) -> Tensor:
+        """`matrix`, kept until the chain changes. Pass it if it is `known`."""
+        return self.cache.get(
+            self.sources, ("matrix", dtype), lambda: self.matrix(dtype) if known is None else known
+        )
+
+    def at_rest(self) -> Tensor:
+        """[groups × outputs], what it gives with no volts, before the input's scale and any converters."""
+        gain, compensation = self.periphery.gain, self.array.active_compensation()
+        columns = torch.zeros_like(gain) if compensation is None else gain * compensation.constant
+        return self.tiling.collect(columns[..., None])[:, 0]
 
     def through_tiles(self, volts: Tensor) -> Tensor:
         """[tiles, rows, n] volts to [tiles, width, n] decoded columns."""
         return self.periphery.decode(self.array(volts.mT), volts.mT, self.array.hardware)
-
-    def linearised(self, volts: Tensor) -> Tensor:
-        """`through_tiles` with linearised cells, and no converters, noise or hooks of the user's."""
-        return self.from_currents(self.routed(volts) @ self.array.response(volts), volts)
 
     def routed(self, volts: Tensor) -> Tensor:
         """[tiles, rows, n] volts as the array gets them: [tiles, n, word lines]."""

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...mapping.applied import folds
 from ..geometry import Geometry
+from . import repeatable
 from .chain import Chain, with_bias
 
 
@@ -18,20 +20,18 @@ class Fold(NamedTuple):
 
     @staticmethod
     def applies(chain: Chain, x: Tensor) -> bool:
-        hardware = chain.array.hardware
-        return chain.is_unwatched and hardware.linear and not hardware.read_noise and not chain.rounds
+        return chain.is_unwatched and folds(chain.array.hardware)
 
     @classmethod
     def of(cls, chain: Chain, like: Tensor, geometry: Geometry) -> "Fold | None":
         """There is none if a current flows at rest and each sample scales it in its own way."""
-        periphery = chain.periphery
-        matrix, at_rest = chain.probe(chain.through_tiles, like.dtype)
+        periphery, at_rest = chain.periphery, chain.at_rest()
         if periphery.full_scale is None and at_rest.any():
             return None
-        weight = geometry.to_weight(chain.tiling.merge(matrix))
+        weight = geometry.to_weight(chain.kept_matrix(like.dtype))
         per_volt = 0 if periphery.full_scale is None else periphery.full_scale / chain.array.hardware.v_read
         shift = periphery.shift + at_rest * per_volt
         return cls(weight.to(like.device), shift.to(like.dtype).to(like.device) if shift.any() else None)
 
     def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-        return geometry.apply(x, self.weight, with_bias(bias, self.shift, x.dtype))
+        return repeatable.apply(geometry, x, self.weight, with_bias(bias, self.shift, x.dtype))

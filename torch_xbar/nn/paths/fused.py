@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._threads import idle_threads, slices
 from .. import clipping, fallbacks
 from ..geometry import Geometry
 from .chain import Chain, with_bias
@@ -45,13 +46,12 @@ class Fused(NamedTuple):
         periphery, samples = self.chain.periphery, geometry.as_samples(x)
         with torch.no_grad():
             shift = with_bias(bias, periphery.working("shift", x), x.dtype)
-            space = geometry.positions(geometry.windows(samples[:0]))[1:]
+            space = geometry.output_space(samples)
             y = x.new_empty(len(samples), geometry.out_channels, math.prod(space))
             values = max(math.prod(samples.shape[1:]), y.shape[2] * self.chain.tiling.groups)
-            step = max(1, _CHUNK_VALUES // max(1, values))
-            for start in range(0, len(samples), step):
-                self._fill(y[start : start + step], samples[start : start + step], shift, geometry)
-        y = with_gradient(y.unflatten(2, space) if space else y[..., 0], samples, bias, self.chain, geometry)
+            for part in slices(len(samples), max(1, _CHUNK_VALUES // max(1, values))):
+                self._fill(y[part], samples[part], shift, geometry)
+        y = with_gradient(y.view(*y.shape[:2], *space), samples, bias, self.chain, geometry)
         return geometry.like_input(y, x)
 
     def _fill(self, y: Tensor, samples: Tensor, shift: Tensor, geometry: Geometry) -> None:
@@ -60,9 +60,10 @@ class Fused(NamedTuple):
         volts, per_volt = self.chain.periphery.drive(samples, hardware)
         windows, per_volt = geometry.windows(volts), per_volt.flatten().expand(len(y)).contiguous()
         key = int(array.next_read().integers(2**63)) if hardware.read_noise else 0
-        power, squared_error, clipped, squared_excess = torch.ops.torch_xbar.run_layer(
-            y, *window_arguments(windows, geometry), per_volt, shift, key, *self.arguments
-        )
+        with idle_threads():
+            power, squared_error, clipped, squared_excess = torch.ops.torch_xbar.run_layer(
+                y, *window_arguments(windows, geometry), per_volt, shift, key, *self.arguments
+            )
         if hardware.adc_bits is not None and (tally := clipping.tally("ADC")) is not None:
             each = geometry.out_channels * self.chain.tiling.row_blocks * array.readout(y).adcs_per_weight
             totals = float(clipped.sum()), float(squared_excess.sum())

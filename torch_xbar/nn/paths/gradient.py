@@ -23,22 +23,15 @@ def with_gradient(
     with clipping.Meter().counting():  # these conversions were counted already
         volts, per_volt = chain.periphery.drive(samples, hardware)
     seen = as_linear_cells_see(volts, float(chain.array.amplitude), hardware)
-    terms = [(volts, _whole_matrix)] + [(seen - volts, _analog_matrix)] * (seen is not volts)
+    terms = [(volts, chain.kept_matrix(volts.dtype))]
+    if seen is not volts:
+        terms.append((seen - volts, chain.shared(_analog_matrix)))
     for signal, matrix in terms:
-        weight = geometry.to_weight(chain.shared(matrix))
+        weight = geometry.to_weight(matrix)
         linear = geometry.apply(signal, weight, None) * per_volt
         y = y + (linear - linear.detach())
     return y
 
 
-def _whole_matrix(chain: Chain) -> Tensor:
-    return chain.tiling.merge(chain.probe(chain.linearised, torch.float32)[0])
-
-
 def _analog_matrix(chain: Chain) -> Tensor:
-    """Without the offset and the compensation, which work on the inputs as they are."""
-
-    def arrays_alone(volts: Tensor) -> Tensor:
-        return chain.from_currents(chain.routed(volts) @ chain.array.response(volts), 0 * volts)
-
-    return chain.tiling.merge(chain.probe(arrays_alone, torch.float32)[0])
+    return chain.matrix(torch.float32, digital=False)

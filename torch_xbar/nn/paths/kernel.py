@@ -38,7 +38,10 @@ def _offsets(sizes: tuple[int, ...], strides: tuple[int, ...]) -> Tensor:
 def layer_arguments(chain: Chain, trusted: Trusted | None) -> tuple[Any, ...]:
     """All from `inputs` on. Ohmic cells need no `trusted` expansion."""
     tiling, array, hardware = chain.tiling, chain.array, chain.array.hardware
-    grid, like = (tiling.groups, tiling.row_blocks, tiling.col_blocks, -1), array.conductance
+    grid, like = (
+        (tiling.groups, tiling.row_blocks, tiling.col_blocks, -1),
+        torch.empty(0, dtype=torch.float32),
+    )
     shuffle = array.active_shuffle()
     inputs = tiling.input_index if shuffle is None else reorder(tiling.input_index, shuffle.order)
     expansion: tuple[Any, ...] = (None, 0.0, None, None)
@@ -74,10 +77,15 @@ def _decoders(chain: Chain) -> Tensor:
 def _compensation(chain: Chain) -> tuple[Tensor | None, ...]:
     if (compensation := chain.array.active_compensation()) is None:
         return None, None, None
-    used = (compensation.coefficients != 0).mT.contiguous()
-    starts = F.pad(used.sum(2).flatten().cumsum(0), (1, 0))
-    rows = torch.arange(used.shape[2], dtype=torch.int32).masked_select(used)
-    return starts, rows, compensation.coefficients.mT.masked_select(used).float()
+
+    def by_column(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+        coefficients = compensation.coefficients_of(part).mT
+        used = (coefficients != 0).contiguous()
+        rows = torch.arange(used.shape[2], dtype=torch.int32).masked_select(used)
+        return used.sum(2).flatten(), rows, coefficients.masked_select(used).float()
+
+    counts, rows, values = map(torch.cat, zip(*map(by_column, chain.tiling.batches()), strict=True))
+    return F.pad(counts.cumsum(0), (1, 0)), rows, values
 
 
 def _adcs(chain: Chain) -> tuple[Tensor | None, bool, float]:

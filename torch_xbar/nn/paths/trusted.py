@@ -32,9 +32,9 @@ class Trusted(NamedTuple):
     @classmethod
     def of(cls, chain: Chain) -> "Trusted | None":
         """There is none if most vectors would need the solver, or if the estimate cannot tell which."""
-        array, parts = chain.array, list(chain.tiling.batches())
+        array, parts = chain.array, chain.tiling.batches()
         conductance = array.checked_conductance().cpu()
-        signal = float(chain.probe(chain.linearised, torch.float64)[0].square().sum()) / chain.tiling.weights
+        signal = float(chain.matrix(torch.float64).square().mean())
         driven = chain.routed((chain.tiling.input_index >= 0)[..., None].double()).mT
         probes = _probes(chain.tiling.rows) * array.hardware.v_read
 

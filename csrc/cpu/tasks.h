@@ -1,0 +1,28 @@
+// Spreads independent tasks over torch's threads, each with scratch memory of its own.
+#pragma once
+
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <algorithm>
+#include <atomic>
+
+namespace xbar {
+
+// Calls `run(task, scratch)` for each task. Torch aligns `scratch` if `floats` is a multiple of 16.
+template <class Run>
+void for_each_task(int64_t tasks, int64_t floats, const torch::stable::Tensor& like, const Run& run) {
+  if (tasks == 0) return;
+  const int64_t workers = std::min<int64_t>(torch::stable::get_num_threads(), tasks);
+  torch::stable::Tensor scratch = torch::stable::new_empty(like, {workers, floats});
+  float* const memory = static_cast<float*>(scratch.mutable_data_ptr());
+  const int64_t step = std::max<int64_t>(tasks / (16 * workers), 1);
+  std::atomic<int64_t> next{0};
+  torch::stable::parallel_for(0, workers, 1, [&](int64_t worker, int64_t) {
+    for (int64_t begin; (begin = next.fetch_add(step)) < tasks;) {
+      for (int64_t task = begin; task < std::min(begin + step, tasks); ++task) run(task, memory + worker * floats);
+    }
+  });
+}
+
+}  // namespace xbar

@@ -1,0 +1,53 @@
+"""A float layer on every core, with the same bits at any number of them. Torch does not promise that."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ..._memory import scratch
+from ..._threads import idle_threads, is_torch_held, slices
+from ..geometry import Geometry
+from .kernel import window_arguments
+
+_CHUNK_VALUES = 1 << 20
+_NARROWEST = 128
+
+
+def apply(geometry: Geometry, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`geometry.apply`. While torch is held to one thread, the extension does it where it can."""
+    if not is_torch_held() or not _suits_kernel(x, weight):
+        return geometry.apply(x, weight, bias)
+    samples, matrix = geometry.as_samples(x), geometry.to_matrix(weight).mT.contiguous()
+    inputs, outputs, significance, decoders = _plain_layer(*geometry.matrix_shape)
+    shift = x.new_zeros(geometry.out_channels) if bias is None else bias.to(x).contiguous()
+    space = geometry.output_space(samples)
+    y = scratch(len(samples), geometry.out_channels, math.prod(space))
+    with idle_threads():
+        for part in slices(len(samples), max(1, _CHUNK_VALUES * len(samples) // samples.numel())):
+            windows, scale = (
+                window_arguments(geometry.windows(samples[part]), geometry),
+                x.new_ones(part.stop - part.start),
+            )
+            torch.ops.torch_xbar.run_layer(
+                y[part], *windows, scale, shift, 0, inputs, outputs, matrix, significance, decoders
+            )
+    return geometry.like_input(y.view(*y.shape[:2], *space), x)
+
+
+@functools.lru_cache(64)
+def _plain_layer(groups: int, inputs: int, outputs: int) -> tuple[Tensor, ...]:
+    """A weight as it lies in memory, seen as equal tiles side by side that need no decoding."""
+    width = next(width for width in range(min(outputs, _NARROWEST), outputs + 1) if outputs % width == 0)
+    return (
+        torch.arange(groups * inputs).view(groups, 1, 1, -1).repeat(1, 1, outputs // width, 1),
+        torch.arange(groups * outputs).view(groups, -1, width),
+        torch.ones(1, dtype=torch.float32),
+        torch.tensor([1, 0, 0, 0], dtype=torch.float32).repeat(groups * outputs),
+    )
+
+
+def _suits_kernel(x: Tensor, weight: Tensor) -> bool:
+    plain = type(x) is Tensor and x.is_cpu and weight.is_cpu and x.dtype == weight.dtype == torch.float32
+    return plain and x.numel() > 0 and not torch.is_grad_enabled() and not torch.is_autocast_enabled("cpu")
