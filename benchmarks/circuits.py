@@ -38,7 +38,7 @@ def against_badcrossbar(rows: int, cols: int) -> None:
     theirs, ours = best_times(peer, lambda: [xb.solve(conductance, voltages) for _ in range(20)])
     ours /= 20
     note = f"{ours * 1e3:.1f} ms against {theirs:.2f} s"
-    report(f"256 vectors, new ohmic {rows}×{cols}: badcrossbar / ours", theirs / ours, note, least=150)
+    report(f"256 vectors, new ohmic {rows}×{cols}: badcrossbar / ours", theirs / ours, note, least=250)
     report("  difference", difference(xb.solve(conductance, voltages), answers[0]), most=1e-8)
 
 

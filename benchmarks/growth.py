@@ -1,4 +1,4 @@
-"""Time and memory from ResNet-20 to ResNet-50, and how fast Ctrl-C acts. Each case is its own process."""
+"""Time and memory from ResNet-20 to GPT-2, and how fast Ctrl-C acts. Each case is its own process."""
 
 import json
 import re
@@ -6,29 +6,58 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 import torchvision
 from measure import random_circuit, report
+from torch import nn
 
 import torch_xbar as xb
 
+
+class Decoder(nn.Module):
+    """The shapes of GPT-2 small: 124 M matrix weights, the largest matrix tied to the embedding."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding, self.head = nn.Embedding(50257, 768), nn.Linear(768, 50257, bias=False)
+        self.head.weight = self.embedding.weight
+        self.blocks = nn.Sequential(
+            *(nn.TransformerEncoderLayer(768, 12, 3072, batch_first=True, norm_first=True) for _ in range(12))
+        )
+
+    def forward(self, tokens: torch.Tensor) -> torch.Tensor:
+        return self.head(self.blocks(self.embedding(tokens)))
+
+
+def images(side: int) -> Callable[[], torch.Tensor]:
+    return lambda: torch.randn(8, 3, side, side)
+
+
+# How to build each model and its batch, and the most gigabytes that it may take.
 MODELS = {
-    "ResNet-20": (lambda: xb.models.resnet20(pretrained=False), 32),
-    "ResNet-56": (lambda: xb.models.resnet56(pretrained=False), 32),
-    "ResNet-18": (torchvision.models.resnet18, 224),
-    "ResNet-50": (torchvision.models.resnet50, 224),
+    "ResNet-20": (lambda: xb.models.resnet20(pretrained=False), images(32), None),
+    "ResNet-56": (lambda: xb.models.resnet56(pretrained=False), images(32), None),
+    "ResNet-18": (torchvision.models.resnet18, images(224), None),
+    "ResNet-50": (torchvision.models.resnet50, images(224), 4),
+    "VGG-11": (torchvision.models.vgg11, images(224), 4),
+    "GPT-2 small": (Decoder, lambda: torch.randint(50257, (8, 32)), 5),
 }
 
 
 def growth() -> None:
-    for name in MODELS:
+    pace = {}
+    for name, (_, _, most) in MODELS.items():
         child = subprocess.run([sys.executable, __file__, "grow", name], stdout=subprocess.PIPE, check=True)
         weights, seconds, before, peak = json.loads(child.stdout)
-        note = f"{seconds / weights * 1e6:.2f} µs and {(peak - before) / weights:.0f} B a weight"
-        label = f"{name}, {weights / 1e6:.2f} M weights, {seconds:.1f} s: peak GB"
-        report(label, peak / 1e9, note, most=4 if name == "ResNet-50" else None)
+        pace[name] = seconds / weights
+        note = f"{pace[name] * 1e6:.2f} µs and {(peak - before) / weights:.0f} B a weight"
+        report(
+            f"{name}, {weights / 1e6:.2f} M weights, {seconds:.1f} s: peak GB", peak / 1e9, note, most=most
+        )
+    report("Time for each weight, GPT-2 small / ResNet-20", pace["GPT-2 small"] / pace["ResNet-20"], most=1)
 
 
 def interrupts() -> None:
@@ -55,12 +84,12 @@ def peak_bytes() -> int:
 @torch.no_grad()
 def grow(name: str) -> None:
     """Converts with rs+oc+pm at 10% defects and runs a batch of 8."""
-    build, side = MODELS[name]
-    model, images = build().eval(), torch.randn(8, 3, side, side)
-    model(images)
+    build, batch, _ = MODELS[name]
+    model, x = build().eval(), batch()
+    model(x)
     before, started = peak_bytes(), time.perf_counter()
     chip = xb.convert(model, defects=0.1)
-    chip(images)
+    chip(x)
     seconds = time.perf_counter() - started
     print(json.dumps([sum(row.weights for row in xb.summary(chip).rows), seconds, before, peak_bytes()]))
 

@@ -11,6 +11,10 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "solve(Tensor conductance, Tensor voltages, float[] wiring, int curve, float[] constants, "
       "float[] transistor, bool with_nodes) -> (Tensor, Tensor, Tensor)");
 
+  // [crossbars, rows, cols] siemens of ohmic cells -> their transfer matrices, and [crossbars] flags
+  // that say which are valid. The others are for `solve`. On the CPU alone.
+  m.def("transfer(Tensor conductance, float r_wire, float r_in, float r_out) -> (Tensor, Tensor)");
+
   // A layer's chain in one pass, on the CPU and in float32. It fills `result` and returns the
   // [4, groups * column blocks, vectors] findings of layer/layer.h.
   m.def(

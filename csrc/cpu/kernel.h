@@ -18,6 +18,8 @@ template <class T>
 struct Solver {
   int width;  // input vectors solved by one call
   bool (*solve)(const Problem<T>&, int64_t crossbar, int64_t first_vector, void* workspace, Stop&);
+  bool (*prepare_series)(const Series<T>&, int64_t crossbar, double* scratch);
+  bool (*sum_series)(const Series<T>&, int64_t crossbar, int64_t first_row, void* scratch);
 };
 
 struct Kernels {

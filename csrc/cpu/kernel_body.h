@@ -5,6 +5,7 @@
 #include "simd.h"
 // The lane types must be complete before the algorithms that use them.
 #include "../layer/run.h"
+#include "../solver/series.h"
 #include "../solver/solve.h"
 
 namespace xbar {
@@ -28,8 +29,8 @@ bool solve_simd(const Problem<T>& problem, int64_t crossbar, int64_t first_vecto
 
 Kernels XBAR_KERNELS() {
   return {XBAR_NAME(XBAR_TARGET),
-          {Lanes<Floats>::width, solve_simd<float>},
-          {Lanes<Doubles>::width, solve_simd<double>},
+          {Lanes<Floats>::width, solve_simd<float>, prepare_series<float>, sum_series<Floats, float>},
+          {Lanes<Doubles>::width, solve_simd<double>, prepare_series<double>, sum_series<Doubles, double>},
           kBlockVectors,
           run_block,
           multiply_block};

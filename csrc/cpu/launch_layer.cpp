@@ -43,8 +43,8 @@ int64_t check_range(const Index* indices, int64_t count, int64_t low, int64_t en
 void run(const Layer& layer, const Batch& batch, const Tensor& like) {
   const Kernels kernels = choose_kernels();
   const int64_t blocks = (batch.vectors() + kernels.block_vectors - 1) / kernels.block_vectors;
-  for_each_task(layer.stacks() * blocks, layer.scratch_size() * kernels.block_vectors, like,
-                [&](int64_t task, float* scratch) {
+  for_each_task(layer.stacks() * blocks, layer.scratch_size() * kernels.block_vectors * sizeof(float), like,
+                [&](int64_t task, void* scratch) {
                   kernels.run_block(layer, batch, task / blocks, task % blocks * kernels.block_vectors, scratch);
                 });
 }

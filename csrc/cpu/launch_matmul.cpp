@@ -30,8 +30,8 @@ Tensor matmul(Tensor left, Tensor right) {
   const auto *a = static_cast<const float*>(left.const_data_ptr()), *b = static_cast<const float*>(right.const_data_ptr());
   const int64_t a_group = left.stride(0), b_group = right.stride(0);
   const Matmul all{a, b, out, m, n, left.size(2), left.stride(1), right.stride(1), right.stride(2)};
-  for_each_task(groups * bands * blocks, (rows + kMatmulTerms) * kernels.block_vectors, left,
-                [&](int64_t task, float* scratch) {
+  for_each_task(groups * bands * blocks, (rows + kMatmulTerms) * kernels.block_vectors * sizeof(float), left,
+                [&](int64_t task, void* scratch) {
                   const int64_t group = task / blocks / bands, top = task / blocks % bands * rows;
                   Matmul band = all;
                   band.left += group * a_group + top * all.left_row;

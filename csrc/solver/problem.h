@@ -76,4 +76,23 @@ struct Problem {
   XBAR_INLINE T* row_loads(int64_t crossbar) const { return factor(crossbar, kFactors); }
 };
 
+// The same for the transfer matrices of ohmic cells; see series.h.
+enum SeriesFactor : int { kCell, kWordOhms, kBitOhms, kSeriesFactors };
+
+template <class T>
+struct Series {
+  Shape shape;
+  double r_wire, r_in, r_out;
+  const T* conductance;  // [crossbars, rows, cols]
+  T* factors;            // [crossbars, kSeriesFactors, shape.plane()]
+  T* matrix;             // [crossbars, rows, cols]
+
+  XBAR_INLINE T* factor(int64_t crossbar, SeriesFactor which) const {
+    return factors + (crossbar * kSeriesFactors + which) * shape.plane();
+  }
+  // Scratch memory: doubles for `prepare_series`, and lanes for `sum_series`.
+  static XBAR_INLINE int64_t preparation_size(Shape shape) { return (shape.rows + 3) * shape.cols + 1; }
+  static XBAR_INLINE int64_t work_size(Shape shape) { return shape.plane() + shape.padded_rows() + 7 * shape.cols; }
+};
+
 }  // namespace xbar

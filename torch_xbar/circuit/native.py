@@ -23,6 +23,8 @@ except ImportError as error:
     ) from error
 
 
+# Cells times rows in one call of the series, which does not hear Ctrl-C.
+_SERIES_WORK = 1 << 27
 _failed_to_launch: set[torch.device] = set()
 
 
@@ -47,6 +49,11 @@ def _result_shapes(
         voltages.new_empty(crossbars, vectors, dtype=torch.int32),
         voltages.new_empty(crossbars, vectors, 3 if with_nodes else 0, rows, cols),
     )
+
+
+@torch.library.register_fake("torch_xbar::transfer")
+def _transfer_shapes(conductance: Tensor, *ohms: float) -> tuple[Tensor, Tensor]:
+    return torch.empty_like(conductance), conductance.new_empty(len(conductance), dtype=torch.bool)
 
 
 def load_cuda_library() -> None:
@@ -120,6 +127,20 @@ def run(
             exact, _ = run(conductance[crossbar, None].double(), again[None], hardware)
             currents[crossbar][:, failed] = exact[0].float()
     return currents.to(device), nodes.to(device)
+
+
+def transfer_by_series(conductance: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
+    """Transfer matrices of [crossbars, rows, cols] ohmic cells, and the numbers of those left for `run`."""
+    crossbars, rows, cols = conductance.shape
+    if not conductance.is_cpu or rows * rows * cols > _SERIES_WORK:
+        return conductance.new_empty(conductance.shape), torch.arange(crossbars, device=conductance.device)
+    with idle_threads():
+        parts = [
+            torch.ops.torch_xbar.transfer(part, hardware.r_wire, hardware.r_in, hardware.r_out)
+            for part in conductance.split(_SERIES_WORK // (rows * rows * cols))
+        ]
+    matrices, solved = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+    return matrices, (~solved).nonzero()[:, 0]
 
 
 def _failure(conductance: Tensor, voltages: Tensor, hardware: Hardware) -> Exception:

@@ -99,8 +99,12 @@ def linear_response(conductance: Tensor, hardware: Hardware) -> Tensor:
         # By reciprocity, driving the bit lines and sensing the word lines gives the same matrix.
         mirrored = hardware.replace(r_in=hardware.r_out, r_out=hardware.r_in)
         return linear_response(conductance.flip(-2, -1).mT, mirrored).flip(-2, -1).mT.contiguous()
-    unit_vectors = torch.eye(rows, dtype=conductance.dtype, device=conductance.device)
-    return circuit_currents(conductance, unit_vectors, hardware).contiguous()
+    crossbars = conductance.detach().reshape(-1, rows, cols)
+    matrices, left = native.transfer_by_series(crossbars, hardware)
+    if len(left):
+        unit_vectors = torch.eye(rows, dtype=conductance.dtype, device=conductance.device)
+        matrices[left] = circuit_currents(crossbars[left], unit_vectors, hardware)
+    return matrices.view(conductance.shape)
 
 
 def linearised_response(conductance: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
@@ -177,7 +181,8 @@ def _real(name: str, values: Any) -> Tensor:
     tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, not {tensor.dtype}")
-    if not tensor.isfinite().all():
+    # A sum is far quicker, but may itself overflow.
+    if not tensor.sum().isfinite() and not tensor.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinity")
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
