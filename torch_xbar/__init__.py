@@ -1,31 +1,12 @@
 """Run PyTorch models on simulated resistive crossbars."""
 
-from . import _former_names, data, models
+# ruff: noqa: F405
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import _former_names
 from ._version import __version__ as __version__
-from .analysis.evaluation import evaluate
-from .analysis.metrics import bit_accuracy
-from .analysis.profiling import profile
-from .analysis.summary import summary
-from .chip.ageing import age, repair
-from .chip.convert import convert
-from .chip.export import export
-from .chip.replacing import register_layer
-from .chip.storage import load, save
-from .circuit.cells import Ohmic, Sinh, TaOx, Transistor
-from .circuit.hardware import Hardware
-from .circuit.native import ConvergenceError
-from .circuit.solver import solve, solve_nodes, transfer_matrix
-from .circuit.spice import to_spice
-from .defects.defect_map import DefectMap
-from .defects.faults import Defects
-from .defects.files.reading import read_defects, read_scan
-from .mapping.mitigation import Mitigation
-from .nn.base import XbarLayer
-from .nn.layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLinear
-from .nn.paths import exact
-from .studies import plots
-from .studies.sweeps.results import Results, read_results
-from .studies.sweeps.run import sweep, sweep_vmm
 
 _former_names.register()
 
@@ -71,3 +52,21 @@ __all__ = [
     "to_spice",
     "transfer_matrix",
 ]
+_FOLDERS = ("analysis", "chip", "circuit", "defects", "mapping", "nn", "studies")
+
+if TYPE_CHECKING:
+    from . import data, models
+    from ._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        """Torch takes seconds to import, which the command's help should not wait for."""
+        if name in ("data", "models"):
+            return importlib.import_module(f".{name}", __name__)
+        if name not in (*__all__, *_FOLDERS):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        api = importlib.import_module("._api", __name__)
+        return globals()[name] if name in _FOLDERS else globals().setdefault(name, getattr(api, name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

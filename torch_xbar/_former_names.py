@@ -2,6 +2,8 @@
 
 import importlib
 import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 
 _MOVED = {
     "analysis.cost": "analysis.summary",
@@ -18,6 +20,20 @@ _MOVED = {
 }
 
 
+class _Finder:
+    """Serves them when one is first asked for, since importing them brings in torch."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        package, _, module = name.partition(".")
+        return ModuleSpec(name, self) if package == __package__ and module in _MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for old, new in _MOVED.items():
+            sys.modules[f"{__package__}.{old}"] = importlib.import_module(f"{__package__}.{new}")
+
+
 def register() -> None:
-    for old, new in _MOVED.items():
-        sys.modules[f"{__package__}.{old}"] = importlib.import_module(f"{__package__}.{new}")
+    sys.meta_path.append(_Finder())

@@ -12,6 +12,7 @@ from ..chip.calibration import Sampler
 from ..circuit.solver import solve_nodes
 from ..mapping.tiling import reorder
 from ..nn.base import Call, XbarLayer, crossbar_layers
+from ..nn.fallbacks import Fallbacks
 from .work import WorkCounter
 
 # Cell solves that a layer may spend on its estimate, and how many are held at once.
@@ -22,6 +23,7 @@ class Activity(NamedTuple):
     vectors_per_sample: float
     read_power: float
     """Watts that all the layer's word-line drivers deliver during an average read."""
+    sent_to_solver: float | None
 
 
 def measure_activity(
@@ -29,13 +31,15 @@ def measure_activity(
 ) -> tuple[dict[XbarLayer, Activity], WorkCounter]:
     layers, batches = crossbar_layers(chip).values(), Batches(data, 32, chip)
     samplers = {layer: Sampler(layer, layer.seed) for layer in layers}
+    fallbacks = {layer: Fallbacks() for layer in layers}
 
     def record(call: Call) -> Tensor:
         if call.x.numel():
             samples = call.geometry.as_samples(call.x).float()
             volts, _ = call.layer.periphery.drive(samples, call.layer.hardware)
             samplers[call.layer].add(call._replace(x=volts))
-        return call.analog()
+        with fallbacks[call.layer].counting():
+            return call.analog()
 
     samples, work = 0, WorkCounter(chip, record)
     with evaluating(chip), progress_bar("Measuring", batches.count, progress) as advance:
@@ -44,7 +48,7 @@ def measure_activity(
             samples += batch.samples
             advance(1)
     activity = {
-        layer: Activity(sampler.seen / samples, _read_power(layer, sampler))
+        layer: Activity(sampler.seen / samples, _read_power(layer, sampler), fallbacks[layer].share)
         for layer, sampler in samplers.items()
     }
     return activity, work

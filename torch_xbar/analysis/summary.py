@@ -36,6 +36,8 @@ class LayerSummary:
         decode_macs: The multiply-adds that scale each column and take off its offset.
         calibrated: Whether its input scale comes from calibration data.
         vectors_per_sample, read_power: With data, its reads for each sample and the watts of a mean read.
+        path: How it is computed: "fold", "fused", "expansion", "chain" or "solver".
+        sent_to_solver: With data, the share of its vectors that the expansion was not trusted with.
     """
 
     name: str
@@ -53,6 +55,8 @@ class LayerSummary:
     calibrated: bool
     vectors_per_sample: float | None = None
     read_power: float | None = None
+    path: str | None = None
+    sent_to_solver: float | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,14 @@ _COUNTS = {
     "digital_macs": "digital\nMACs",
     "decode_macs": "decode\nMACs",
     "adc_conversions": "ADC\nreads",
+}
+
+_PATHS = {
+    "fold": "exact",
+    "fused": "exact",
+    "chain": "exact, step by step",
+    "expansion": "about 14 bits or better, checked for each vector",
+    "solver": "exact, and slow",
 }
 
 
@@ -126,6 +138,23 @@ class Summary(Table[LayerSummary]):
         lines = [line(row.name or "(model)", "{}×{}".format(*row.crossbar), [row]) for row in self.rows]
         return [headings, *lines, line("total", "", self.rows)]
 
+    def _paths(self) -> list[str]:
+        names = collections.defaultdict(list)
+        for row in self.rows:
+            names[row.path].append(row.name or "(model)")
+        notes = [
+            f"Path {path} ({_PATHS[path]}): {'all layers' if len(names) == 1 else ', '.join(layers)}"
+            for path, layers in names.items()
+            if path is not None  # an older pickle has none
+        ]
+        if sent := [
+            f"{row.name or '(model)'} {_percent(row.sent_to_solver)}"
+            for row in self.rows
+            if row.sent_to_solver
+        ]:
+            notes.append(f"Vectors sent on to the full solver: {', '.join(sent)}")
+        return notes
+
     def _notes(self) -> list[str]:
         methods = ", ".join(dict.fromkeys(row.mitigation for row in self.rows))
         notes = [f"Mitigation {methods}: compensation adds {self.digital_share:.1%} digital multiply-adds."]
@@ -137,6 +166,7 @@ class Summary(Table[LayerSummary]):
                     *totals
                 )
             )
+        notes += self._paths()
         unreached = [row.name for row in self.rows if not row.calibrated]
         if 0 < len(unreached) < len(self.rows):
             notes.append(f"The calibration data did not reach: {', '.join(unreached)}")
@@ -193,6 +223,7 @@ def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerS
         decode_macs=columns + offsets,
         adc_conversions=columns * readout.adcs_per_weight,
         calibrated=layer.periphery.full_scale is not None,
+        path=layer.path(),
         **({} if activity is None else activity._asdict()),
     )
 

@@ -49,8 +49,11 @@ def program(
                 waiting.pop(layer).install(layer, own, concerns)
 
             def program_each(layers: list[XbarLayer]) -> None:
-                for layer, own in zip(layers, in_parallel(plan_by_name, layers), strict=True):
-                    waiting.pop(layer).install(layer, own, concerns)
+                # The largest need the most room to work in, and would leave the other threads idle at the end.
+                by_size = sorted(layers, key=lambda layer: -tilings[layer].weights)
+                plans = dict(zip(by_size, in_parallel(plan_by_name, by_size), strict=True))
+                for layer in layers:
+                    waiting.pop(layer).install(layer, plans.pop(layer), concerns)
 
             program_each([layer for layer in jobs if layer not in fitted])
             if kept:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._threads import idle_threads
 from .cells import MEMRISTORS
+from .errors import ConvergenceError
 from .hardware import Hardware
 
 try:
@@ -26,10 +27,6 @@ except ImportError as error:
 # Cells times rows in one call of the series, which does not hear Ctrl-C.
 _SERIES_WORK = 1 << 27
 _failed_to_launch: set[torch.device] = set()
-
-
-class ConvergenceError(RuntimeError):
-    """The circuit's equations were not solved to full accuracy."""
 
 
 @torch.library.register_fake("torch_xbar::solve")

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._version import __version__
-from . import console, convert, demo, measure, studies
+from . import console
+from .arguments.commands import add_commands
 
 __all__ = ["build_parser", "main"]
 
@@ -45,8 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"{console.PROGRAM} {__version__}")
     subparsers = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
-    for module in (demo, measure, convert, studies):
-        module.add_commands(subparsers)
+    add_commands(subparsers)
     return parser
 
 
@@ -81,4 +81,4 @@ def _run(argv: Sequence[str] | None, args: argparse.Namespace) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return 2
-    return args.run(args) or 0
+    return args.run(args)

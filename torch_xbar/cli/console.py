@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from ..circuit.native import ConvergenceError
+from ..circuit.errors import ConvergenceError
 
 PROGRAM = "torch-xbar"
 _ASCII = {"×": "x", "Ω": "ohm", "µ": "u", "±": "+/-", "−": "-", "–": "-", "′": "'"}

@@ -8,38 +8,13 @@ from pathlib import Path
 from ..analysis.summary import summary
 from ..chip.export import export
 from ..chip.storage import save
-from .options import path, refuse
-from .recipe import add_recipe_options, one_chip
+from .options import refuse
+from .recipe import one_chip
 from .report import Report, reporting
 
 
-def add_commands(subparsers: argparse._SubParsersAction) -> None:
-    parser = subparsers.add_parser(
-        "convert",
-        help="save a chip, or export what to program into a real one",
-        description="Map a model or one matrix around the defects, and write the result.\n"
-        "Without --data the chip is uncalibrated, and no data is downloaded.",
-        epilog="""examples:
-  torch-xbar convert --data cifar10 --save chip.safetensors
-  torch-xbar convert --defects maps --unit kohm --export program --export-format mat
-  torch-xbar convert --weights weights.npy --defects map.csv --export program
-  torch-xbar convert --weights weights.npy --scan low.csv high.csv --unit uS --export program""",
-    )
-    group = parser.add_argument_group("output")
-    group.add_argument(
-        "--save", type=path, metavar="FILE", help="write the chip, for --chip or torch_xbar.load"
-    )
-    group.add_argument(
-        "--export", type=path, metavar="FOLDER", help="write programming files into a new or empty folder"
-    )
-    group.add_argument(
-        "--export-format", type=str.lower, choices=("npz", "mat"), help="each tile's file (default: npz)"
-    )
-    add_recipe_options(parser, needs_data=False, limit=False)
-    parser.set_defaults(run=reporting(_convert))
-
-
-def _convert(args: argparse.Namespace) -> Report:
+@reporting
+def run_convert(args: argparse.Namespace) -> Report:
     if args.export is None:
         refuse(args, ["--export-format"], "without --export")
         if args.save is None:

@@ -12,7 +12,8 @@ from ..defects.faults import Defects
 from ..defects.files.reading import read_defects, read_scan
 from ..mapping.tiling import Tiling
 from ..nn.base import XbarLayer
-from .options import path, refuse, share
+from .arguments.values import path, share
+from .options import refuse
 
 DEFAULT_RATE = 0.1
 _LIST_FLAGS = ("--index-base", "--layout")
@@ -24,46 +25,6 @@ _TILE = re.compile(r"(.+)\.tile(\d+)", re.I)
 _EVERY_LAYER = "*"
 # The exported files' name for a model that is a single layer, which has no name of its own.
 _LONE_LAYER = "layer"
-
-
-def add_defect_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("defects")
-    group.add_argument(
-        "--defects",
-        action="append",
-        metavar="RATE|FILE",
-        help="the share of stuck cells, as 0.1 or 10%% (the default), or a file or folder of measured maps; "
-        "LAYER=RATE, LAYER=FILE and LAYER.tileK=FILE aim at one place and may be repeated",
-    )
-    group.add_argument(
-        "--on-fraction",
-        type=share,
-        metavar="SHARE",
-        help="the share of random defects that are stuck ON (default: 0.5)",
-    )
-    group = parser.add_argument_group("measured defects")
-    group.add_argument(
-        "--scan",
-        action="append",
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="one array's readings after writing low and after writing high; aim it as LAYER.tileK=LOW HIGH",
-    )
-    group.add_argument(
-        "--scan-tolerance",
-        type=share,
-        metavar="SHARE",
-        help=f"a cell that rose by no more than this share of the range is stuck (default: {TOLERANCE})",
-    )
-    group.add_argument("--index-base", type=int, choices=(0, 1), help="a list's first row and column")
-    group.add_argument("--unit", help="what bare numbers are: a unit such as kohm or uS, or 0=ok,1=on,2=off")
-    group.add_argument(
-        "--layout", type=str.lower, choices=("grid", "list"), help="what three columns with no header are"
-    )
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
-    group.add_argument(
-        "--variable", metavar="NAME", help="the array to read in a .mat or .npz file; LOW,HIGH for a scan"
-    )
 
 
 class GivenDefects:

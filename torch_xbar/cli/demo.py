@@ -13,7 +13,6 @@ from .._threads import one_thread_each
 from ..analysis.evaluation import evaluate
 from ..analysis.profiling import profile
 from ..chip.convert import convert
-from .options import add_json_option
 from .report import Report, Scores, reporting
 
 _MITIGATIONS = ("none", "rs", "oc", "pm", "rs+oc", "rs+pm", "oc+pm", "rs+oc+pm")
@@ -24,18 +23,8 @@ rs: row shuffling. oc: output compensation. pm: parasitic-aware mapping.
 The digital share is compensation's part of the multiply-adds."""
 
 
-def add_commands(subparsers: argparse._SubParsersAction) -> None:
-    parser = subparsers.add_parser(
-        "demo",
-        help="a short tour on handwritten digits, with no network or files",
-        description="Trains ResNet-20 on scikit-learn's handwritten digits (not CIFAR-10),\n"
-        "then shows its accuracy on defective crossbars under each of the paper's mitigations.",
-    )
-    add_json_option(parser)
-    parser.set_defaults(run=reporting(_demo))
-
-
-def _demo(args: argparse.Namespace) -> Report:
+@reporting
+def run_demo(args: argparse.Namespace) -> Report:
     training, test = data.digits(train=True), data.digits()
     model, calibration = _trained(training), Subset(training, range(_CALIBRATION))
     scores = Scores(evaluate(model, test, progress=False))

@@ -22,58 +22,13 @@ from ..data._formats import CIFAR10, CIFAR100, Kind
 from ..data._pictures import entries, picture_size, pictures_under
 from ..data._preparation import Preparation
 from . import numbering, options, preparing
+from .arguments.groups import CALIBRATION_IMAGES
 from .console import describe
 from .network import Network
 
-_CALIBRATION_IMAGES = 256
 _KINDS = {"cifar10": CIFAR10, "cifar100": CIFAR100}
 # Larger pictures of one size come from a camera, and were not cut for a model.
 _LARGEST_OWN_SIZE = 512
-
-
-def add_data_options(
-    parser: argparse.ArgumentParser,
-    *,
-    default: str = "CIFAR-10, downloaded once",
-    limit: bool = True,
-    scores: bool = False,
-) -> argparse._ArgumentGroup:
-    """A command that `scores` the model against the labels also takes --classes."""
-    group = parser.add_argument_group("data")
-    group.add_argument(
-        "--data",
-        type=options.path,
-        metavar="FOLDER",
-        help=f"a folder that holds CIFAR-10, CIFAR-100 or images by class (default: {default})",
-    )
-    group.add_argument(
-        "--dataset",
-        type=lambda text: text.lower().replace("-", ""),
-        choices=_KINDS,
-        help="which to download, or to read where --data has both",
-    )
-    if scores:
-        group.add_argument(
-            "--classes",
-            metavar="sorted|numbers|FILE",
-            help="class folders' labels: their sorted order, their names, or their lines in a file",
-        )
-    preparing.add_options(group)
-    group.add_argument(
-        "--calibration",
-        type=options.whole_number(0),
-        metavar="N",
-        help=f"calibrate on the first N training images; 0 for none (default: {_CALIBRATION_IMAGES})",
-    )
-    if limit:
-        group.add_argument(
-            "--limit",
-            type=options.whole_number(1),
-            metavar="N",
-            help="use the first N test images, where class folders take turns (default: all)",
-        )
-    parser.set_defaults(scores=scores, classes=None)
-    return group
 
 
 def asked_for(args: argparse.Namespace) -> bool:
@@ -96,7 +51,7 @@ def training_images(load: Callable[[], Dataset], count: int | None) -> Subset | 
     if count == 0:
         return None
     try:
-        return first(load(), count or _CALIBRATION_IMAGES)
+        return first(load(), count or CALIBRATION_IMAGES)
     except data.MissingSplitError as error:
         warnings.warn(f"going on uncalibrated, since {error}", stacklevel=2)
         return None

@@ -16,7 +16,7 @@ from .._checks import unknown
 from .._seeds import seeded
 from ..data._pictures import some
 from ..data._preparation import Preparation
-from . import options, zoo
+from . import zoo
 from .draws import Draws
 from .factory import build_model
 
@@ -62,24 +62,6 @@ class Network:
                 "tuned from them; weights trained without it need a factory",
                 stacklevel=2,
             )
-
-
-def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """--model and --checkpoint."""
-    group = parser.add_argument_group("model")
-    group.add_argument(
-        "--model",
-        metavar="NAME",
-        help=f"{', '.join(zoo.RESNETS)} for CIFAR, a torchvision classifier such as resnet18, "
-        "or package.module:factory for your own (default: resnet20)",
-    )
-    group.add_argument(
-        "--checkpoint",
-        type=options.path,
-        metavar="FILE",
-        help="the model's weights (default: the published ones, downloaded once, or a factory's own)",
-    )
-    return group
 
 
 def model_name(args: argparse.Namespace) -> str:

@@ -1,7 +1,4 @@
-"""Options that several commands share: each `add_*` declares some, and the functions after it resolve them.
-
-An option that was not given is None, so that a command can refuse one that would have no effect.
-"""
+"""Resolving the options that several commands share. One that was not given is None."""
 
 import argparse
 import contextlib
@@ -15,37 +12,11 @@ from typing import Any
 
 import torch
 
-from .._checks import parse_share, unknown
+from .._checks import unknown
 from ..circuit.hardware import Hardware, with_changes
 from ..mapping.mitigation import Mitigation
 
 _PRESETS: dict[str, Callable[[], Hardware]] = {"default": Hardware, "paper": Hardware.paper}
-
-
-def whole_number(low: int) -> Callable[[str], int]:
-    """An argparse type for whole numbers from `low` up."""
-
-    def parse(text: str) -> int:
-        with contextlib.suppress(ValueError):
-            if int(text) >= low:
-                return int(text)
-        raise argparse.ArgumentTypeError(f"expected a whole number of at least {low}, not {text!r}")
-
-    return parse
-
-
-def share(text: str) -> float:
-    """An argparse type for a share from 0 to 1, written as 0.1 or as 10%."""
-    if (value := parse_share(text)) is None:
-        raise argparse.ArgumentTypeError(f"expected a share from 0 to 1, or from 0% to 100%, not {text!r}")
-    return value
-
-
-def path(text: str) -> Path:
-    """An argparse type for paths. An unset shell variable must not stand for the current folder."""
-    if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
-    return Path(os.path.expanduser(text))
 
 
 def refuse(args: argparse.Namespace, flags: Iterable[str], reason: str) -> None:
@@ -60,22 +31,6 @@ def parse_mitigations(words: Iterable[str], budget: float = Mitigation.budget) -
     text = re.sub(r"\s*\+\s*", "+", " ".join(words))
     names = text.replace(",", " ").split() or [""]
     return list(dict.fromkeys(Mitigation.parse(name, budget) for name in names))
-
-
-def add_hardware_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """--hardware and --set."""
-    group = parser.add_argument_group("hardware")
-    group.add_argument(
-        "--hardware", metavar="NAME|FILE", help="default, paper, or a TOML or JSON file (default: default)"
-    )
-    group.add_argument(
-        "--set",
-        action="append",
-        metavar="KEY=VALUE",
-        help="change one setting, as in tile=64x64, tile=none, adc_bits=8, encoding=differential "
-        "or memristor.a=4e-7; may be repeated",
-    )
-    return group
 
 
 def resolve_hardware(args: argparse.Namespace) -> Hardware:
@@ -107,10 +62,6 @@ def parse_setting(text: str) -> Any:
     return None if text.lower() == "none" else text
 
 
-def add_device_option(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--device", help="where to run, such as cpu or cuda:0 (default: cpu)")
-
-
 def resolve_device(args: argparse.Namespace) -> torch.device:
     name = "cpu" if args.device is None else args.device
     try:
@@ -123,10 +74,6 @@ def resolve_device(args: argparse.Namespace) -> torch.device:
         cause = re.split(r"\.\s|\n", str(error).strip())[0]
         raise ValueError(f"the device {name!r} is not available: {cause}") from error
     return device
-
-
-def add_json_option(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
 
 
 def print_json(value: Any) -> None:

@@ -2,41 +2,11 @@
 
 import argparse
 import dataclasses
-import re
 from typing import Any
 
 from ..data._preparation import Preparation
-from .options import whole_number
 
 FLAGS = ("--image-size", "--resize", "--mean", "--std")
-
-
-def add_options(group: argparse._ArgumentGroup) -> None:
-    group.add_argument(
-        "--image-size",
-        type=_size,
-        metavar="N|HxW",
-        help="the size that the model gets (default: a named model's own, or else the data's)",
-    )
-    group.add_argument(
-        "--resize",
-        type=_size,
-        metavar="N|HxW",
-        help="scale the shorter side to N, or the image to HxW, before the centre is cut out "
-        "(default: --image-size, if given)",
-    )
-    for flag, text in (
-        ("--mean", "subtracted from pixels in [0, 1]"),
-        ("--std", "what they are then divided by"),
-    ):
-        group.add_argument(
-            flag, nargs="+", metavar="X", help=f"{text}: one value, or three for red, green and blue"
-        )
-
-
-def _size(text: str) -> int | tuple[int, int]:
-    sides = [whole_number(1)(side) for side in re.split("[xX×]", text, maxsplit=1)]
-    return sides[0] if len(sides) == 1 else (sides[0], sides[1])
 
 
 def _pair(size: int | tuple[int, int]) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from torch import nn
 
 from ..chip.convert import convert, planned_layers
 from ..chip.storage import load
-from ..mapping.mitigation import DEFAULT, Mitigation
+from ..mapping.mitigation import Mitigation
 from . import defects, images, network, options, preparing
 from .options import refuse
 from .report import aligned
@@ -25,66 +25,6 @@ _SETTLED_IN_A_CHIP = (
     "--exclude",
     "--seed",
 )
-
-
-def add_recipe_options(
-    parser: argparse.ArgumentParser,
-    *,
-    needs_data: bool,
-    mitigations: str = DEFAULT,
-    limit: bool = True,
-    scores: bool = False,
-) -> None:
-    """All that decides a chip. A command that can do without data also takes a bare matrix."""
-    group = network.add_model_options(parser)
-    if not needs_data:
-        group.add_argument(
-            "--weights",
-            type=options.path,
-            metavar="FILE",
-            help="instead of a model, one [outputs, inputs] matrix in a .npy file",
-        )
-    group.add_argument(
-        "--chip",
-        type=options.path,
-        metavar="FILE",
-        help="use a saved chip of this model instead of converting",
-    )
-    default = "CIFAR-10, downloaded once" if needs_data else "no data"
-    images.add_data_options(parser, default=default, limit=limit, scores=scores)
-    options.add_hardware_options(parser)
-    defects.add_defect_options(parser)
-
-    group = parser.add_argument_group("mapping")
-    group.add_argument(
-        "--mitigation",
-        action="extend",
-        nargs="+",
-        metavar="METHODS",
-        help=f"none, or any of rs, oc, oc-a, pm and fit joined by + (default: {mitigations})",
-    )
-    group.add_argument(
-        "--budget",
-        type=options.share,
-        metavar="SHARE",
-        help=f"the most of a layer's multiply-adds that oc may do digitally (default: {Mitigation.budget})",
-    )
-    group.add_argument(
-        "--exclude",
-        action="extend",
-        nargs="+",
-        metavar="LAYER",
-        help="names or patterns of layers that stay digital, such as conv1 or 'layer3.*'",
-    )
-    group.add_argument(
-        "--seed",
-        type=options.whole_number(0),
-        metavar="N",
-        help="fixes the defects and the noise (default: 0)",
-    )
-    options.add_device_option(parser)
-    options.add_json_option(parser)
-    parser.set_defaults(needs_data=needs_data, default_mitigations=mitigations, weights=None, limit=None)
 
 
 class Recipe:
@@ -161,6 +101,7 @@ class Recipe:
             **self.network.settings(),
             "chip": args.chip,
             "device": str(self.device),
+            "exact": args.exact,
             "images": _count(self.images),
             "data": self.data and self.data.settings(),
         }

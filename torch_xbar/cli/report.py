@@ -14,6 +14,7 @@ from ..analysis.evaluation import Evaluation
 from ..analysis.summary import note_on_analog_share, summary
 from ..analysis.table import Table
 from ..nn.base import crossbar_layers
+from ..nn.paths import exact
 from .options import print_json
 
 
@@ -27,16 +28,20 @@ def aligned(lines: Mapping[str, str]) -> str:
     return "\n".join(f"{label:<13}{text}" for label, text in lines.items())
 
 
-def reporting(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse.Namespace], None]:
-    """Makes a command of `work`. Only the report reaches stdout, whatever a user's model prints."""
+def reporting(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse.Namespace], int]:
+    """Makes a command of `work`. Only the report reaches stdout, whatever a user's model prints.
 
-    def run(args: argparse.Namespace) -> None:
-        with contextlib.redirect_stdout(sys.stderr):
+    If some of a sweep's points failed, it prints all the results and then exits with 1.
+    """
+
+    def run(args: argparse.Namespace) -> int:
+        with contextlib.redirect_stdout(sys.stderr), exact(getattr(args, "exact", False)):
             report = work(args)
         if args.json:
             print_json({"version": __version__, **report.data})
         else:
             print(*report.paragraphs, sep="\n\n")
+        return 1 if report.data.get("failed") else 0
 
     return run
 

@@ -1,10 +1,8 @@
 """The commands `sweep`, `vmm` and `paper`."""
 
 import argparse
-import contextlib
 import os
 import sys
-from collections.abc import Callable
 from typing import Any
 
 from .. import data, models
@@ -15,107 +13,19 @@ from ..studies.paper.bench import Bench, Network
 from ..studies.sweeps.grid import expand
 from ..studies.sweeps.results import Results, swept
 from ..studies.sweeps.run import sweep, sweep_vmm
+from ..studies.titles import TITLES
 from . import console, options
-from .grids import add_grid_options, resolve_grid
-from .images import ImageData, add_data_options, check_options, first, training_images
-from .network import add_model_options, load_network
+from .arguments.commands import PAPER_IMAGES, QUICK_IMAGES
+from .grids import resolve_grid
+from .images import ImageData, check_options, first, training_images
+from .network import load_network
 from .report import Report, aligned, reporting
 
 _PICTURES = (".png", ".pdf", ".svg")
-# The test and calibration images of the ResNet experiments.
-_FULL, _QUICK = (500, 128), (50, 32)
 
 
-def add_commands(subparsers: argparse._SubParsersAction) -> None:
-    parser = subparsers.add_parser(
-        "sweep",
-        help="accuracy over a grid of defect rates, methods, seeds and hardware",
-        description="Accuracy over a grid of settings. With --out, the same command resumes it.",
-    )
-    add_model_options(parser).add_argument(
-        "--exclude", action="extend", nargs="+", metavar="LAYER", help="layers that stay digital"
-    )
-    add_data_options(parser, scores=True).add_argument(
-        "--profile",
-        type=options.whole_number(1),
-        metavar="N",
-        help="also measure each layer's bits, on the first N test images",
-    )
-    options.add_device_option(_add_sweep_options(parser, sized=False))
-    parser.set_defaults(run=_command(_sweep))
-
-    parser = subparsers.add_parser(
-        "vmm",
-        help="the paper's general test: the bits of random matrices over a grid",
-        description="The bits of random square matrices on random inputs in [-1, 1], over a grid.",
-    )
-    _add_sweep_options(parser, sized=True)
-    parser.set_defaults(run=_command(_vmm))
-    _add_paper(subparsers)
-
-
-def _add_sweep_options(parser: argparse.ArgumentParser, *, sized: bool) -> argparse._ArgumentGroup:
-    options.add_hardware_options(parser)
-    add_grid_options(parser, sized=sized)
-    group = _add_running_options(parser)
-    group.add_argument(
-        "--out",
-        type=options.path,
-        metavar="FILE",
-        help="keep the results in a JSON Lines file, and resume it",
-    )
-    group.add_argument("--plot", type=options.path, metavar="FILE", help="draw them in a .png, .pdf or .svg")
-    group.add_argument(
-        "--against", metavar="SETTING", help="the plot's x axis (default: the setting with the most values)"
-    )
-    return group
-
-
-def _add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("running")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
-    options.add_json_option(group)
-    return group
-
-
-def _add_paper(subparsers: argparse._SubParsersAction) -> None:
-    parser = subparsers.add_parser(
-        "paper",
-        help="regenerate the paper's experiments",
-        description="Regenerates the paper's experiments on its circuit, with data and a plot for each.\n"
-        "The same command resumes an unfinished run.",
-        epilog="experiments:\n" + "\n".join(f"  {name:14}{one.title}" for name, one in EXPERIMENTS.items()),
-    )
-    parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help="which to run (default: all)")
-    parser.add_argument("--out", type=options.path, required=True, metavar="FOLDER", help="where to write")
-    parser.add_argument(
-        "--quick", action="store_true", help="small grids, and without --data the digits in place of CIFAR-10"
-    )
-    group = parser.add_argument_group("ResNet-20, for resnet and taox")
-    for flag, metavar, kind, text in (
-        ("--data", "FOLDER", options.path, "a folder that holds CIFAR-10 (default: downloaded once)"),
-        ("--checkpoint", "FILE", options.path, "the weights (default: the published ones, downloaded once)"),
-        ("--limit", "N", options.whole_number(1), f"test images (default: {_FULL[0]}; quick: {_QUICK[0]})"),
-        ("--calibration", "N", options.whole_number(0), f"training images ({_FULL[1]}; quick: {_QUICK[1]})"),
-    ):
-        group.add_argument(flag, type=kind, metavar=metavar, help=text)
-    _add_running_options(parser)
-    parser.set_defaults(run=_command(_paper))
-
-
-def _command(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse.Namespace], int]:
-    """Prints all the results, and then exits with 1 if some points failed."""
-
-    def run(args: argparse.Namespace) -> int:
-        with contextlib.redirect_stdout(sys.stderr):
-            report = work(args)
-        reporting(lambda _: report)(args)
-        return 1 if report.data["failed"] else 0
-
-    return run
-
-
-def _sweep(args: argparse.Namespace) -> Report:
+@reporting
+def run_sweep(args: argparse.Namespace) -> Report:
     grid, common = _checked(args, sized=False)
     device = options.resolve_device(args)
     check_options(args)
@@ -141,7 +51,8 @@ def _sweep(args: argparse.Namespace) -> Report:
     return report
 
 
-def _vmm(args: argparse.Namespace) -> Report:
+@reporting
+def run_vmm(args: argparse.Namespace) -> Report:
     grid, common = _checked(args, sized=True)
     return _report(args, "Random matrices", sweep_vmm(grid, **common))
 
@@ -183,7 +94,8 @@ def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
     return Report(paragraphs, results.to_dict() | {"failed": len(results.failed), "files": written})
 
 
-def _paper(args: argparse.Namespace) -> Report:
+@reporting
+def run_paper(args: argparse.Namespace) -> Report:
     from ..studies.figure import save
 
     names = list(dict.fromkeys(name.lower() for name in args.experiments)) or list(EXPERIMENTS)
@@ -194,15 +106,15 @@ def _paper(args: argparse.Namespace) -> Report:
     done = []
     for name in names:
         experiment, before = EXPERIMENTS[name], len(bench.files)
-        print(f"{name}: {experiment.title}", file=sys.stderr)
+        print(f"{name}: {TITLES[name]}", file=sys.stderr)
         findings = experiment.run(bench)
         save(findings.figure, bench.file(name, ".png"))
         files = bench.files[before:]
-        paragraphs.append(f"== {name}: {experiment.title} ==")
+        paragraphs.append(f"== {name}: {TITLES[name]} ==")
         paragraphs += [f"{caption}\n{table}" for caption, table in findings.tables.items()]
         paragraphs.append(f"Wrote {', '.join(map(str, files))}")
         tables = [{"caption": caption, **table.to_dict()} for caption, table in findings.tables.items()]
-        done.append({"name": name, "title": experiment.title, "files": files, "tables": tables})
+        done.append({"name": name, "title": TITLES[name], "files": files, "tables": tables})
     network = None if bench.resnet is None else bench.resnet.name
     return Report(
         paragraphs, {"quick": args.quick, "network": network, "experiments": done, "failed": bench.failed}
@@ -217,7 +129,7 @@ def _bench(args: argparse.Namespace, names: list[str]) -> tuple[Bench, list[obje
         options.refuse(args, ["--data", "--checkpoint", "--limit", "--calibration"], "without resnet or taox")
     if args.out.exists() and not args.out.is_dir():
         raise NotADirectoryError(f"--out must be a folder, but {args.out} is a file")
-    images, calibration = bench.choose(_FULL, _QUICK)
+    images, calibration = bench.choose(PAPER_IMAGES, QUICK_IMAGES)
     args.limit = args.limit or images
     args.calibration = calibration if args.calibration is None else args.calibration
     if args.quick and args.data is None:

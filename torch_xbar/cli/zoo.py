@@ -11,8 +11,8 @@ from torch import nn
 
 from .. import data, models
 from ..data._preparation import Preparation
+from .arguments.groups import RESNETS
 
-RESNETS = ("resnet20", "resnet32", "resnet44", "resnet56")
 # With their published weights these normalise their input a second time, which no state dict records.
 RENORMALISING = ("googlenet", "inception_v3")
 _HEAD = re.compile(r"(?:linear|fc|head|heads\.head|classifier(?:\.(\d+))?)\.weight")

@@ -3,14 +3,18 @@
 import dataclasses
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._memory import give_back
 from .._threads import in_parallel
 from ..circuit.hardware import Hardware
 from .digital_terms import Shortfall
 from .drive import Drive
+from .encoding import Encoding
 from .layout import Inputs, Substrate
 from .least_squares import Correlations
 from .mitigation import Mitigation
@@ -51,21 +55,24 @@ def plan_layer(
 
     if len(pieces) == 1:
         return plan(pieces[0], mitigation, write_rng)
-    # The budget is the layer's, and goes where the defects are.
-    defective = in_parallel(
-        lambda p: int(Substrate(p.tiling, hardware, stuck[p.tiles], 0).defective.sum()), pieces
-    )
-    allowed, rngs = mitigation.budget * tiling.weights / max(1, sum(defective)), write_rng.spawn(len(pieces))
-    whole = _Assembly(tiling, stuck)
+    defective, encoding = torch.empty(tiling.count, dtype=torch.int64), Encoding.of(hardware)
+    for part in tiling.batches():
+        defective[part] = encoding.by_weight(~stuck[part].isnan()).any(-1).sum((1, 2))
+    whole, rngs = _Assembly(tiling, stuck), write_rng.spawn(len(pieces))
+    if mitigation.compensates and tiling.weights >= max(_SPARSE_FROM, 2 * defective.sum().item()):
+        whole.fields["coefficients"] = SparseTiles(defective, (tiling.rows, tiling.width))
 
     def add(index: int) -> Shortfall | None:
         piece = pieces[index]
-        budget = min(1, allowed * defective[index] / piece.tiling.weights)
+        # The budget is the layer's, and goes where the defects are.
+        share = int(defective[piece.tiles].sum()) / max(1, int(defective.sum()))
+        budget = min(1, mitigation.budget * share * tiling.weights / piece.tiling.weights)
         part = plan(piece, dataclasses.replace(mitigation, budget=budget), rngs[index])
         whole.add(piece, part)
         return part.shortfall
 
     shortfalls = in_parallel(add, range(len(pieces)))
+    give_back()
     return Plan(tiling, **whole.fields, shortfall=_pooled(shortfalls, pieces, tiling))
 
 
@@ -74,39 +81,36 @@ class _Assembly:
 
     def __init__(self, tiling: Tiling, stuck: Tensor) -> None:
         self._tiling, self._adding = tiling, threading.Lock()
-        self.fields: dict = {"conductance": stuck, "shift": stuck.new_empty(tiling.groups * tiling.outputs)}
+        self.fields: dict[str, Any] = {"conductance": stuck}
 
     def add(self, piece: Piece, part: Plan) -> None:
-        tiling = self._tiling
         for name, values in vars(part).items():
             if not isinstance(values, Tensor):
                 continue
+            with self._adding:
+                if name not in self.fields:
+                    self.fields[name] = self._room_for(name, values)
             if name == "shift":
-                self.fields[name].view(tiling.groups, -1)[:, piece.outputs] = values.view(tiling.groups, -1)
+                self.fields[name].view(part.tiling.groups, -1)[:, piece.outputs] = values.view(
+                    part.tiling.groups, -1
+                )
             elif name == "matrix":
-                self._field(name, tiling.empty_matrix, values.dtype)[..., piece.outputs] = values
-            elif name == "coefficients" and tiling.weights >= _SPARSE_FROM:
-                whole = self._field(name, SparseTiles, [None] * tiling.count, values.shape[1:])
-                for tile, entry in zip(piece.tiles.tolist(), SparseTiles.of(values).entries, strict=True):
-                    whole.entries[tile] = entry
+                self.fields[name][..., piece.outputs] = values
             elif values.dim():
-                self._field(name, values.new_empty, tiling.count, *values.shape[1:])[piece.tiles] = values
-            else:
-                self.fields[name] = values
+                self.fields[name][piece.tiles] = values
 
-    def _field(self, name: str, new: Callable, *arguments: object):  # type: ignore[no-untyped-def]
-        with self._adding:
-            if name not in self.fields:
-                self.fields[name] = new(*arguments)
-            return self.fields[name]
+    def _room_for(self, name: str, values: Tensor) -> Tensor:
+        tiling = self._tiling
+        if name == "shift":
+            return values.new_empty(tiling.groups * tiling.outputs)
+        if name == "matrix":
+            return tiling.empty_matrix(values.dtype)
+        return values.new_empty(tiling.count, *values.shape[1:]) if values.dim() else values
 
 
 def _pooled(shortfalls: list[Shortfall | None], pieces: list[Piece], tiling: Tiling) -> Shortfall | None:
-    shares = [
-        (short, piece.tiling.weights / tiling.weights)
-        for short, piece in zip(shortfalls, pieces, strict=True)
-        if short
-    ]
+    pairs = zip(shortfalls, pieces, strict=True)
+    shares = [(short, piece.tiling.weights / tiling.weights) for short, piece in pairs if short]
     if not shares:
         return None
     squared_error = sum(short.error**2 * share for short, share in shares)

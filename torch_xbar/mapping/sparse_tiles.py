@@ -1,31 +1,30 @@
 """Tiles of values that are mostly zero, in a fraction of the memory."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 
-class SparseTiles(NamedTuple):
-    """`entries` has each tile's flat places and their values. `shape` is one tile's."""
+class SparseTiles:
+    """[tiles, rows, width] float64 on the CPU. Tile t has room for `room[t]` values that are not zero."""
 
-    entries: Sequence[tuple[Tensor, Tensor]]
-    shape: torch.Size
+    def __init__(self, room: Tensor, shape: tuple[int, ...]) -> None:
+        self._shape, self._starts = shape, (room.cumsum(0) - room).tolist()
+        self._ends = list(self._starts)
+        self._places = torch.zeros(int(room.sum()), dtype=torch.int32)
+        self._values = torch.zeros(len(self._places), dtype=torch.float64)
 
-    @classmethod
-    def of(cls, tiles: Tensor) -> "SparseTiles":
+    def __setitem__(self, numbers: Tensor, tiles: Tensor) -> None:
         flat = tiles.flatten(1)
-        tile, place = flat.nonzero().T
-        counts = tile.bincount(minlength=len(tiles)).tolist()
-        return cls(
-            list(zip(place.int().split(counts), flat[tile, place].split(counts), strict=True)),
-            tiles.shape[1:],
-        )
+        which, places = flat.nonzero().T
+        counts, starts = which.bincount(minlength=len(tiles)), torch.tensor(self._starts)[numbers]
+        slots = torch.arange(len(which)) + (starts - counts.cumsum(0) + counts)[which]
+        self._places[slots], self._values[slots] = places.int(), flat[which, places]
+        for number, end in zip(numbers.tolist(), (starts + counts).tolist(), strict=True):
+            self._ends[number] = end
 
     def dense(self, part: slice = slice(None)) -> Tensor:
-        entries = self.entries[part]
-        tiles = torch.zeros(len(entries), self.shape.numel(), dtype=torch.float64, device="cpu")
-        for tile, (places, values) in zip(tiles, entries, strict=True):
-            tile[places.to("cpu")] = values.to("cpu")
-        return tiles.unflatten(1, self.shape)
+        runs = list(map(slice, self._starts[part], self._ends[part]))
+        tiles = torch.zeros(len(runs), *self._shape, dtype=torch.float64, device="cpu")
+        for tile, run in zip(tiles.flatten(1), runs, strict=True):
+            tile[self._places[run].cpu()] = self._values[run].cpu()
+        return tiles

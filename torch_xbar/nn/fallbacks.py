@@ -9,6 +9,11 @@ class Fallbacks:
     def __init__(self) -> None:
         self.solved = self.vectors = 0
 
+    @property
+    def share(self) -> float | None:
+        """None if no such path ran."""
+        return self.solved / self.vectors if self.vectors else None
+
     @contextlib.contextmanager
     def counting(self) -> Iterator[None]:
         token = _counter.set(self)

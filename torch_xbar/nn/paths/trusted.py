@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._seeds import stream
 from ..._threads import in_parallel
+from ...circuit.errors import ConvergenceError
 from ...circuit.expansion.terms import Expansion
-from ...circuit.native import ConvergenceError
 from ...circuit.solver import circuit_currents
 from ...mapping.encoding import Encoding
 from .chain import Chain

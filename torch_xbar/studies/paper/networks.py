@@ -69,13 +69,18 @@ def digits(bench: Bench) -> Findings:
     return Findings(figure, {caption: results})
 
 
+def _stem(name: str, network: Network, most: int) -> str:
+    """Files of the plain name hold `most` images at most, so a larger run must not try to resume them."""
+    return name if len(network.images) <= most else f"{name}-{len(network.images)}"
+
+
 def resnet(bench: Bench) -> Findings:
     network, profiled = bench.resnet, bench.choose(32, 8)
     assert network is not None
     combinations = {"defects": DEFECTS, "mitigation": bench.choose(COMBINATIONS, ["none", "rs+oc+pm"])}
     flawless = {"defects": 0, "mitigation": "pm"}
     layers = bench.classify(
-        "resnet-layers", network, [combinations, flawless], images=profiled, profiled=profiled
+        _stem("resnet-layers", network, profiled), network, [combinations, flawless], profiled=profiled
     )
     ratios = bench.classify(
         "resnet-ratios",
@@ -89,7 +94,7 @@ def resnet(bench: Bench) -> Findings:
     grid[0, 1].remove()
     top = figure.add_subplot(grid[1, 0].get_gridspec()[0, :])
     drawing.draw_layers(top, drawing.layer_bits(drawing.measured(layers.rows, "lowest_bits")))
-    top.set_title(f"{network.name}: bits by layer")
+    top.set_title(f"{network.name}: bits by layer, on {min(profiled, len(network.images))} images")
     names = {share: name for name, share in RATIOS.items()}
     rows = [row | {"ON/OFF": names[row["on_fraction"]]} for row in drawing.measured(ratios.rows, "accuracy")]
     lines = {
@@ -108,7 +113,7 @@ def resnet(bench: Bench) -> Findings:
     return Findings(
         figure,
         {
-            f"{network.name}, {min(profiled, len(network.images))} images": layers,
+            f"{network.name}, {len(network.images)} images": layers,
             f"{network.name}, rs+oc+pm at {DEFECTS:.0%} defects, {len(network.images)} images": ratios,
         },
     )
@@ -120,9 +125,9 @@ def taox(bench: Bench) -> Findings:
     constants = bench.choose([TaOx.a, 2e-7, _HIGHEST_A], [TaOx.a, _HIGHEST_A])
     common = {"defects": DEFECTS, "memristor.a": constants}
     matrices = bench.vmm("taox-vmm", common | {"size": [size // 4, size], "seed": vmm.seeds(bench)})
-    images = min(100, len(network.images))
+    images = len(network.images)
     tiled = common | {"tile": [None, (128, 128)]}
-    chips = bench.classify("taox-resnet", network, tiled, images=images, profiled=bench.choose(32, 8))
+    chips = bench.classify(_stem("taox-resnet", network, 100), network, tiled, profiled=bench.choose(32, 8))
 
     figure, grid = drawing.new_figure(2, 2, (9, 7))
     panels = (

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from ...nn.paths import is_exact
 from .grid import Point
 from .studies import Study, attempt, failure
 
@@ -22,12 +23,8 @@ def connect(address: str) -> Any:
         client = Client(address, set_as_default=False)
     except OSError as error:
         raise ConnectionError(f"no Dask scheduler answers at {address}: {error}") from None
-    if not (threads := client.nthreads()):
+    if not client.nthreads():
         warnings.warn(f"the scheduler at {address} has no workers yet; waiting for some", stacklevel=2)
-    elif max(threads.values()) > 1:
-        warnings.warn(
-            "conversions in one process take turns; start Dask's workers with --nthreads 1", stacklevel=2
-        )
     return client
 
 
@@ -43,7 +40,7 @@ def outcomes(client: Any, study: Study, points: list[Point]) -> Iterator[tuple[P
     if (error := shared.exception()) is not None:
         raise RuntimeError(f"the workers cannot load the study; do they have the model's code? {error!r}")
     futures = {
-        client.submit(attempt, shared, point, pure=False, priority=-turn): point
+        client.submit(attempt, shared, point, is_exact(), pure=False, priority=-turn): point
         for turn, point in enumerate(points)
     }
     for future in as_completed(futures, loop=client.loop):

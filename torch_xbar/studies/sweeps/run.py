@@ -14,6 +14,7 @@ from ...chip.batch_forms import LabelPlace
 from ...chip.batches import Data
 from ...chip.selection import Selector
 from ...circuit.hardware import Hardware, or_default
+from ...nn.paths import is_exact
 from . import cluster
 from .grid import Grid, Point, expand
 from .results import Results
@@ -85,11 +86,18 @@ def _run(
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         if out is not None:
             rows, append = stack.enter_context(resuming(out, study.identity, set(points)))
+        if is_exact() and (
+            fast := sum(rows[point].get("exact") is False for point in points if point in rows)
+        ):
+            raise ValueError(
+                f"{out} holds {fast} of these points from the fast paths, not the full solver; "
+                "write to a new file, or delete their lines"
+            )
         _warn_of_older_converters(rows[point] for point in points if point in rows)
         if pending := [point for point in points if point not in rows]:
             advance = stack.enter_context(progress_bar(f"{len(pending)} points", len(pending), progress))
             study.prepare()
-            local = ((point, attempt(study, point)) for point in pending)
+            local = ((point, attempt(study, point, is_exact())) for point in pending)
             for point, outcome in local if client is None else cluster.outcomes(client, study, pending):
                 rows[point] = new_row(study.identity, point, outcome)
                 if out is not None:

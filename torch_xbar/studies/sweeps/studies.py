@@ -25,6 +25,7 @@ from ...chip.convert import convert, planned_layers
 from ...chip.copying import check_model
 from ...chip.replacing import register_layer, registrations
 from ...chip.selection import Selector, as_selectors
+from ...nn.paths import exact
 from . import fingerprint
 from .grid import Point
 
@@ -41,10 +42,11 @@ class Study(Protocol):
     def measure(self, point: Point) -> dict[str, Any]: ...
 
 
-def attempt(study: Study, point: Point) -> dict[str, Any]:
+def attempt(study: Study, point: Point, exactly: bool) -> dict[str, Any]:
     """The figures of one point, or its error, with the versions of the process that ran it."""
     try:
-        outcome = study.measure(point) | {"error": None}
+        with exact(exactly):
+            outcome = study.measure(point) | {"exact": exactly, "error": None}
     except Exception as error:
         outcome = failure(error)
     return outcome | {

@@ -1,0 +1,27 @@
+"""Where each public name lives."""
+
+# ruff: noqa: F401
+from .analysis.evaluation import evaluate
+from .analysis.metrics import bit_accuracy
+from .analysis.profiling import profile
+from .analysis.summary import summary
+from .chip.ageing import age, repair
+from .chip.convert import convert
+from .chip.export import export
+from .chip.replacing import register_layer
+from .chip.storage import load, save
+from .circuit.cells import Ohmic, Sinh, TaOx, Transistor
+from .circuit.errors import ConvergenceError
+from .circuit.hardware import Hardware
+from .circuit.solver import solve, solve_nodes, transfer_matrix
+from .circuit.spice import to_spice
+from .defects.defect_map import DefectMap
+from .defects.faults import Defects
+from .defects.files.reading import read_defects, read_scan
+from .mapping.mitigation import Mitigation
+from .nn.base import XbarLayer
+from .nn.layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLinear
+from .nn.paths import exact
+from .studies import plots
+from .studies.sweeps.results import Results, read_results
+from .studies.sweeps.run import sweep, sweep_vmm

@@ -1,0 +1,5 @@
+"""The package's own exception."""
+
+
+class ConvergenceError(RuntimeError):
+    """The circuit's equations were not solved to full accuracy."""

@@ -1,0 +1,255 @@
+"""Options that several commands share.
+
+An option that was not given is None, so that a command can refuse one that would have no effect.
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from ...defects.defect_map import TOLERANCE
+from ...mapping.mitigation import DEFAULT, Mitigation
+from .values import between_commas, path, seeds, share, size, whole_number
+
+RESNETS = ("resnet20", "resnet32", "resnet44", "resnet56")
+DATASETS = ("cifar10", "cifar100")
+CALIBRATION_IMAGES = 256
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """--model and --checkpoint."""
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--model",
+        metavar="NAME",
+        help=f"{', '.join(RESNETS)} for CIFAR, a torchvision classifier such as resnet18, "
+        "or package.module:factory for your own (default: resnet20)",
+    )
+    group.add_argument(
+        "--checkpoint",
+        type=path,
+        metavar="FILE",
+        help="the model's weights (default: the published ones, downloaded once, or a factory's own)",
+    )
+    return group
+
+
+def add_data_options(
+    parser: argparse.ArgumentParser,
+    *,
+    default: str = "CIFAR-10, downloaded once",
+    limit: bool = True,
+    scores: bool = False,
+) -> argparse._ArgumentGroup:
+    """A command that `scores` the model against the labels also takes --classes."""
+    group = parser.add_argument_group("data")
+    group.add_argument(
+        "--data",
+        type=path,
+        metavar="FOLDER",
+        help=f"a folder that holds CIFAR-10, CIFAR-100 or images by class (default: {default})",
+    )
+    group.add_argument(
+        "--dataset",
+        type=lambda text: text.lower().replace("-", ""),
+        choices=DATASETS,
+        help="which to download, or to read where --data has both",
+    )
+    if scores:
+        group.add_argument(
+            "--classes",
+            metavar="sorted|numbers|FILE",
+            help="class folders' labels: their sorted order, their names, or their lines in a file",
+        )
+    _add_preparation_options(group)
+    group.add_argument(
+        "--calibration",
+        type=whole_number(0),
+        metavar="N",
+        help=f"calibrate on the first N training images; 0 for none (default: {CALIBRATION_IMAGES})",
+    )
+    if limit:
+        group.add_argument(
+            "--limit",
+            type=whole_number(1),
+            metavar="N",
+            help="use the first N test images, where class folders take turns (default: all)",
+        )
+    parser.set_defaults(scores=scores, classes=None)
+    return group
+
+
+def _add_preparation_options(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--image-size",
+        type=size,
+        metavar="N|HxW",
+        help="the size that the model gets (default: a named model's own, or else the data's)",
+    )
+    group.add_argument(
+        "--resize",
+        type=size,
+        metavar="N|HxW",
+        help="scale the shorter side to N, or the image to HxW, before the centre is cut out "
+        "(default: --image-size, if given)",
+    )
+    for flag, text in (
+        ("--mean", "subtracted from pixels in [0, 1]"),
+        ("--std", "what they are then divided by"),
+    ):
+        group.add_argument(
+            flag, nargs="+", metavar="X", help=f"{text}: one value, or three for red, green and blue"
+        )
+
+
+def add_hardware_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """--hardware and --set."""
+    group = parser.add_argument_group("hardware")
+    group.add_argument(
+        "--hardware", metavar="NAME|FILE", help="default, paper, or a TOML or JSON file (default: default)"
+    )
+    group.add_argument(
+        "--set",
+        action="append",
+        metavar="KEY=VALUE",
+        help="change one setting, as in tile=64x64, tile=none, adc_bits=8, encoding=differential "
+        "or memristor.a=4e-7; may be repeated",
+    )
+    return group
+
+
+def add_defect_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("defects")
+    group.add_argument(
+        "--defects",
+        action="append",
+        metavar="RATE|FILE",
+        help="the share of stuck cells, as 0.1 or 10%% (the default), or a file or folder of measured maps; "
+        "LAYER=RATE, LAYER=FILE and LAYER.tileK=FILE aim at one place and may be repeated",
+    )
+    group.add_argument(
+        "--on-fraction",
+        type=share,
+        metavar="SHARE",
+        help="the share of random defects that are stuck ON (default: 0.5)",
+    )
+    group = parser.add_argument_group("measured defects")
+    group.add_argument(
+        "--scan",
+        action="append",
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="one array's readings after writing low and after writing high; aim it as LAYER.tileK=LOW HIGH",
+    )
+    group.add_argument(
+        "--scan-tolerance",
+        type=share,
+        metavar="SHARE",
+        help=f"a cell that rose by no more than this share of the range is stuck (default: {TOLERANCE})",
+    )
+    group.add_argument("--index-base", type=int, choices=(0, 1), help="a list's first row and column")
+    group.add_argument("--unit", help="what bare numbers are: a unit such as kohm or uS, or 0=ok,1=on,2=off")
+    group.add_argument(
+        "--layout", type=str.lower, choices=("grid", "list"), help="what three columns with no header are"
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument(
+        "--variable", metavar="NAME", help="the array to read in a .mat or .npz file; LOW,HIGH for a scan"
+    )
+
+
+def add_grid_options(parser: argparse.ArgumentParser, *, sized: bool) -> None:
+    group = parser.add_argument_group("grid", "Each takes several values, and every combination is run.")
+
+    def axis(flag: str, kind: Callable[[str], Any], metavar: str, help: str) -> None:
+        group.add_argument(flag, type=kind, action="extend", nargs="+", metavar=metavar, help=help)
+
+    shares = between_commas(share)
+    if sized:
+        axis("--size", between_commas(whole_number(1)), "N", "the matrix is N×N (default: 128)")
+    axis("--defects", shares, "RATE", "the share of stuck cells, as 0.1 or 10%% (the default)")
+    axis("--on-fraction", shares, "SHARE", "how many of the defects are stuck ON (default: 0.5)")
+    axis("--mitigation", str, "METHODS", f"none, or methods joined by + (default: none {DEFAULT})")
+    axis("--budget", shares, "SHARE", "the most of a layer's multiply-adds that oc may do (default: 0.1)")
+    axis("--seed", seeds, "N", "a seed, or a range such as 0-4 (default: 0)")
+    group.add_argument(
+        "--vary",
+        action="append",
+        metavar="KEY=V1,V2",
+        help="a hardware setting, as in tile=64x64,none or memristor.a=1e-7,4e-7; may be repeated",
+    )
+
+
+def add_device_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--device", help="where to run, such as cpu or cuda:0 (default: cpu)")
+
+
+def add_json_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
+
+
+def add_exact_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--exact", action="store_true", help="send every vector through the full solver, with no fast path"
+    )
+
+
+def add_recipe_options(
+    parser: argparse.ArgumentParser,
+    *,
+    needs_data: bool,
+    mitigations: str = DEFAULT,
+    limit: bool = True,
+    scores: bool = False,
+) -> None:
+    """All that decides a chip. A command that can do without data also takes a bare matrix."""
+    group = add_model_options(parser)
+    if not needs_data:
+        group.add_argument(
+            "--weights",
+            type=path,
+            metavar="FILE",
+            help="instead of a model, one [outputs, inputs] matrix in a .npy file",
+        )
+    group.add_argument(
+        "--chip",
+        type=path,
+        metavar="FILE",
+        help="use a saved chip of this model instead of converting",
+    )
+    default = "CIFAR-10, downloaded once" if needs_data else "no data"
+    add_data_options(parser, default=default, limit=limit, scores=scores)
+    add_hardware_options(parser)
+    add_defect_options(parser)
+
+    group = parser.add_argument_group("mapping")
+    group.add_argument(
+        "--mitigation",
+        action="extend",
+        nargs="+",
+        metavar="METHODS",
+        help=f"none, or any of rs, oc, oc-a, pm and fit joined by + (default: {mitigations})",
+    )
+    group.add_argument(
+        "--budget",
+        type=share,
+        metavar="SHARE",
+        help=f"the most of a layer's multiply-adds that oc may do digitally (default: {Mitigation.budget})",
+    )
+    group.add_argument(
+        "--exclude",
+        action="extend",
+        nargs="+",
+        metavar="LAYER",
+        help="names or patterns of layers that stay digital, such as conv1 or 'layer3.*'",
+    )
+    group.add_argument(
+        "--seed",
+        type=whole_number(0),
+        metavar="N",
+        help="fixes the defects and the noise (default: 0)",
+    )
+    add_device_option(parser)
+    add_exact_option(parser)
+    add_json_option(parser)
+    parser.set_defaults(needs_data=needs_data, default_mitigations=mitigations, weights=None, limit=None)

@@ -1,0 +1,64 @@
+"""How the options' values are spelt."""
+
+import argparse
+import contextlib
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..._checks import parse_share
+
+
+def whole_number(low: int) -> Callable[[str], int]:
+    """An argparse type for whole numbers from `low` up."""
+
+    def parse(text: str) -> int:
+        with contextlib.suppress(ValueError):
+            if int(text) >= low:
+                return int(text)
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least {low}, not {text!r}")
+
+    return parse
+
+
+def share(text: str) -> float:
+    """An argparse type for a share from 0 to 1, written as 0.1 or as 10%."""
+    if (value := parse_share(text)) is None:
+        raise argparse.ArgumentTypeError(f"expected a share from 0 to 1, or from 0% to 100%, not {text!r}")
+    return value
+
+
+def path(text: str) -> Path:
+    """An argparse type for paths. An unset shell variable must not stand for the current folder."""
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.expanduser(text))
+
+
+def size(text: str) -> int | tuple[int, int]:
+    sides = [whole_number(1)(side) for side in re.split("[xX×]", text, maxsplit=1)]
+    return sides[0] if len(sides) == 1 else (sides[0], sides[1])
+
+
+def between_commas(parse: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def parse_all(text: str) -> list[Any]:
+        # 0,1 could be one rate with a decimal comma, and 2,5% is hardly 200% and 5%.
+        if parse is share and re.fullmatch(r"\d+,\d+%?", text):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is ambiguous: write a decimal point, or put spaces between values"
+            )
+        return [parse(word) for word in text.strip(",").split(",")]
+
+    return parse_all
+
+
+def seeds(text: str) -> list[int]:
+    found: list[int] = []
+    for word in text.strip(",").split(","):
+        span = re.fullmatch(r"(\d+)(?:-(\d+))?", word.strip())
+        if span is None or not 0 <= int(span[2] or span[1]) - int(span[1]) < 1_000_000:
+            raise argparse.ArgumentTypeError(f"expected a seed or a range such as 0-4, not {word!r}")
+        found += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return found
