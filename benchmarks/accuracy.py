@@ -33,7 +33,7 @@ STUDIES = {
     "paper-methods": [PAPER | FIVE | {"tile": [128, None]}, FIVE | {"defects": 0.1, "mitigation": "none"}],
     "uncalibrated": [PAPER | FIVE | {"tile": [128, None]}],
     "converters": [PAPER | FIVE | CONVERTERS | {"subtract": ["digital", "analog"]}],
-    "paper-circuit": [PAPER],
+    "paper-circuit": [PAPER | FIVE],
     "fit": [FIT | FIVE, FIT_OC | FIVE],
     "noise": [FIT | TWO | CONVERTERS | {"write_noise": 0.01}],
     "resnet56": [PAPER | TWO, FIT | TWO, FIT_OC | TWO],

@@ -43,6 +43,7 @@ MODELS = {
     "ResNet-18": (torchvision.models.resnet18, images(224), None),
     "ResNet-50": (torchvision.models.resnet50, images(224), 4),
     "VGG-11": (torchvision.models.vgg11, images(224), 4),
+    "VGG-11, in place": (torchvision.models.vgg11, images(224), 4),
     "GPT-2 small": (Decoder, lambda: torch.randint(50257, (8, 32)), 5),
 }
 
@@ -88,7 +89,7 @@ def grow(name: str) -> None:
     model, x = build().eval(), batch()
     model(x)
     before, started = peak_bytes(), time.perf_counter()
-    chip = xb.convert(model, defects=0.1)
+    chip = xb.convert(model, defects=0.1, inplace=name.endswith("in place"))
     chip(x)
     seconds = time.perf_counter() - started
     print(json.dumps([sum(row.weights for row in xb.summary(chip).rows), seconds, before, peak_bytes()]))

@@ -30,7 +30,7 @@ def report(
         target = f"{'≥' if least is not None else '≤'} {least or most:g} {'met' if met else 'MISSED'}"
         if not met:
             missed.append(label)
-    print(f"  {label:<58}{value:>10.3g}  {target:<16}{note}", flush=True)
+    print(f"  {label:<58}{value:>10.4g}  {target:<16}{note}", flush=True)
 
 
 def difference(actual: object, expected: object) -> float:

@@ -1,56 +1,71 @@
 """ResNet-20 on crossbars against the float model: inference and conversion."""
 
-import copy
 import importlib.util
-import time
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
-from measure import best_times, difference, report
+from measure import best_times, report
 from torch import nn
 from torch.utils.data import Subset
 
 import torch_xbar as xb
+from torch_xbar.analysis.metrics import ErrorTally
+from torch_xbar.nn.base import Call, answering
 
 BATCH, CALIBRATION_IMAGES = 128, 512
+BITS_IMAGES, ANSWERS_IMAGES = 32, 2000
+CONVERTERS, NOISE = {"dac_bits": 8, "adc_bits": 8}, {"read_noise": 0.01}
+NONLINEAR = {"Sinh(v0=0.25)": xb.Hardware(memristor=xb.Sinh(0.25)), "Hardware.paper()": xb.Hardware.paper()}
+
+
+class Setting(NamedTuple):
+    model: nn.Module
+    test: Any
+    convert: Any
+
+    @classmethod
+    def of(cls, data: Path | None) -> "Setting":
+        checkpoint = data and data / "resnet20-12fca82f.th"
+        model = xb.models.resnet20(checkpoint if checkpoint and checkpoint.exists() else None)
+        calibration = Subset(xb.data.cifar10(data, train=True), range(CALIBRATION_IMAGES))
+        convert = partial(xb.convert, model, defects=0.1, calibration=calibration, progress=False)
+        return cls(model, xb.data.cifar10(data), convert)
+
+    def images(self, count: int) -> torch.Tensor:
+        return torch.stack([self.test[index][0] for index in range(count)])
 
 
 @torch.no_grad()
-def resnet20(data: Path | None) -> None:
-    checkpoint = data and data / "resnet20-12fca82f.th"
-    model = xb.models.resnet20(checkpoint if checkpoint and checkpoint.exists() else None)
-    test = xb.data.cifar10(data)
-    calibration = Subset(xb.data.cifar10(data, train=True), range(CALIBRATION_IMAGES))
-    images = torch.stack([test[index][0] for index in range(BATCH)])
-    convert = partial(xb.convert, model, defects=0.1, calibration=calibration, progress=False)
-
-    float_pass = xb.evaluate(model, test, progress=False).seconds
-    for label, options, most in (
-        ("rs+oc+pm", {}, 0.5),
-        (
-            "differential rs+fit",
-            {"hardware": xb.Hardware(encoding="differential"), "mitigation": "rs+fit"},
-            4,
-        ),
-    ):
-        started = time.perf_counter()
-        convert(**options)(images[:1])  # the first call folds each layer
-        seconds = time.perf_counter() - started
+def conversion(data: Path | None) -> None:
+    model, test, convert = setting = Setting.of(data)
+    image, pairs = setting.images(1), xb.Hardware(encoding="differential")
+    float_pass, *times = best_times(
+        lambda: xb.evaluate(model, test, progress=False),
+        lambda: convert()(image),  # the first call folds each layer
+        lambda: convert(hardware=pairs, mitigation="rs+fit")(image),
+    )
+    for label, seconds, most in zip(("rs+oc+pm", "differential rs+fit"), times, (0.15, 0.7), strict=True):
         note = f"{seconds:.1f} s against {float_pass:.1f} s"
         report(f"Conversion, {label} / float pass of the test set", seconds / float_pass, note, most=most)
 
-    for label, hardware, most, rounds in (
-        ("ohmic", xb.Hardware(), 1.15, 30),
-        ("ohmic, 8-bit DAC and ADC", xb.Hardware(dac_bits=8, adc_bits=8), 6, 10),
-        ("Sinh(v0=0.25)", xb.Hardware(memristor=xb.Sinh(0.25)), 60, 2),
-        ("Hardware.paper()", xb.Hardware.paper(), 150, 2),
+
+@torch.no_grad()
+def inference(data: Path | None) -> None:
+    model, _, convert = setting = Setting.of(data)
+    images = setting.images(BATCH)
+    for label, hardware, most in (
+        ("ohmic", xb.Hardware(), 1.15),
+        ("8-bit DAC and ADC", xb.Hardware(**CONVERTERS), 2.5),
+        ("read noise", xb.Hardware(**NOISE), 4),
+        ("read noise, 8-bit DAC and ADC", xb.Hardware(**NOISE, **CONVERTERS), 8),
+        *((label, hardware, 12) for label, hardware in NONLINEAR.items()),
     ):
         chip = convert(hardware=hardware)
-        against_float(f"Inference, {label} / float", chip, model, images, rounds, most)
-        report(
-            "  difference of a 576-input layer from its float64 chain", chain_error(chip, images), most=1e-3
-        )
+        against_float(f"Inference, {label} / float", chip, model, images, 30 if most < 2 else 10, most)
+        if not hardware.linear:
+            against_float("  with xb.exact()", xb.exact()(chip.forward), model, images, 1)
     if importlib.util.find_spec("aihwkit"):
         against_float(
             "Inference, aihwkit's torch tile, 8-bit, no IR drop / float", aihwkit(model), model, images, 2
@@ -59,7 +74,7 @@ def resnet20(data: Path | None) -> None:
 
 def against_float(
     label: str,
-    chip: nn.Module,
+    chip: Any,
     model: nn.Module,
     images: torch.Tensor,
     rounds: int,
@@ -74,18 +89,44 @@ def against_float(
     report(label, ours / (reference / repeats), note, most=most)
 
 
-def chain_error(chip: nn.Module, images: torch.Tensor) -> float:
-    """The timed path of one large layer against its unfolded chain in float64."""
-    layer, seen = chip.get_submodule("layer3.1.conv1"), []
-    handle = layer.register_forward_hook(lambda _, args, output: seen.append((args[0], output.clone())))
-    chip(images[:2])
-    handle.remove()
-    ((x, output),), exact = seen, copy.deepcopy(layer).double()
-    exact.array.register_forward_hook(lambda *_: None)  # any hook on the array turns folding off
-    expected = exact(x.double())
-    if layer.hardware.adc_bits:  # rounding may tip a few values into the next code
-        return float((output - expected).abs().mean() / expected.abs().max())
-    return difference(output, expected)
+@torch.no_grad()
+def fidelity(data: Path | None) -> None:
+    """The expansion against the full solver."""
+    setting = Setting.of(data)
+    images = setting.images(ANSWERS_IMAGES)
+    for label, hardware in NONLINEAR.items():
+        chip = setting.convert(hardware=hardware)
+        tallies = errors_by_layer(chip, images[:BITS_IMAGES])
+        report(f"{label}: mean bits, lowest layer", min(tally.bits() for tally in tallies), least=14)
+        report("  worst bits", min(tally.bits(worst=True) for tally in tallies), least=9)
+        rows = xb.summary(chip, images[:BATCH], progress=False).rows
+        report(
+            "  vectors sent to the solver, highest layer, %",
+            100 * max(row.sent_to_solver or 0 for row in rows),
+        )
+        report("  layers on the expansion", sum(row.path == "expansion" for row in rows), least=len(rows))
+        fast, slow = (
+            torch.cat([run(batch).argmax(1) for batch in images.split(50)])
+            for run in (chip, xb.exact()(chip.forward))
+        )
+        note = f"{int((fast != slow).sum())} of {len(images):,} differ"
+        report("  same answer, %", 100 * float((fast == slow).double().mean()), note, least=99.8)
+
+
+def errors_by_layer(chip: nn.Module, images: torch.Tensor) -> list[ErrorTally]:
+    """Each layer on its own input, against the solver in float64."""
+    tallies = []
+
+    def compare(call: Call) -> torch.Tensor:
+        output = call.analog()
+        tallies.append(ErrorTally())
+        with xb.exact():
+            tallies[-1].add(call._replace(x=call.x.double()).analog(), output)
+        return output
+
+    with answering(compare):
+        chip(images)
+    return tallies
 
 
 def aihwkit(model: nn.Module) -> nn.Module:

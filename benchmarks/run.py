@@ -12,10 +12,14 @@ import networks
 import pretrained
 import torch
 
+from torch_xbar.circuit.native import instruction_set
+
 PARTS = {
     "peers": lambda data: circuits.peers(),
     "scaling": lambda data: circuits.scaling(),
-    "resnet20": networks.resnet20,
+    "inference": networks.inference,
+    "fidelity": networks.fidelity,
+    "conversion": networks.conversion,
     "efficientnet": pretrained.efficientnet,
     "minilm": pretrained.minilm,
     "growth": lambda data: growth.growth(),
@@ -30,7 +34,9 @@ def main() -> int:
         "--data", type=Path, help="CIFAR-10, and the checkpoint if you have it; else downloaded"
     )
     options = parser.parse_args()
-    print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")
+    print(
+        f"{platform.machine()} with {instruction_set()}, torch {torch.__version__}, {torch.get_num_threads()} threads"
+    )
     for part in options.only:
         print(part, flush=True)
         if part in pretrained.FOLDERS and not (

@@ -35,7 +35,7 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "Tensor? compensation_starts=None, "  // [tiles * width + 1], where each column begins in the next two
       "Tensor? compensation_rows=None, Tensor? coefficients=None, "
       "Tensor? variances=None, "  // [tiles, cols, rows], squared amperes of noise for a squared volt
-      "Tensor? adcs=None, "       // [tiles, ADCs, 3]
+      "Tensor? adcs=None, "       // [tiles, ADCs, 2]
       "bool subtracts_first=False, float highest_code=0, "
       "Tensor? table=None, float table_limit=0, "  // [257, 4] and volts, for nonlinear cells
       "Tensor? mean_lines=None, "                  // [tiles, rows, 4]

@@ -10,6 +10,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from torch_xbar import _download, _http
+from torch_xbar.circuit import native
 
 pytest.register_assert_rewrite("helpers")
 settings.register_profile(
@@ -52,6 +53,22 @@ def offline(monkeypatch):
 
     monkeypatch.setattr(_http, "request", local_only)
     monkeypatch.delenv("TORCH_XBAR_MIRROR", raising=False)
+
+
+@pytest.fixture(params=["avx2", "avx512"])
+def instruction_set(request, monkeypatch):
+    """Gives what a function returns with these kernels and with the baseline ones."""
+    monkeypatch.setenv("TORCH_XBAR_SIMD", request.param)
+    if native.instruction_set() != request.param:
+        pytest.skip(f"this processor has no {request.param}")
+
+    def both(function):
+        with monkeypatch.context() as narrow:
+            wide = function()
+            narrow.setenv("TORCH_XBAR_SIMD", "baseline")
+            return wide, function()
+
+    return both
 
 
 @pytest.fixture

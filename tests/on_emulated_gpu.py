@@ -38,7 +38,7 @@ def life(model, hardware, x, name):
     return [each(x).cpu() for each in chips], figures
 
 
-for name, hardware in HARDWARE.items():
+def compare(name, hardware):
     model, x = network(), torch.randn(40, 3, 4, 4)
     outputs, figures = life(model, hardware, x, name)
     moved = xb.convert(model, hardware, defects=0.1, mitigation="rs+fit+oc", calibration=x).to("gpu")
@@ -51,6 +51,16 @@ for name, hardware in HARDWARE.items():
         for actual, expected in zip(there[0], outputs, strict=True):
             assert_near(actual, expected, 0.02)
         torch.testing.assert_close(there[1], figures, rtol=0.02, atol=0)
+
+
+for name, hardware in HARDWARE.items():
+    with xb.exact(bool(hardware.read_noise)):  # the CPU's fused path draws other numbers
+        compare(name, hardware)
+
+chip, x = xb.convert(network(), xb.Hardware.paper(), defects=0.1), torch.randn(4, 3, 4, 4)
+expected = chip(x)
+assert_near(chip.to("gpu")(x.to("gpu")).cpu(), expected, 1e-5)
+assert {row.path for row in xb.summary(chip)} == {"expansion"}
 
 conductance, voltages = torch.full((3, 2), 1e-5), torch.rand(2, 3)
 on_gpu = conductance.to("gpu"), voltages.to("gpu")

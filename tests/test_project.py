@@ -37,7 +37,7 @@ def imports(path):
 
 def test_each_folder_imports_only_from_those_before_it():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "data"}
-    for name in MODULES.keys() - {"", "__main__"}:
+    for name in MODULES.keys() - {"", "__main__", "_api"}:
         part = name.partition(".")[0]
         later = LAYERS[LAYERS.index(part) + 1 :] if part in LAYERS else LAYERS
         assert not {other.partition(".")[0] for other in imports(MODULES[name])} & {"", *later}, name

@@ -3,6 +3,8 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -41,9 +43,10 @@ def test_a_chip_gives_the_same_outputs_and_lives_on(name, form, tmp_path):
     chip, x, (build, hardware, mitigation, _) = opened(name, form), RECORDED["input"], CHIPS[name]
     aged = xb.age(chip, 0.05, drift=0.02, drift_spread=0.01, seed=SEED)
     xb.save(chip, tmp_path / "again")
-    for same in (chip, xb.load(build(), tmp_path / "again")):
-        assert_near(same(x), RECORDED[name], 1e-5)
-    assert_near(aged(x), RECORDED[f"{name}.aged"], 1e-5)
+    with xb.exact(bool(hardware.read_noise)):  # the fused path draws other numbers
+        for same in (chip, xb.load(build(), tmp_path / "again")):
+            assert_near(same(x), RECORDED[name], 1e-5)
+        assert_near(aged(x), RECORDED[f"{name}.aged"], 1e-5)
     rows = xb.summary(chip, x).rows
     assert {(chip.get_submodule(row.name).hardware, row.mitigation) for row in rows} == {
         (hardware, mitigation)
@@ -122,3 +125,11 @@ def test_format_2_keeps_found_products_and_analog_subtraction(form):
         chip = torch.load(path, weights_only=False) if form == "pickle" else xb.load(Mixed(), path)
     assert_near(chip(x), load_file(f"{stem}.expected.safetensors")["output"], 1e-5)
     assert xb.summary(chip, x).analog_share == 1 and chip.lstm.xbar_weight_hh_l0.hardware.subtract == "analog"
+
+
+def test_an_old_pickle_opens_before_anything_else_is_imported():
+    script = "import pickle, sys; print(*(type(x).__name__ for x in pickle.load(open(sys.argv[1], 'rb'))))"
+    done = subprocess.run(
+        [sys.executable, "-c", script, RELEASE / "others.pickle"], capture_output=True, text=True
+    )
+    assert done.stdout.split()[:4] == ["Results", "Defects", "DefectMap", "Summary"], done.stderr

@@ -21,7 +21,7 @@ struct Decoder {
 };
 
 struct Adc {
-  float low, step, per_step;
+  float low, step;
 };
 
 struct Layer {

@@ -40,7 +40,7 @@ XBAR_INLINE Block convert(const Adc& adc, float highest, const Block& current, B
   Block result;
   XBAR_UNROLL
   for (int r = 0; r < kBand; ++r) {
-    const Floats code = nearest((current.row[r] - adc.low) * adc.per_step);
+    const Floats code = nearest((current.row[r] - adc.low) / adc.step);
     const Floats kept = smaller(highest - Floats{}, larger(Floats{}, code)), excess = code - kept;
     findings[kClipped].row[r] += if_above(excess * excess, 0, 1 - Floats{}, Floats{});
     findings[kSquaredExcess].row[r] += excess * excess;

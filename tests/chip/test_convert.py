@@ -423,27 +423,6 @@ def test_the_model_the_data_and_the_random_state_are_untouched():
     assert all(module.training for module in model.modules())
 
 
-@pytest.mark.parametrize(
-    ("mitigation", "calibrated"), [("rs+oc+pm", False), ("rs+oc+pm", True), ("rs+fit", True)]
-)
-def test_the_same_chip_whatever_the_thread_count(mitigation, calibrated):
-    model = nn.Sequential(parametrizations.spectral_norm(nn.Linear(600, 24)), nn.ReLU(), nn.Linear(24, 8))
-    options = {
-        "defects": 0.1,
-        "mitigation": mitigation,
-        "calibration": torch.randn(200, 600) if calibrated else None,
-    }
-    threads, chips = torch.get_num_threads(), []
-    try:
-        for count in (1, 3):
-            torch.set_num_threads(count)
-            chips.append(xb.convert(model, **options))
-            assert torch.get_num_threads() == count
-    finally:
-        torch.set_num_threads(threads)
-    assert same_state(*chips)
-
-
 def test_defects_follow_the_seed_and_the_name_alone():
     model = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))
 

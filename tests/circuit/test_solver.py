@@ -105,13 +105,38 @@ def test_cell_currents_add_up_to_the_outputs(name):
 
 @pytest.mark.parametrize("name", CELLS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_instruction_sets_agree(name, dtype, monkeypatch):
+def test_instruction_sets_agree(name, dtype, instruction_set):
     conductance, voltages = (x.to(dtype) for x in random_circuit(30, 11, vectors=9))
-    widest = xb.solve(conductance, voltages, CELLS[name])
-    monkeypatch.setenv("TORCH_XBAR_SIMD", "baseline")
-    assert error(xb.solve(conductance, voltages, CELLS[name]), widest) < (
-        2e-5 if dtype == torch.float32 else 1e-10
-    )
+    results = instruction_set(lambda: xb.solve(conductance, voltages, CELLS[name]))
+    assert error(*results) < (2e-5 if dtype == torch.float32 else 1e-10)
+
+
+@settings(max_examples=60)
+@given(st.integers(1, 40), st.integers(1, 40), ohms, ohms, ohms, st.floats(0, 3), st.integers(0, 99))
+def test_the_transfer_matrices_of_uneven_arrays(rows, cols, r_wire, r_in, r_out, spread, seed):
+    """Two heavy patches give the series slow modes that a uniform array does not have."""
+    torch.manual_seed(seed)
+    hardware = HW(r_wire=r_wire, r_in=r_in, r_out=r_out)
+    conductance = 1e-5 * (spread * torch.randn(rows, cols, dtype=torch.float64)).clamp(max=5).exp()
+    conductance[: rows // 4, : cols // 4] *= 20
+    conductance[rows // 2 :, cols // 2 :] *= 5
+    expected = lu_currents(conductance, torch.eye(rows, dtype=torch.float64), hardware)
+    assert error(xb.transfer_matrix(conductance, hardware), expected) < 1e-9
+    assert error(xb.transfer_matrix(conductance.float(), hardware), expected) < 1e-4
+
+
+def test_the_series_leaves_strongly_coupled_arrays_to_the_sweeps(instruction_set):
+    conductance = random_circuit(30, 40)[0] * torch.tensor([1, 1e3, 0])[:, None, None]
+    assert native.transfer_by_series(conductance, HW())[1].tolist() == [1]
+    expected = torch.stack([xb.solve(conductance, row[None], HW())[:, 0] for row in torch.eye(30)], 1)
+    for matrices in instruction_set(lambda: xb.transfer_matrix(conductance)):
+        assert max(error(matrices[k], expected[k]) for k in (0, 1)) < 1e-9 and not matrices[2].any()
+
+
+def test_a_mistyped_instruction_set_is_refused(monkeypatch):
+    monkeypatch.setenv("TORCH_XBAR_SIMD", "avx3")
+    with pytest.raises(RuntimeError, match="baseline, avx2 or avx512, not avx3"):
+        xb.solve(*random_circuit(3, 3))
 
 
 @pytest.mark.parametrize("name", ["sinh", "paper", "all at once"])

@@ -420,3 +420,16 @@ def test_the_published_resnet_is_rescued(run, real_data):
     unaided, rescued = result["rows"]
     assert result["float"]["correct"] == 94
     assert unaided["accuracy"] < 0.3 and rescued["loss_points"] <= 2 and rescued["digital_share"] <= 0.1
+
+
+@pytest.mark.parametrize(("words", "code"), [("--help", 0), ("paper --help", 0), ("evaluate --defcts 1", 2)])
+def test_help_and_mistakes_do_not_wait_for_torch(words, code):
+    script = "import sys; from torch_xbar.cli import main; print(main(sys.argv[1:]), 'torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script, *words.split()], capture_output=True, text=True)
+    assert done.stdout.endswith(f"{code} False\n"), done.stderr
+
+
+@pytest.mark.parametrize(("flags", "path"), [([], "expansion"), (["--exact"], "solver")])
+def test_exact_forces_the_full_solver(flags, path, capsys):
+    assert main(["summary", "--model", "helpers:network", "--hardware", "paper", "--json", *flags]) == 0
+    assert {row["path"] for row in json.loads(capsys.readouterr().out)["rows"]} == {path}

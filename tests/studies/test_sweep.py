@@ -420,3 +420,14 @@ def test_the_sweep_command(real_data, out, capsys):
     assert "bits.conv1" in broken
     assert "bits.layer3.0.conv1" not in broken
     assert "resnet20 on 20 test images" in capsys.readouterr().out
+
+
+def test_an_exact_sweep_does_not_resume_fast_results(tmp_path):
+    grid, fast, slow = {"size": 4}, tmp_path / "fast.jsonl", tmp_path / "slow.jsonl"
+    assert xb.sweep_vmm(grid, out=fast).rows[0]["exact"] is False
+    with xb.exact():
+        for _ in range(2):
+            assert xb.sweep_vmm(grid, out=slow).rows[0]["exact"] is True
+        with pytest.raises(ValueError, match="1 of these points from the fast paths"):
+            xb.sweep_vmm(grid, out=fast)
+    assert xb.sweep_vmm(grid, out=slow).rows[0]["exact"] is True

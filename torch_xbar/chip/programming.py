@@ -49,7 +49,7 @@ def program(
                 waiting.pop(layer).install(layer, own, concerns)
 
             def program_each(layers: list[XbarLayer]) -> None:
-                # The largest need the most room to work in, and would leave the other threads idle at the end.
+                # The largest go first: they need the most room, and would leave threads idle at the end.
                 by_size = sorted(layers, key=lambda layer: -tilings[layer].weights)
                 plans = dict(zip(by_size, in_parallel(plan_by_name, by_size), strict=True))
                 for layer in layers:

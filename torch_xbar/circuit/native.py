@@ -79,6 +79,11 @@ def has_kernel(device_type: str) -> bool:
     return False
 
 
+def instruction_set() -> str:
+    """The CPU kernels in use: "baseline", "avx2" or "avx512"."""
+    return torch.ops.torch_xbar.instruction_set()
+
+
 def circuit_arguments(hardware: Hardware) -> tuple[list[float], int, list[float], list[float]]:
     """The operator's `wiring`, `curve`, `constants` and `transistor`."""
     return (

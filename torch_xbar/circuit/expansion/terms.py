@@ -70,10 +70,9 @@ class Expansion(NamedTuple):
         first, second, g = self.curves.at(x)
         weighted, gx = weight * g, g * x
         slope, power = weighted.sum(1), volts.square().sum(1)
-        features = volts, x * first, x * second, volts * slope[:, None]
-        currents = sum(
-            matrix @ feature for matrix, feature in zip(self.matrices.unbind(1), features, strict=True)
-        )
+        currents = self.matrices[:, 0] @ volts
+        for term, feature in enumerate((x * first, x * second, volts * slope[:, None]), 1):
+            currents.baddbmm_(self.matrices[:, term], feature)
         symptoms = [
             power.where(x.abs().amax(1) <= self.curves.limit, torch.inf),
             power * ((weighted * g).sum(1) - slope.square()).abs(),  # rows whose slopes differ from ḡ
@@ -84,7 +83,7 @@ class Expansion(NamedTuple):
             (weighted * x).sum(1).square(),
             (weighted * gx).sum(1).square(),  # remainders acting on each other
         ]
-        return torch.as_tensor(currents), torch.stack(symptoms, 2)
+        return currents, torch.stack(symptoms, 2)
 
 
 def _patterns(

@@ -92,5 +92,6 @@ def _adcs(chain: Chain) -> tuple[Tensor | None, bool, float]:
     array, bits = chain.array, chain.array.hardware.adc_bits
     if bits is None or array.adc_low is None or array.adc_high is None:
         return None, False, 0.0
-    step = adc_step(bits, array.adc_low, array.adc_high)
-    return _packed(torch.stack([array.adc_low, step, 1 / step], 2)), array.readout(step).analog, 2.0**bits - 1
+    # As the chain rounds them, since zero amperes may lie exactly between two codes.
+    low, high = array.adc_low.float(), array.adc_high.float()
+    return torch.stack([low, adc_step(bits, low, high)], 2), array.readout(low).analog, 2.0**bits - 1

@@ -64,11 +64,13 @@ class Bench:
     def vmm(self, stem: str, grid: Grid) -> Results:
         return self._counted(sweep_vmm(grid, **self._options(stem)))
 
-    def classify(self, stem: str, network: Network, grid: Grid, *, profiled: int = 0) -> Results:
-        """Sweeps on the test images, with each layer's bits on the first `profiled`."""
+    def classify(
+        self, stem: str, network: Network, grid: Grid, *, images: int | None = None, profiled: int = 0
+    ) -> Results:
+        """Sweeps on the first `images` test images, with each layer's bits on the first `profiled`."""
         results = sweep(
             network.model,
-            (network.images, network.labels),
+            (network.images[:images], network.labels[:images]),
             grid,
             calibration=network.calibration,
             profile=network.images[:profiled] if profiled else None,

@@ -9,6 +9,7 @@ from torch.utils.data import Dataset, TensorDataset, default_collate
 from ... import data, models
 from ..._files import atomic_path
 from ..._seeds import seeded
+from ...analysis.table import Table
 from ...circuit.cells import TaOx
 from .. import drawing, plots
 from ..sweeps.results import grouped
@@ -69,18 +70,13 @@ def digits(bench: Bench) -> Findings:
     return Findings(figure, {caption: results})
 
 
-def _stem(name: str, network: Network, most: int) -> str:
-    """Files of the plain name hold `most` images at most, so a larger run must not try to resume them."""
-    return name if len(network.images) <= most else f"{name}-{len(network.images)}"
-
-
 def resnet(bench: Bench) -> Findings:
     network, profiled = bench.resnet, bench.choose(32, 8)
     assert network is not None
     combinations = {"defects": DEFECTS, "mitigation": bench.choose(COMBINATIONS, ["none", "rs+oc+pm"])}
     flawless = {"defects": 0, "mitigation": "pm"}
     layers = bench.classify(
-        _stem("resnet-layers", network, profiled), network, [combinations, flawless], profiled=profiled
+        "resnet-layers", network, [combinations, flawless], images=profiled, profiled=profiled
     )
     ratios = bench.classify(
         "resnet-ratios",
@@ -94,7 +90,7 @@ def resnet(bench: Bench) -> Findings:
     grid[0, 1].remove()
     top = figure.add_subplot(grid[1, 0].get_gridspec()[0, :])
     drawing.draw_layers(top, drawing.layer_bits(drawing.measured(layers.rows, "lowest_bits")))
-    top.set_title(f"{network.name}: bits by layer, on {min(profiled, len(network.images))} images")
+    top.set_title(f"{network.name}: bits by layer")
     names = {share: name for name, share in RATIOS.items()}
     rows = [row | {"ON/OFF": names[row["on_fraction"]]} for row in drawing.measured(ratios.rows, "accuracy")]
     lines = {
@@ -113,7 +109,7 @@ def resnet(bench: Bench) -> Findings:
     return Findings(
         figure,
         {
-            f"{network.name}, {len(network.images)} images": layers,
+            f"{network.name}, {min(profiled, len(network.images))} images": layers,
             f"{network.name}, rs+oc+pm at {DEFECTS:.0%} defects, {len(network.images)} images": ratios,
         },
     )
@@ -125,14 +121,15 @@ def taox(bench: Bench) -> Findings:
     constants = bench.choose([TaOx.a, 2e-7, _HIGHEST_A], [TaOx.a, _HIGHEST_A])
     common = {"defects": DEFECTS, "memristor.a": constants}
     matrices = bench.vmm("taox-vmm", common | {"size": [size // 4, size], "seed": vmm.seeds(bench)})
-    images = len(network.images)
+    images = min(100, len(network.images))
     tiled = common | {"tile": [None, (128, 128)]}
-    chips = bench.classify(_stem("taox-resnet", network, 100), network, tiled, profiled=bench.choose(32, 8))
+    chips = bench.classify("taox-resnet", network, tiled, images=images, profiled=bench.choose(32, 8))
+    scores = chips if images == len(network.images) else bench.classify("taox-accuracy", network, tiled)
 
     figure, grid = drawing.new_figure(2, 2, (9, 7))
     panels = (
         (matrices, "bits", "size", "random matrices"),
-        (chips, "accuracy", "tile", f"{network.name}, {images} images"),
+        (scores, "accuracy", "tile", f"{network.name}, {len(network.images):,} images"),
         (chips, "bits", "tile", "mean of its layers"),
         (chips, "lowest_bits", "tile", "its lowest layer"),
     )
@@ -143,4 +140,8 @@ def taox(bench: Bench) -> Findings:
     grid[0, 1].set_ylim(0, 1.02)
     caption = f"rs+oc+pm at {DEFECTS:.0%} defects"
     figure.suptitle(f"{caption}; tile none is one crossbar a layer")
-    return Findings(figure, {f"Random matrices, {caption}": matrices, f"{panels[1][3]}, {caption}": chips})
+    tables: dict[str, Table] = {
+        f"Random matrices, {caption}": matrices,
+        f"{network.name}, {images} images, {caption}": chips,
+    }
+    return Findings(figure, tables | {f"{panels[1][3]}, {caption}": scores})
