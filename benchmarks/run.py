@@ -35,7 +35,8 @@ def main() -> int:
     )
     options = parser.parse_args()
     print(
-        f"{platform.machine()} with {instruction_set()}, torch {torch.__version__}, {torch.get_num_threads()} threads"
+        platform.machine(),
+        f"{instruction_set()}, {torch.get_num_threads()} threads, torch {torch.__version__}",
     )
     for part in options.only:
         print(part, flush=True)

@@ -10,6 +10,8 @@ inline namespace XBAR_TARGET {
 using Block = Band<Floats>;
 constexpr int kLanes = Lanes<Floats>::width, kBlockVectors = kBand * kLanes;
 
+typedef float UnalignedFloats __attribute__((vector_size(sizeof(Floats)), aligned(4)));
+
 // Where each vector of a block lies. Neighbours in an image often lie side by side, which is far faster.
 struct Places {
   int64_t offset[kBand][kLanes];
@@ -45,9 +47,13 @@ struct Places {
     }
   }
 
+  XBAR_INLINE void prefetch(float* to) const {
+    for (int r = 0; r < kBand; r += 2) __builtin_prefetch(to + offset[r][0], 1, 2);
+  }
+
   XBAR_INLINE void store(float* to, const Block& from) const {
     for (int r = 0; r < kBand && r * kLanes < count; ++r) {
-      if (adjacent[r]) __builtin_memcpy(to + offset[r][0], &from.row[r], sizeof(Floats));
+      if (adjacent[r]) *reinterpret_cast<UnalignedFloats*>(to + offset[r][0]) = from.row[r];
       else for (int lane = 0; lane < kLanes; ++lane) to[offset[r][lane]] = from.row[r][lane];
     }
   }

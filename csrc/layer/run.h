@@ -82,8 +82,13 @@ XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t sta
   const int count = int(smaller<int64_t>(kBlockVectors, batch.vectors() - first));
   const Places source(first, count, batch.positions, batch.sample_stride,
                       [&](int64_t position) { return batch.position_offsets[position]; });
+  const Places target(first, count, batch.positions, batch.channels * batch.positions,
+                      [](int64_t position) { return position; });
   Block findings[kFindings] = {};
-  for (int64_t w = 0; w < layer.width; ++w) work.outputs[w] = Block{};
+  for (int64_t w = 0; w < layer.width && outputs[w] >= 0; ++w) {
+    work.outputs[w] = Block{};
+    target.prefetch(batch.result + outputs[w] * batch.positions);
+  }
 
   for (int64_t row_block = 0; row_block < layer.row_blocks; ++row_block) {
     const int64_t tile = layer.tile(stack, row_block);
@@ -121,8 +126,6 @@ XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t sta
 
   Block per_volt;
   Places(first, count, batch.positions, 1, [](int64_t) { return 0; }).load(batch.per_volt, per_volt);
-  const Places target(first, count, batch.positions, batch.channels * batch.positions,
-                      [](int64_t position) { return position; });
   for (int64_t w = 0; w < layer.width && outputs[w] >= 0; ++w) {
     target.store(batch.result + outputs[w] * batch.positions, batch.shift[outputs[w]] + per_volt * work.outputs[w]);
   }

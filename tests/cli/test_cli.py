@@ -1,5 +1,6 @@
 import argparse
 import io
+import json
 import os
 import pickle
 import shlex

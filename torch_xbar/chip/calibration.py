@@ -2,14 +2,13 @@
 
 import heapq
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._memory import scratch
 from .._progress import progress_bar
 from .._seeds import stream
 from .._threads import idle_threads, without_dispatch_modes
@@ -23,7 +22,7 @@ SAMPLE_VALUES = 1 << 22
 # Input values that are kept for `fit`: 5,461 CIFAR images.
 _KEPT_VALUES = 1 << 24
 # Calls with fewer vectors are cheap to sample, and may be a routed share that the next call will not repeat.
-_LOOK_AHEAD_FROM, _SURPLUS = 1024, 1.25
+_LOOK_AHEAD_FROM, _SURPLUS = 1024, 1.15
 
 
 class Sampler:
@@ -36,7 +35,8 @@ class Sampler:
         groups, inputs, _ = layer.geometry.matrix_shape
         self._size = min(SAMPLE_VECTORS, max(256, SAMPLE_VALUES // (groups * inputs)))
         self._rng = stream(seed, layer.name, "calibration")
-        self._keys, self._vectors = np.empty(0), scratch(groups * inputs, self._size)
+        self._keys: list[np.ndarray] = []
+        self._vectors: list[Tensor] = []
         self._like_calls, self._threshold, self._low, self._high = like_calls, 1.0, 0.0, 0.0
         self.seen = 0
 
@@ -53,29 +53,31 @@ class Sampler:
         if not self.seen and self._like_calls and len(keys) > _LOOK_AHEAD_FROM:
             self._threshold = _SURPLUS * self._size / (self._like_calls * len(keys))
         self.seen += len(keys)
-        held = len(self._keys)
-        which = np.flatnonzero(keys < (self._keys.max() if held == self._size else self._threshold))
-        candidates = np.concatenate([self._keys, keys[which]])
-        size, kept = min(self._size, len(candidates)), np.zeros(len(candidates), bool)
-        kept[candidates.argpartition(size - 1)[:size] if size < len(candidates) else slice(None)] = True
-        which, places = (
-            which[kept[held:]],
-            np.concatenate([np.flatnonzero(~kept[:held]), np.arange(held, size)]),
-        )
-        self._keys = candidates[:size].copy()
-        self._keys[places] = keys[which]
-        vectors = call.geometry.pick(windows, torch.from_numpy(which)).cpu().float()
-        self._vectors.scatter_(1, torch.from_numpy(places).expand_as(vectors), vectors)
+        which = np.flatnonzero(keys < self._threshold)
+        if len(which) > self._size:
+            which = np.sort(which[keys[which].argpartition(self._size)[: self._size]])
+        self._keys.append(keys[which])
+        self._vectors.append(call.geometry.pick(windows, torch.from_numpy(which)).cpu().float())
+        if sum(map(len, self._keys)) >= 1.5 * self._size:
+            self._shrink()
         return len(keys)
+
+    def _shrink(self) -> None:
+        keys, vectors = np.concatenate(self._keys), torch.cat(self._vectors, 1)
+        best = keys.argsort()[: self._size]
+        self._keys, self._vectors = (
+            [keys[best]],
+            [vectors.gather(1, torch.from_numpy(best).expand(len(vectors), -1))],
+        )
+        if len(best) == self._size:
+            self._threshold = keys[best[-1]]
 
     def inputs(self) -> Inputs | None:
         """None if the layer never ran, or saw only zeros."""
         if self._low == self._high:
             return None
-        vectors = self._vectors.gather(
-            1, torch.from_numpy(self._keys.argsort()).expand(len(self._vectors), -1)
-        )
-        return Inputs(vectors, max(-self._low, self._high), self._low < 0)
+        self._shrink()
+        return Inputs(self._vectors[0], max(-self._low, self._high), self._low < 0)
 
 
 def extremes(x: Tensor) -> tuple[float, float]:
@@ -93,18 +95,25 @@ class Kept(NamedTuple):
     widest: int
 
 
+class Observed(NamedTuple):
+    """If `deferred`, the samplers are still empty: `kept` has all the data, and must be run for them."""
+
+    samplers: dict[XbarLayer, Sampler]
+    kept: list[Kept]
+    deferred: bool = False
+
+
 def observe(
     chip: nn.Module,
-    layers: Iterable[XbarLayer],
+    layers: Collection[XbarLayer],
+    fitted: Collection[XbarLayer],
     batches: Batches,
     seed: int,
     progress: bool | None,
-    *,
-    keep: bool,
-) -> tuple[dict[XbarLayer, Sampler], list[Kept]]:
+) -> Observed:
     """Runs the float network over all the data.
 
-    With `keep` it also returns the batches, or a uniform sample of them if they are too many to hold.
+    For `fitted` layers it also keeps the batches, or a uniform sample of them if they are too many to hold.
     """
     samplers = {layer: Sampler(layer, seed, batches.full_batches) for layer in layers}
     rng, held = stream(seed, "kept batches"), 0
@@ -120,19 +129,36 @@ def observe(
         widest, widest_input = max(widest, call.x.numel(), output.numel()), max(widest_input, call.x.numel())
         return output
 
-    threshold = 0.0
+    threshold, rest = 0.0, iter(batches)
     with answering(record), progress_bar("Calibrating", batches.count, progress) as advance:
-        for turn, batch in enumerate(batches):
+        for turn, batch in enumerate(rest):
             vectors, widest, widest_input = {}, 0, 0
             batch.through(chip)
             advance(1)
-            if keep and (key := rng.random()) > threshold:
-                # Tokens take little room but much work, so the work counts too.
-                size = max(sum(tensor.numel() for tensor in tensors_in(batch.inputs)), widest_input // 8)
-                own = Batch(map_tensors(batch.inputs, Tensor.clone))  # a loader may reuse or share its memory
-                heapq.heappush(kept, (key, turn, size, Kept(own, vectors, widest)))
-                held += size
-                while held > _KEPT_VALUES and len(kept) > 1:
-                    threshold, _, size, _ = heapq.heappop(kept)
-                    held -= size
-    return samplers, [entry[3] for entry in sorted(kept, key=lambda entry: entry[1])]
+            if not fitted or (key := rng.random()) <= threshold:
+                continue
+            # Tokens take little room but much work, so the work counts too.
+            size = max(sum(tensor.numel() for tensor in tensors_in(batch.inputs)), widest_input // 8)
+            entry = Kept(_own(batch), vectors, widest)
+            all_fit = batches.full_batches and size * (batches.full_batches + 1) <= _KEPT_VALUES
+            if not turn and all_fit and all(vectors.get(layer) and layer in fitted for layer in layers):
+                # Fitting runs the float network over all of this data anyway.
+                fresh = {layer: Sampler(layer, seed) for layer in layers}
+                return Observed(fresh, [entry, *(_like(entry, later) for later in rest)], deferred=True)
+            heapq.heappush(kept, (key, turn, size, entry))
+            held += size
+            while held > _KEPT_VALUES and len(kept) > 1:
+                threshold, _, size, _ = heapq.heappop(kept)
+                held -= size
+    return Observed(samplers, [entry[3] for entry in sorted(kept, key=lambda entry: entry[1])])
+
+
+def _own(batch: Batch) -> Batch:
+    """A loader may reuse or share its memory."""
+    return Batch(map_tensors(batch.inputs, Tensor.clone))
+
+
+def _like(first: Kept, batch: Batch) -> Kept:
+    """Expects of a batch what the first gave for each sample."""
+    vectors = {layer: count * batch.samples // first.batch.samples for layer, count in first.vectors.items()}
+    return Kept(_own(batch), vectors, first.widest)

@@ -12,7 +12,7 @@ from ..nn.base import XbarLayer, blaming
 from ..nn.concerns import Concerns
 from ..nn.job import Job
 from .batches import Batches, evaluating
-from .calibration import observe
+from .calibration import Observed, observe
 from .running_order import in_running_order
 
 
@@ -24,11 +24,12 @@ def program(
     seed, waiting, concerns = next(iter(jobs.values())).seed, dict(jobs), Concerns()
     fitted = {layer for layer, job in jobs.items() if "fit" in job.mitigation}
     with evaluating(chip):
-        samplers, kept = (
-            ({}, [])
+        observed = (
+            Observed({}, [])
             if calibration is None
-            else observe(chip, jobs, calibration, seed, progress, keep=bool(fitted))
+            else observe(chip, jobs, fitted, calibration, seed, progress)
         )
+        samplers = observed.samplers
         weights = sum(tiling.weights for tiling in tilings.values())
         with progress_bar("Programming", weights, progress) as advance:
 
@@ -56,8 +57,8 @@ def program(
                     waiting.pop(layer).install(layer, plans.pop(layer), concerns)
 
             program_each([layer for layer in jobs if layer not in fitted])
-            if kept:
-                in_running_order(chip, kept, fitted, seed, program_layer)
+            if observed.kept:
+                in_running_order(chip, observed, fitted, seed, program_layer)
             program_each(list(waiting))
     for layer in jobs:
         layer.array.reads = 0

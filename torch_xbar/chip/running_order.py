@@ -13,10 +13,12 @@ from ..mapping.drive import SAMPLE_VECTORS
 from ..mapping.layout import Inputs
 from ..nn.base import Call, XbarLayer, answering, blaming
 from .batches import Batch
-from .calibration import SAMPLE_VALUES, Kept, extremes
+from .calibration import SAMPLE_VALUES, Kept, Observed, extremes
 
 # Only a few layers' samples are held at a time, so each can be a large one.
-_FIT_VECTORS, _FIT_VALUES = 1 << 15, 1 << 25
+# It is not a power of two, since rows that far apart would fight over the cache.
+_FIT_VECTORS, _FIT_VALUES = 32_720, 1 << 25
+_VECTORS_PER_INPUT, _LEAST_VECTORS = 57, 8_208
 # The most values in one layer's input or output, if all the batches are to run as one: 2,048 CIFAR images.
 _JOINED_VALUES = 1 << 25
 # Otherwise the layers take turns, with a pass over the data for each. Large models share a few passes.
@@ -31,6 +33,7 @@ class _Pairs:
     def __init__(self, layer: XbarLayer, seed: int, total: int) -> None:
         groups, inputs, outputs = layer.geometry.matrix_shape
         size = min(_FIT_VECTORS, _FIT_VALUES // (groups * inputs), SAMPLE_VALUES // (groups * outputs))
+        size = min(size, max(_LEAST_VECTORS, _VECTORS_PER_INPUT * inputs))
         self._size, self._total = min(max(256, size), total), total
         self._rng = stream(seed, layer.name, "fit")
         self._waiting: collections.deque[tuple[torch.Size, Tensor, Tensor]] = collections.deque()
@@ -88,9 +91,10 @@ class _Pairs:
 
 
 def in_running_order(
-    chip: nn.Module, kept: list[Kept], fitted: set[XbarLayer], seed: int, program: Program
+    chip: nn.Module, observed: Observed, fitted: set[XbarLayer], seed: int, program: Program
 ) -> None:
     """Programs those of the `fitted` layers that the data reaches, through the crossbars before them."""
+    kept, unsampled = observed.kept, dict(observed.samplers if observed.deferred else {})
     totals: collections.Counter[XbarLayer] = collections.Counter()
     for entry in kept:
         totals.update(entry.vectors)
@@ -107,6 +111,8 @@ def in_running_order(
                 waiting.discard(layer)
 
         def in_float(call: Call) -> Tensor:
+            if call.layer in unsampled:
+                unsampled[call.layer].add(call)
             output = call.exact_in_parallel()
             if call.layer in pairs and call.x.numel():
                 bare = output if call.bias is None else call._replace(bias=None).exact_in_parallel()
@@ -123,6 +129,8 @@ def in_running_order(
         for batch in batches:
             with answering(in_float):
                 batch.through(chip)
+            if batch is batches[-1]:
+                unsampled.clear()
             if at_once and any(own.calls > 1 for own in pairs.values()):
                 return False
             with answering(on_chip):

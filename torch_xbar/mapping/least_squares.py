@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._memory import scratch
 from .._threads import in_parallel, slices
 from .layout import Inputs
 from .products import gram, matmul
@@ -18,7 +17,6 @@ _BLOCK = 1152
 _RIDGE, _SAMPLE_RIDGE = 1e-3, 0.1
 _PENALTY = 0.3
 _OVERSHOOT = 1.6
-_CENTRED_AT_ONCE = 1 << 21
 
 
 class _Block(NamedTuple):
@@ -31,7 +29,7 @@ class Correlations:
     """What a layer's sampled inputs say about any of its outputs.
 
     Attributes:
-        centred, mean: [groups, inputs, n] and [groups, inputs, 1] inputs, as shares of their peak.
+        vectors, mean: [groups, inputs, n] and [groups, inputs, 1] inputs, in units of `unit`.
         deviation: [groups, inputs, 1], in the same unit.
         sensitivity: [groups × inputs], the cost of a unit error in one weight, in any unit. It is the
             part of that input's variance that the other inputs cannot stand in for.
@@ -39,38 +37,28 @@ class Correlations:
 
     def __init__(self, inputs: Inputs, tiling: Tiling) -> None:
         vectors = inputs.vectors.unflatten(0, (tiling.groups, -1))
-        count = vectors.shape[2]
-        # The long sums run in float32, on centred inputs of at most one; the ridge dwarfs their rounding.
-        # Rows that lie a power of two apart would fight over the cache.
-        self.centred = scratch(*vectors.shape[:2], count + 48, dtype=vectors.dtype)[..., :count]
-        self.mean = vectors.new_empty(*vectors.shape[:2], 1)
-
-        def centre(rows: slice) -> Tensor:
-            x = torch.div(vectors[:, rows], inputs.peak, out=self.centred[:, rows])
-            self.mean[:, rows], squares = x.mean(2, keepdim=True), x.norm(dim=2).square().sum(1)
-            x -= self.mean[:, rows]
-            return squares
-
-        squares = torch.stack(
-            in_parallel(centre, slices(tiling.inputs, max(1, _CENTRED_AT_ONCE // (count * tiling.groups))))
-        ).sum(0)
-        power = (squares / (count * tiling.inputs)).double().clamp(min=1e-12)[:, None, None]
-        size = math.ceil(tiling.inputs / math.ceil(tiling.inputs / _BLOCK))
+        # The long sums run in float32. The ridge dwarfs their rounding, but their squares must not overflow.
+        self.unit = 1.0 if 1e-6 < inputs.peak < 1e6 else inputs.peak
+        self.vectors, count = vectors if self.unit == 1 else vectors / self.unit, vectors.shape[2]
+        self.mean = self.vectors.mean(2, keepdim=True).double()
+        parts = slices(tiling.inputs, size := math.ceil(tiling.inputs / math.ceil(tiling.inputs / _BLOCK)))
+        moments = in_parallel(lambda rows: gram(self.vectors[:, rows]).div_(count), parts)
+        power = torch.cat([moment.diagonal(dim1=1, dim2=2) for moment in moments], 1).double().mean(1)
+        power = power.clamp(min=1e-12 * (inputs.peak / self.unit) ** 2)[:, None, None]
         self.deviation = power.new_empty(self.mean.shape)
         self.sensitivity = power.new_empty(tiling.groups * tiling.inputs)
-        ridge = power * (_RIDGE + _SAMPLE_RIDGE * size / count)
-        self.blocks = in_parallel(lambda rows: self._block(rows, ridge), slices(tiling.inputs, size))
+        self.ridge = power * (_RIDGE + _SAMPLE_RIDGE * size / count)
+        self.blocks = in_parallel(lambda pair: self._block(*pair), zip(parts, moments, strict=True))
 
-    def _block(self, rows: slice, ridge: Tensor) -> _Block:
-        x = self.centred[:, rows]
-        identity = torch.eye(x.shape[1], dtype=torch.float64)
-        covariance = gram(x).double() / x.shape[2] + ridge * identity
+    def _block(self, rows: slice, moment: Tensor) -> _Block:
+        identity, mean = torch.eye(moment.shape[1], dtype=torch.float64), self.mean[:, rows]
+        covariance = moment.double() - mean * mean.mT + self.ridge * identity
         variance = covariance.diagonal(dim1=1, dim2=2)
         self.deviation[:, rows, 0] = variance.sqrt()
         correlation = covariance / (variance[:, :, None] * variance[:, None]).sqrt()
-        smoother = _PENALTY * torch.linalg.inv(correlation + _PENALTY * identity)
-        self.sensitivity.view(len(x), -1)[:, rows] = variance / smoother.diagonal(dim1=1, dim2=2)
-        return _Block(rows, correlation, smoother.float().contiguous())
+        smoother = _PENALTY * torch.linalg.inv((correlation + _PENALTY * identity).float())
+        self.sensitivity.view(len(moment), -1)[:, rows] = variance / smoother.diagonal(dim1=1, dim2=2)
+        return _Block(rows, correlation, smoother.contiguous())
 
 
 class OutputError:
@@ -96,29 +84,29 @@ class OutputError:
         if inputs is not None:
             known = correlations or Correlations(inputs, tiling)
             self.sensitivity, self._deviation, self._blocks = known.sensitivity, known.deviation, known.blocks
-            self._mean_in = known.mean.mT.double() * inputs.peak
+            self._mean_in = known.mean.mT * known.unit
             self._mean_out = self._mean_in @ self.goal
             if inputs.wanted is not None:
-                self._aim_at(
-                    inputs.wanted.unflatten(0, (tiling.groups, -1)) / inputs.peak, known, inputs.peak
-                )
+                self._aim_at(inputs.wanted.unflatten(0, (tiling.groups, -1)) / known.unit, known)
         self._clipped, self._dual = torch.zeros(2, *self.goal.shape, dtype=torch.float32)
 
-    def _aim_at(self, wanted: Tensor, known: Correlations, peak: float) -> None:
-        """Moves the goal toward the float network's [groups, outputs, n] outputs, which it centres."""
-        x, count, mean_wanted = known.centred, wanted.shape[2], wanted.mean(2, keepdim=True)
-        size = wanted.sub_(mean_wanted).norm()
-        missed = wanted.sub_(matmul(self.goal.mT.float(), x))
-        correction = torch.zeros_like(self.goal)
+    def _aim_at(self, wanted: Tensor, known: Correlations) -> None:
+        """Moves the goal toward the float network's [groups, outputs, n] outputs, which it overwrites."""
+        x, count, mean_wanted = known.vectors, wanted.shape[2], wanted.mean(2, keepdim=True)
+        size = _squares(wanted.sub_(mean_wanted))
+        missed, correction, taken = wanted, torch.zeros_like(self.goal), (self.goal, slice(None))
         for rows, correlation, _ in self._blocks:
+            missed -= matmul(taken[0].mT.float(), x[:, taken[1]])
+            missed -= missed.mean(2, keepdim=True)
             deviation, covariance = self._deviation[:, rows], matmul(x[:, rows], missed.mT).double() / count
-            correction[:, rows] = torch.linalg.solve(correlation, covariance / deviation) / deviation
-            missed -= matmul(correction[:, rows].mT.float(), x[:, rows])
+            step = correction[:, rows] = torch.linalg.solve(correlation, covariance / deviation) / deviation
+            taken = step, rows
+        left = _squares(missed) - count * float((step * (covariance + known.ridge * step)).sum())
 
         # Inputs that explain nothing mean that the two networks took different paths, as detectors do.
-        if missed.norm() <= 0.9 * size:
+        if left <= 0.9**2 * size:
             self.goal += correction
-            self._mean_out = mean_wanted.mT.double() * peak
+            self._mean_out = mean_wanted.mT.double() * known.unit
 
     def minimise(self, low: Tensor, high: Tensor, steps: int) -> Tensor:
         """The best weights between `low` and `high`, by ADMM, resuming from the last call."""
@@ -150,3 +138,7 @@ class OutputError:
     def mean_error(self, weights: Tensor) -> Tensor:
         """[groups × outputs], what the bias must add."""
         return (self._mean_out - self._mean_in @ weights).flatten()
+
+
+def _squares(values: Tensor) -> float:
+    return float(values.norm(dim=-1).double().square().sum())
