@@ -33,9 +33,9 @@ class PrivateDraws(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Function modes would not have seen these calls, which may come from TorchScript.
         with torch._C.DisableTorchFunction():
-            return self._call(func, args, kwargs or {})
+            return self.call(func, args, kwargs or {})
 
-    def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         # A loader's forked workers inherit the mode, but have seeds of their own.
         if torch.Tag.nondeterministic_seeded not in getattr(func, "tags", ()) or os.getpid() != self._process:
             return func(*args, **kwargs)

@@ -362,6 +362,8 @@ def test_dask_gives_the_same_numbers_though_a_worker_is_killed(model, data, cali
         killer.start()
         results = xb.sweep(model, data, grid, out=out, scheduler=address, **options)
         killer.join()
+        with xb.exact():
+            assert xb.sweep_vmm({"size": 4}, scheduler=address).rows[0]["exact"] is True
         assert finished_at_kill[0] < 32
         assert sorted(worker.poll() is None for worker in workers) == [False, True]
         assert figures(xb.sweep_vmm(SMALL, scheduler=address)) == figures(xb.sweep_vmm(SMALL))

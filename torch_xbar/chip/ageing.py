@@ -7,9 +7,7 @@ import torch
 from torch import nn
 
 from .._checks import integer, number
-from .._private_draws import PrivateDraws
 from .._seeds import stream
-from .._threads import one_thread_each
 from ..defects.faults import Defects, add_random, as_defects
 from ..mapping.mitigation import Mitigation, as_mitigation
 from ..nn.base import blaming, crossbar_layers
@@ -17,6 +15,7 @@ from ..nn.job import Job
 from ..nn.physical import checksum, plain_tensors
 from .batches import CALIBRATION_BATCH, Batches, Data
 from .programming import program
+from .reproducible import reproducibly
 from .snapshot import working_on
 
 
@@ -76,9 +75,7 @@ def repair(
     if calibration is None and any(layer.periphery.full_scale is not None for layer in layers):
         warnings.warn("this chip was calibrated, but is repaired without calibration data", stacklevel=2)
     with (
-        one_thread_each(),
-        PrivateDraws(layers[0].seed),
-        plain_tensors(),
+        reproducibly(layers[0].seed),
         working_on(chip, inplace) as repaired,
     ):
         jobs = {

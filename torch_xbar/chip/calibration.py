@@ -124,8 +124,9 @@ def observe(
     @without_dispatch_modes()
     def record(call: Call) -> Tensor:
         nonlocal widest, widest_input
-        vectors[call.layer] = vectors.get(call.layer, 0) + samplers[call.layer].add(call)
-        output = call.exact_in_parallel()
+        padded = call.padded()
+        vectors[call.layer] = vectors.get(call.layer, 0) + samplers[call.layer].add(padded)
+        output = padded.exact_in_parallel()
         widest, widest_input = max(widest, call.x.numel(), output.numel()), max(widest_input, call.x.numel())
         return output
 
@@ -143,7 +144,7 @@ def observe(
             all_fit = batches.full_batches and size * (batches.full_batches + 1) <= _KEPT_VALUES
             if not turn and all_fit and all(vectors.get(layer) and layer in fitted for layer in layers):
                 # Fitting runs the float network over all of this data anyway.
-                fresh = {layer: Sampler(layer, seed) for layer in layers}
+                fresh = {layer: Sampler(layer, seed, like_calls=1) for layer in layers}
                 return Observed(fresh, [entry, *(_like(entry, later) for later in rest)], deferred=True)
             heapq.heappush(kept, (key, turn, size, entry))
             held += size

@@ -10,20 +10,18 @@ from typing import Any
 from torch import nn
 
 from .._checks import number, share
-from .._private_draws import PrivateDraws
 from .._seeds import seed_or_draw
-from .._threads import one_thread_each
 from ..circuit.hardware import Hardware, or_default
 from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
 from ..mapping.stuck import LayerDefects, as_layer_defects, is_measured, read_if_file, stuck_map
 from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.job import Job
-from ..nn.physical import plain_tensors
 from .batches import CALIBRATION_BATCH, Batches, Data
 from .copying import check_model, copy_model
 from .fidelity import behaviour, warn_if_unlike
 from .placing import place_layers
 from .programming import program
+from .reproducible import reproducibly
 from .selection import Selector, as_selectors, per_layer
 from .snapshot import working_on
 
@@ -68,8 +66,7 @@ def convert(
     seed, selectors, defects = seed_or_draw(seed), as_selectors(exclude), read_if_file(defects)
     if budget is not None:
         budget = share("budget", budget) if isinstance(budget, str) else number("budget", budget, high=1)
-    # One last bit can change which row goes where, and a loader may shuffle.
-    with one_thread_each(), PrivateDraws(seed), plain_tensors():
+    with reproducibly(seed):
         data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, model)
         shown = data if example is None else Batches(example, CALIBRATION_BATCH, model)
         first, expected = None if shown is None else shown.glimpse(), None
@@ -86,7 +83,7 @@ def convert(
 
 def planned_layers(model: nn.Module, exclude: list[Selector], example: Data | None) -> dict[str, XbarLayer]:
     """The layers that `convert` would make, unprogrammed."""
-    with one_thread_each(), PrivateDraws(0), plain_tensors():
+    with reproducibly(0):
         chip = copy_model(model)
         place_layers(
             chip, exclude, None if example is None else Batches(example, CALIBRATION_BATCH, model).look_ahead

@@ -23,6 +23,8 @@ _VECTORS_PER_INPUT, _LEAST_VECTORS = 57, 8_208
 _JOINED_VALUES = 1 << 25
 # Otherwise the layers take turns, with a pass over the data for each. Large models share a few passes.
 _PASS_VALUES, _LEAST_PASSES = 1 << 26, 8
+# The samples of each batch that are tried together, where the data was cut into batches here.
+_TRIED = 4
 
 Program = Callable[[XbarLayer, Inputs], None]
 
@@ -99,7 +101,7 @@ def in_running_order(
     for entry in kept:
         totals.update(entry.vectors)
     layers = [layer for layer in totals if layer in fitted and totals[layer]]
-    batches, waiting = _joined(chip, kept), set(fitted)
+    batches, waiting = _joined(chip, kept, observed.deferred), set(fitted)
 
     def run(turn: list[XbarLayer], *, at_once: bool) -> bool:
         """One pass. `at_once` programs each layer as it is reached, which needs each to run only once."""
@@ -111,6 +113,7 @@ def in_running_order(
                 waiting.discard(layer)
 
         def in_float(call: Call) -> Tensor:
+            call = call.padded()
             if call.layer in unsampled:
                 unsampled[call.layer].add(call)
             output = call.exact_in_parallel()
@@ -120,6 +123,7 @@ def in_running_order(
             return output
 
         def on_chip(call: Call) -> Tensor:
+            call = call.padded()
             if call.layer in pairs and call.x.numel():
                 pairs[call.layer].on_chip(call)
                 if at_once:
@@ -150,12 +154,17 @@ def in_running_order(
         run(layers[start : start + size], at_once=False)
 
 
-def _joined(chip: nn.Module, kept: list[Kept]) -> list[Batch]:
+def _joined(chip: nn.Module, kept: list[Kept], cut_here: bool) -> list[Batch]:
     """All the batches as one where that is possible and fits, since then one pass serves every layer."""
     inputs = [entry.batch.inputs for entry in kept]
     alike = all(isinstance(x, Tensor) and x.dim() > 1 and x.shape[1:] == inputs[0].shape[1:] for x in inputs)
     fits = sum(entry.widest for entry in kept) <= _JOINED_VALUES
-    if len(inputs) > 1 and alike and fits and _can_join(chip, *inputs[:2]):
+    if (
+        len(inputs) > 1
+        and alike
+        and fits
+        and _can_join(chip, *(x[:_TRIED] if cut_here else x for x in inputs[:2]))
+    ):
         return [Batch(torch.cat(inputs))]
     return [entry.batch for entry in kept]
 

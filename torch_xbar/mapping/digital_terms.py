@@ -59,6 +59,9 @@ class DigitalTerms:
         layout, substrate = self._layout, self._written.substrate
         if not self._mitigation.compensates:
             return torch.zeros_like(layout.ideal, dtype=torch.bool)
+        candidates = substrate.defective & substrate.driven(layout.order)
+        if int(candidates.count_nonzero()) <= self._mitigation.budget * substrate.tiling.weights:
+            return candidates
         error = layout.ideal - substrate.encoding.net(self._written.response)
         harm = error.mul_(layout.gain[:, None]).square_()
         if volts is not None:
@@ -66,7 +69,6 @@ class DigitalTerms:
             # The floor speaks for inputs that happened to be still in the sample.
             variance = (power - volts.mean(1, keepdim=True).square()).relu() + 0.01 * power.mean()
             harm *= substrate.tiling.spread(variance, order=layout.order)
-        candidates = substrate.defective & substrate.driven(layout.order)
         chosen = most_harmful(harm, candidates, self._mitigation.budget, substrate.tiling.weights)
         left = candidates & ~chosen
         if int(left.count_nonzero()) > 1:  # a rate that equals the budget may round one defect past it

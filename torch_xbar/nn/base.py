@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._devices import cpu_by_default
 from .._seeds import stream
+from .._threads import idle_threads
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation
 from ..mapping.plan import Plan
@@ -52,6 +53,12 @@ class Call(NamedTuple):
 
     def exact(self) -> Tensor:
         return self.geometry.apply(self.x, self.layer.float_weight.to(self.x.dtype), self.bias)
+
+    def padded(self) -> "Call":
+        """The same product, which is cheaper to unroll more than once."""
+        with idle_threads():
+            x, geometry = self.geometry.padded(self.x)
+        return self._replace(x=x, geometry=geometry)
 
     def exact_in_parallel(self) -> Tensor:
         """`exact`, for the large calls of a conversion. No trace can follow it."""
@@ -142,7 +149,9 @@ class XbarLayer(Watching):
         self.periphery.install(plan)
         self._seal = Seal(self.float_weight)
         for part in (self.array, self.periphery):
-            part.to(self.float_weight.device).train(self.training)
+            if plan.conductance.device != self.float_weight.device:
+                part.to(self.float_weight.device)
+            part.train(self.training)
         if plan.response is not None:
             self.array.remember_response(plan.response)
         if plan.matrix is not None and plan.matrix.dtype == self.float_weight.dtype:

@@ -187,7 +187,7 @@ class Geometry:
             x = self._pad(x, [max(n, 0) for n in before], [max(n, 0) for n in after])
             x = self._pad(x, [min(n, 0) for n in before], [min(n, 0) for n in after])
             strides = (1,) * len(strides)
-        elif self.kernel:
+        elif any(self.before + self.after):
             x = self._pad(x, self.before, self.after)
         for dim, span, stride, dilation in zip(self._space, self._spans, strides, self.dilation, strict=True):
             if x.shape[dim] < span:
@@ -200,6 +200,24 @@ class Geometry:
     def positions(self, windows: Tensor) -> torch.Size:
         """(samples, *positions)."""
         return windows.shape[len(self.kernel) + 1 :]
+
+    def padded(self, x: Tensor) -> tuple[Tensor, "Geometry"]:
+        """The same product with the padding done, for an input that is to be unrolled more than once."""
+        if (
+            self.transposed
+            or self.padding_mode != "zeros"
+            or not x.is_cpu
+            or not any(self.before + self.after)
+        ):
+            return x, self
+        sides, none = (
+            list(zip(self.before, x.shape[-len(self.kernel) :], self.after, strict=True)),
+            (0,) * len(self.kernel),
+        )
+        padded = scratch(*x.shape[: -len(sides)], *map(sum, sides), dtype=x.dtype).zero_()
+        inside: list[Any] = [..., *(slice(start, start + size) for start, size, _ in sides)]
+        padded[tuple(inside)] = x
+        return padded, dataclasses.replace(self, before=none, after=none)
 
     def output_space(self, samples: Tensor) -> torch.Size:
         return _output_space(self, samples.shape[1:])

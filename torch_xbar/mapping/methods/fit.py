@@ -23,7 +23,7 @@ _REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
 _ARRANGE_ROUNDS = 3
 _FIT_ROUNDS = 4
 _SETTLE_ROUNDS = 60
-_ADMM_STEPS = 15
+_ADMM_STEPS, _RANKING_STEPS = 15, 8
 _ELEMENTS = 1 << 18
 
 
@@ -119,7 +119,7 @@ class _Fit:
         start, errors = self.gain, []
         for factor in _REFINEMENTS:
             self.gain = start * factor
-            errors.append(self.objective.of(self.best_weights()))
+            errors.append(self.objective.of(self.best_weights(_RANKING_STEPS)))
         best = start.new_tensor(_REFINEMENTS)[torch.stack(errors).argmin(0)]
         self.gain = start * best[self.tiling.output_index][:, None]
 
@@ -155,7 +155,7 @@ class _Fit:
         elif self.compensated.any():
             self.price = float(harm[self.compensated].min())
 
-    def best_weights(self) -> Tensor:
+    def best_weights(self, steps: int | None = None) -> Tensor:
         """[groups, inputs, outputs], the best that the intervals allow."""
         back = self.order.argsort(1)
         low, high = (
@@ -164,7 +164,7 @@ class _Fit:
             )
             for end, free in zip(self._reach(), (-torch.inf, torch.inf), strict=True)
         )
-        return self.objective.minimise(low, high, _ADMM_STEPS)
+        return self.objective.minimise(low, high, steps or _ADMM_STEPS)
 
     def _ideal(self, weights: Tensor) -> Tensor:
         return self.zero + (reorder(self.tiling.split(weights), self.order) - self.centre) / self.gain
