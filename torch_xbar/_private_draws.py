@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ class PrivateDraws(TorchDispatchMode):
     def __init__(self, seed: int) -> None:
         super().__init__()
         self._process = os.getpid()
+        self._shared_state: torch.Tensor | None = torch.get_rng_state()
         self._generator = functools.cache(lambda device: torch.Generator(device).manual_seed(seed % 2**63))
 
     @classmethod
@@ -42,6 +44,7 @@ class PrivateDraws(TorchDispatchMode):
         if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
             return func(*args, **kwargs)
         if _takes_generator(func.overloadpacket):
+            self._warn_if_reseeded()
             tensors = (value.device for value in args if isinstance(value, torch.Tensor))
             device = torch.device(kwargs.get("device") or next(tensors, "cpu"))
             own = {} if device.type == "meta" else {"generator": self._generator(device)}
@@ -53,6 +56,20 @@ class PrivateDraws(TorchDispatchMode):
                 else func.decompose(*args, **kwargs)
             )
         return func(*args, **kwargs) if result is NotImplemented else result
+
+    def _warn_if_reseeded(self) -> None:
+        """Following that seed would be right if this thread set it, but there is no telling which did."""
+        state = torch.get_rng_state()
+        if self._shared_state is None or torch.equal(state, self._shared_state):
+            return
+        if torch.equal(state, torch.Generator().manual_seed(torch.initial_seed()).get_state()):
+            self._shared_state = None
+            warnings.warn(
+                "torch.manual_seed was called while a chip was converted or profiled, which has no effect on "
+                "what the model or its data draw meanwhile; if they depend on it, "
+                "give them a torch.Generator",
+                stacklevel=2,
+            )
 
 
 @functools.cache

@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import ctypes
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
@@ -23,6 +24,7 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     """`list(map(function, items))` on as many threads as torch has, without gradients. Calls may nest."""
     with one_thread_each():
         team, depth = _place.get()
+        assert team is not None
         return team.map(function, list(items), depth)
 
 
@@ -33,7 +35,7 @@ def slices(length: int, size: int) -> list[slice]:
 
 def is_torch_held() -> bool:
     """Whether this thread is within `one_thread_each`."""
-    return _place.get(None) is not None
+    return _place.get()[0] is not None
 
 
 @contextlib.contextmanager
@@ -42,7 +44,7 @@ def idle_threads() -> Iterator[None]:
 
     That is the extension's kernels, copies and comparisons; not torch's sums or products.
     """
-    team, depth = _place.get((None, 0))
+    team, depth = _place.get()
     if team is None or depth:
         yield
         return
@@ -157,7 +159,9 @@ class _Team:
                 self._changed.notify_all()
 
 
-_place: contextvars.ContextVar[tuple[_Team, int]] = contextvars.ContextVar("place")
+# This thread's team, and how deep among tasks it is. A forked process has none of the team's threads.
+_place: contextvars.ContextVar[tuple[_Team | None, int]] = contextvars.ContextVar("place", default=(None, 0))
+os.register_at_fork(after_in_child=lambda: _place.set((None, 0)))
 # `torch.set_num_threads` also sets what every later thread starts with. These two reach one thread alone.
 _LIBRARY = ctypes.CDLL(torch._C.__file__)
 _set_openmp = getattr(_LIBRARY, "omp_set_num_threads", torch.set_num_threads)

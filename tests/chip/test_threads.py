@@ -221,3 +221,49 @@ def test_sparse_coefficients_behave_as_dense_ones(hardware, tmp_path):
         own.array.compensation.coefficients.zero_()
     assigned.array.compensation.coefficients = dense.array.compensation.coefficients.clone()
     assert torch.equal(edited(x), dense(x)) and torch.equal(assigned(x), dense(x))
+
+
+class Noise(torch.utils.data.Dataset):
+    def __len__(self):
+        return 8
+
+    def __getitem__(self, index):
+        return torch.rand(3, 128, 128) + 0.5
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_loaders_workers_do_not_wait_for_threads_that_they_lack(set_threads):
+    set_threads(2)
+    model = nn.Conv2d(3, 4, 3, 4)
+    model(torch.rand(8, 3, 128, 128))  # starts torch's threads, which a fork does not copy
+    chip = xb.convert(model, calibration=DataLoader(Noise(), 4, num_workers=1, timeout=30))
+    assert 1.49 < chip.periphery.full_scale <= 1.5
+
+
+class Particular(nn.Module):
+    def __init__(self, first, between):
+        super().__init__()
+        self.first, self.between, self.second = first, between, nn.Linear(8, 2)
+
+    def forward(self, x):
+        return self.second(self.between(self.first, x))
+
+
+@pytest.mark.parametrize("mitigation", ["rs+oc+pm", "fit"])
+@pytest.mark.parametrize("needs", ["whole batches", "channels last"])
+def test_calibration_gives_a_model_what_torch_would(needs, mitigation):
+    if needs == "whole batches":
+        model, x = Particular(nn.Linear(8, 8), lambda f, x: f(x).view(-1, 8, 8).mean(1)), torch.randn(96, 8)
+    else:
+        conv, x = nn.Conv2d(3, 8, 3, padding=1), torch.randn(40, 6, 6, 3)
+        model = Particular(conv, lambda f, x: f(x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1).view(-1, 8))
+    assert_near(xb.convert(model, calibration=x, mitigation=mitigation)(x), model(x), 0.02)
+
+
+def test_a_model_that_seeds_itself_is_told_that_this_has_no_effect():
+    def projected(layer, x):
+        torch.manual_seed(4)
+        return layer(x * torch.rand(8))
+
+    with pytest.warns(UserWarning, match="give them a torch.Generator"):
+        xb.convert(Particular(nn.Linear(8, 8), projected), calibration=torch.randn(8, 8))

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from layer_cases import cases, converted, hardwares
 from torch import nn
+from torch.autograd import forward_ad
 
 import torch_xbar as xb
 from torch_xbar.nn import paths
@@ -236,3 +237,16 @@ def test_the_kernel_counts_clipping_as_the_chain_does(subtract):
     chip = xb.convert(nn.Linear(16, 16), hardware, calibration=x)
     fast, slow = (run(chip, x).rows[0].clipped for run in (xb.profile, xb.exact()(xb.profile)))
     assert fast == pytest.approx(slow, rel=0.01) and slow > 0.01
+
+
+@pytest.mark.parametrize("settings", [{"read_noise": 1e-4}, {"dac_bits": 8, "adc_bits": 8}, *CELLS[:2]])
+def test_every_way_to_differentiate_agrees_even_on_a_first_call(settings):
+    x, push = torch.rand(32, 8), torch.randn(8)
+    chip = xb.convert(nn.Linear(8, 6), HW(**settings), defects=0.1, calibration=x)
+    jacobian = torch.autograd.functional.jacobian(copy.deepcopy(chip), x[0])
+    assert_near(jacobian, chip.effective_weight(), 0.5)
+    assert_near(torch.func.jvp(copy.deepcopy(chip), (x[0],), (push,))[1], jacobian @ push)
+    fresh = copy.deepcopy(chip)
+    assert_near(torch.func.grad(lambda x: fresh(x).sum())(x[0]), jacobian.sum(0))
+    with forward_ad.dual_level(), torch.no_grad():
+        assert_near(forward_ad.unpack_dual(chip(forward_ad.make_dual(x[0], push))).tangent, jacobian @ push)

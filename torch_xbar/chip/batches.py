@@ -110,14 +110,11 @@ class Batches:
             self._looked_at.append(batch._replace(inputs=map_tensors(batch.inputs, Tensor.clone)))
             yield self._looked_at[-1]
 
-    def glimpse(self) -> Batch:
-        """The first batch, or only a few of its samples where it is plain which those are."""
+    def glimpses(self) -> list[Batch]:
+        """The first batch; before it a few of its samples, where it is plain which those are."""
         first = next(self.look_ahead())
-        return (
-            Batch(first.inputs[:_GLIMPSED])
-            if self.full_batches and isinstance(first.inputs, Tensor)
-            else first
-        )
+        can_cut = self.full_batches and isinstance(first.inputs, Tensor)
+        return [Batch(first.inputs[:_GLIMPSED]), first] if can_cut else [first]
 
     def __iter__(self) -> Iterator[Batch]:
         batches = itertools.chain(self._looked_at, self._rest or self._read())

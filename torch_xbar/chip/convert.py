@@ -69,10 +69,11 @@ def convert(
     with reproducibly(seed):
         data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, model)
         shown = data if example is None else Batches(example, CALIBRATION_BATCH, model)
-        first, expected = None if shown is None else shown.glimpse(), None
-        if first is not None:
-            with contextlib.suppress(Exception):  # the chip will fail too, and name the layer
+        first = expected = None
+        for first in [] if shown is None else shown.glimpses():
+            with contextlib.suppress(Exception):  # if all fail, the chip will too, and name the layer
                 expected = behaviour(model, first, keep_weights=True)
+                break
         with working_on(model, inplace) as chip:
             place_layers(chip, selectors, None if shown is None else shown.look_ahead)
             if first is not None and expected is not None:

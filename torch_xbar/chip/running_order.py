@@ -159,13 +159,10 @@ def _joined(chip: nn.Module, kept: list[Kept], cut_here: bool) -> list[Batch]:
     inputs = [entry.batch.inputs for entry in kept]
     alike = all(isinstance(x, Tensor) and x.dim() > 1 and x.shape[1:] == inputs[0].shape[1:] for x in inputs)
     fits = sum(entry.widest for entry in kept) <= _JOINED_VALUES
-    if (
-        len(inputs) > 1
-        and alike
-        and fits
-        and _can_join(chip, *(x[:_TRIED] if cut_here else x for x in inputs[:2]))
-    ):
-        return [Batch(torch.cat(inputs))]
+    if len(inputs) > 1 and alike and fits:
+        few = cut_here and _can_join(chip, inputs[0][:_TRIED], inputs[1][:_TRIED])
+        if few or _can_join(chip, *inputs[:2]):  # some models take only whole batches
+            return [Batch(torch.cat(inputs))]
     return [entry.batch for entry in kept]
 
 
@@ -183,8 +180,8 @@ def _can_join(chip: nn.Module, first: Tensor, second: Tensor) -> bool:
             Batch(x).through(chip)
         return last[0]
 
-    alone = last_input(first)
     try:
+        alone = last_input(first)
         joined = last_input(torch.cat([first, second]))[: len(alone)]
         return bool((joined - alone).abs().max() <= 1e-2 * alone.abs().max())
     except (ValueError, RuntimeError, AssertionError, IndexError):

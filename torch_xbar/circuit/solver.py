@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._devices import has_float64
+from .._gradients import is_differentiated
 from . import native
 from .hardware import Hardware, or_default
 from .linearise import linear_hardware, secant
@@ -52,7 +53,7 @@ def solve(conductance: Tensor, voltages: Tensor, hardware: Hardware | None = Non
         if hardware.linear and voltages.shape[-2] > min(conductance.shape[-2:]):
             return voltages @ linear_response(conductance, hardware)
         currents = circuit_currents(conductance, voltages, hardware)
-        if voltages.requires_grad and torch.is_grad_enabled():
+        if is_differentiated(voltages):
             response = linearised_response(conductance, hardware.v_read / 2, hardware)
             currents = with_gradient(currents, voltages, response, hardware.v_read / 2, hardware)
     return currents

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._gradients import is_differentiated
 from ..circuit.hardware import Hardware
 
 _DAC_CLIPS = torch.logspace(0, -4, 25, base=2, device="cpu").tolist()
@@ -56,7 +57,7 @@ def adc_step(bits: int, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _straight_through(exact: Tensor, rounded: Tensor) -> Tensor:
-    return rounded + (exact - exact.detach()) if exact.requires_grad else rounded
+    return rounded + (exact - exact.detach()) if is_differentiated(exact) else rounded
 
 
 def full_scale(sample: Tensor, peak: float, signed: bool, hardware: Hardware) -> float:

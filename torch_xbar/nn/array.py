@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._gradients import is_differentiated
 from .._seeds import stream
 from .._threads import in_parallel, slices
 from ..circuit.hardware import Hardware
@@ -103,7 +104,7 @@ class CrossbarArray(Physical):
     def sense(self, currents: Tensor, voltages: Tensor) -> Tensor:
         """The rest of `forward`, given the circuit's amperes: their gradient, the noise and the ADCs."""
         hardware = self.hardware
-        if voltages.requires_grad and not hardware.linear:
+        if is_differentiated(voltages) and not hardware.linear:
             currents = with_gradient(
                 currents, voltages, self.response(voltages), float(self.amplitude), hardware
             )
@@ -132,7 +133,7 @@ class CrossbarArray(Physical):
 
         def solve() -> Tensor:
             cells = self.checked_conductance()
-            whole = like.new_empty(cells.shape)
+            whole = torch.empty(cells.shape, dtype=like.dtype, device=like.device)
             parts = slices(len(cells), max(1, _SOLVED_CELLS // cells[0].numel()))
             in_parallel(lambda part: whole[part].copy_(self.solve_response(part).to(like.dtype)), parts)
             return whole

@@ -207,6 +207,7 @@ class Geometry:
             self.transposed
             or self.padding_mode != "zeros"
             or not x.is_cpu
+            or is_channels_last(x)
             or not any(self.before + self.after)
         ):
             return x, self
@@ -245,6 +246,11 @@ class Geometry:
         else:
             for part in windows.split(max(1, most // inner), first):
                 yield part.reshape(math.prod(windows.shape[:first]), -1)
+
+
+def is_channels_last(x: Tensor) -> bool:
+    """Whether a convolution might pass that layout on to its output, which a model may count on."""
+    return x.dim() > 2 and x.stride(1) == 1 and any(stride > 1 for stride in x.stride()[2:])
 
 
 @functools.lru_cache(256)

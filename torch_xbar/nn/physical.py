@@ -15,10 +15,11 @@ Value = TypeVar("Value")
 
 @contextlib.contextmanager
 def plain_tensors() -> Iterator[None]:
-    """Computes tensors that last: free of the caller's autocast, autograd, inference mode and device."""
+    """Computes tensors that last: free of the caller's autocast, autograd, modes, transforms and device."""
     with contextlib.ExitStack() as stack:
         for context in (torch.inference_mode(False), torch.no_grad(), cpu_by_default()):
             stack.enter_context(context)
+        stack.enter_context(torch._C._DisableFuncTorch())
         for device_type in ("cpu", "cuda", "mps"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
@@ -67,7 +68,8 @@ def checksum(tensor: Tensor, start: int = 0) -> int:
     """The CRC-32 of a tensor's values, whatever its device and strides."""
     if tensor.is_meta or not tensor.numel():
         return start
-    return zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, start)
+    with torch._C._DisableFuncTorch():
+        return zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, start)
 
 
 class Watching(nn.Module):

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterator
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from ..geometry import Geometry
@@ -66,7 +67,7 @@ def choose_path(chain: Chain, x: Tensor, geometry: Geometry) -> Path:
 
 
 def _derive(form: FastForm, chain: Chain, like: Tensor, geometry: Geometry) -> Path | None:
-    path = form.of(chain, like, geometry)
+    path = form.of(chain, torch.empty(0, dtype=like.dtype, device=like.device), geometry)
     if path is not None:
         chain.array.forget()  # the path holds all that it needs
     return path

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._gradients import is_transformed
 from ..._threads import idle_threads, slices
 from .. import clipping, fallbacks
 from ..geometry import Geometry
@@ -32,7 +33,7 @@ class Fused(NamedTuple):
     @staticmethod
     def applies(chain: Chain, x: Tensor) -> bool:
         on_cpu = x.is_cpu and chain.array.conductance.is_cpu
-        return chain.is_unwatched and on_cpu and working_dtype(x) == torch.float32
+        return chain.is_unwatched and on_cpu and working_dtype(x) == torch.float32 and not is_transformed()
 
     @classmethod
     def of(cls, chain: Chain, like: Tensor, geometry: Geometry) -> "Fused | None":
@@ -50,7 +51,7 @@ class Fused(NamedTuple):
             y = x.new_empty(len(samples), geometry.out_channels, math.prod(space))
             values = max(math.prod(samples.shape[1:]), y.shape[2] * self.chain.tiling.groups)
             for part in slices(len(samples), max(1, _CHUNK_VALUES // max(1, values))):
-                self._fill(y[part], samples[part], shift, geometry)
+                self._fill(y[part], samples[part].detach(), shift.detach(), geometry)
         y = with_gradient(y.view(*y.shape[:2], *space), samples, bias, self.chain, geometry)
         return geometry.like_input(y, x)
 

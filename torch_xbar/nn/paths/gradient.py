@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._gradients import is_differentiated
 from ...circuit.solver import as_linear_cells_see
 from .. import clipping
 from ..geometry import Geometry
@@ -13,11 +14,9 @@ def with_gradient(
     y: Tensor, samples: Tensor, bias: Tensor | None, chain: Chain, geometry: Geometry
 ) -> Tensor:
     """`y` and `samples` are [samples, channels, *space]. It passes straight through converters and noise."""
-    if not torch.is_grad_enabled():
-        return y
-    if bias is not None and bias.requires_grad:
+    if bias is not None and is_differentiated(bias):
         y = y + (bias - bias.detach()).to(y.dtype).view(-1, *[1] * len(geometry.kernel))
-    if not samples.requires_grad:
+    if not is_differentiated(samples):
         return y
     hardware = chain.array.hardware
     with clipping.Meter().counting():  # these conversions were counted already

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._memory import scratch
 from ..._threads import idle_threads, is_torch_held, slices
-from ..geometry import Geometry
+from ..geometry import Geometry, is_channels_last
 from .kernel import window_arguments
 
 _CHUNK_VALUES = 1 << 20
@@ -50,4 +50,5 @@ def _plain_layer(groups: int, inputs: int, outputs: int) -> tuple[Tensor, ...]:
 
 def _suits_kernel(x: Tensor, weight: Tensor) -> bool:
     plain = type(x) is Tensor and x.is_cpu and weight.is_cpu and x.dtype == weight.dtype == torch.float32
+    plain = plain and not is_channels_last(x) and not is_channels_last(weight)
     return plain and x.numel() > 0 and not torch.is_grad_enabled() and not torch.is_autocast_enabled("cpu")
