@@ -15,6 +15,7 @@ from concurrent.futures import CancelledError, Future
 from typing import Any, NamedTuple, TypeVar
 
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -75,7 +76,7 @@ def one_thread_each() -> Iterator[None]:
 @contextlib.contextmanager
 def without_dispatch_modes() -> Iterator[None]:
     """For the package's own arithmetic, which a mode would only slow down."""
-    with torch._C._DisableTorchDispatch():
+    with _disable_current_modes() if torch._C._len_torch_dispatch_stack() else contextlib.nullcontext():
         yield
 
 

@@ -45,16 +45,17 @@ void run(const Layer& layer, const Batch& batch, const Tensor& like) {
   const int64_t blocks = (batch.vectors() + kernels.block_vectors - 1) / kernels.block_vectors;
   for_each_task(layer.stacks() * blocks, layer.scratch_size() * kernels.block_vectors * sizeof(float), like,
                 [&](int64_t task, void* scratch) {
-                  kernels.run_block(layer, batch, task / blocks, task % blocks * kernels.block_vectors, scratch);
+                  kernels.run_block(layer, batch, task / blocks, task % blocks * kernels.block_vectors,
+                                    scratch);
                 });
 }
 
-Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor input_offsets, Tensor position_offsets,
-                 Tensor per_volt, Tensor shift, int64_t noise_key, Tensor inputs, Tensor outputs, Tensor matrices,
-                 Tensor significances, Tensor decoders, Optional compensation_starts, Optional compensation_rows,
-                 Optional coefficients, Optional variances, Optional adcs, bool subtracts_first,
-                 double highest_code, Optional table, double table_limit, Optional mean_lines,
-                 Optional error_weights) {
+Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor input_offsets,
+                 Tensor position_offsets, Tensor per_volt, Tensor shift, int64_t noise_key, Tensor inputs,
+                 Tensor outputs, Tensor matrices, Tensor significances, Tensor decoders,
+                 Optional compensation_starts, Optional compensation_rows, Optional coefficients,
+                 Optional variances, Optional adcs, bool subtracts_first, double highest_code, Optional table,
+                 double table_limit, Optional mean_lines, Optional error_weights) {
   STD_TORCH_CHECK(result.dim() == 3 && inputs.dim() == 4 && outputs.dim() == 3 && inputs.numel() > 0 &&
                       outputs.numel() > 0 && significances.numel() > 0,
                   "result, inputs or outputs has the wrong shape");
@@ -64,7 +65,8 @@ Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor inpu
 #define XBAR_ITEMS(Item, tensor, count) items<Item>(tensor, count, #tensor)
   Layer layer{};
   layer.groups = inputs.size(0), layer.row_blocks = inputs.size(1), layer.col_blocks = inputs.size(2);
-  layer.rows = inputs.size(3), layer.width = outputs.size(2), layer.cols = layer.width * significances.numel();
+  layer.rows = inputs.size(3), layer.width = outputs.size(2);
+  layer.cols = layer.width * significances.numel();
   const int64_t tiles = layer.stacks() * layer.row_blocks, cells = tiles * layer.rows * layer.cols;
   const int64_t columns = tiles * layer.width, terms = coefficients ? coefficients->numel() : 0;
   layer.inputs = XBAR_ITEMS(int64_t, inputs, tiles * layer.rows);

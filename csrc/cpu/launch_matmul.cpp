@@ -25,9 +25,11 @@ Tensor matmul(Tensor left, Tensor right) {
   const int64_t blocks = (n + kernels.block_vectors - 1) / kernels.block_vectors;
   // Each task copies its columns of `right`, so rows are split only as far as the threads need.
   const int64_t wanted = (2 * int64_t(torch::stable::get_num_threads()) - 1) / (groups * blocks) + 1;
-  const int64_t rows = std::clamp<int64_t>((m + wanted - 1) / wanted, 1, kMatmulRows), bands = (m + rows - 1) / rows;
+  const int64_t rows = std::clamp<int64_t>((m + wanted - 1) / wanted, 1, kMatmulRows),
+                bands = (m + rows - 1) / rows;
   float* const out = static_cast<float*>(result.mutable_data_ptr());
-  const auto *a = static_cast<const float*>(left.const_data_ptr()), *b = static_cast<const float*>(right.const_data_ptr());
+  const auto *a = static_cast<const float*>(left.const_data_ptr()),
+             *b = static_cast<const float*>(right.const_data_ptr());
   const int64_t a_group = left.stride(0), b_group = right.stride(0);
   const Matmul all{a, b, out, m, n, left.size(2), left.stride(1), right.stride(1), right.stride(2)};
   for_each_task(groups * bands * blocks, (rows + kMatmulTerms) * kernels.block_vectors * sizeof(float), left,

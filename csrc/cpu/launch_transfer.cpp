@@ -30,18 +30,21 @@ std::tuple<Tensor, Tensor> transfer_as(const Tensor& conductance, const Solver<T
                          static_cast<T*>(matrix.mutable_data_ptr())};
   for_each_task(crossbars, Series<T>::preparation_size(shape) * sizeof(double), conductance,
                 [&](int64_t crossbar, void* scratch) {
-                  flags[crossbar * (1 + groups)] = solver.prepare_series(series, crossbar, static_cast<double*>(scratch));
+                  flags[crossbar * (1 + groups)] =
+                      solver.prepare_series(series, crossbar, static_cast<double*>(scratch));
                 });
   for_each_task(crossbars * groups, Series<T>::work_size(shape) * solver.width * sizeof(T), conductance,
                 [&](int64_t task, void* scratch) {
                   const int64_t crossbar = task / groups, group = task % groups;
                   bool* const own = flags + crossbar * (1 + groups);
-                  own[1 + group] = own[0] && solver.sum_series(series, crossbar, group * solver.width, scratch);
+                  own[1 + group] =
+                      own[0] && solver.sum_series(series, crossbar, group * solver.width, scratch);
                 });
   Tensor valid = torch::stable::new_empty(solved, {crossbars});
   for (int64_t crossbar = 0; crossbar < crossbars; ++crossbar) {
     const bool* const own = flags + crossbar * (1 + groups);
-    static_cast<bool*>(valid.mutable_data_ptr())[crossbar] = std::find(own, own + 1 + groups, false) == own + 1 + groups;
+    static_cast<bool*>(valid.mutable_data_ptr())[crossbar] =
+        std::find(own, own + 1 + groups, false) == own + 1 + groups;
   }
   return {matrix, valid};
 }
@@ -52,8 +55,9 @@ std::tuple<Tensor, Tensor> transfer(Tensor conductance, double r_wire, double r_
                       (type == ScalarType::Float || type == ScalarType::Double),
                   "conductance must be [crossbars, rows, cols] in float32 or float64");
   conductance = torch::stable::contiguous(conductance);
-  return type == ScalarType::Float ? transfer_as(conductance, choose_kernels().in_float, r_wire, r_in, r_out)
-                                   : transfer_as(conductance, choose_kernels().in_double, r_wire, r_in, r_out);
+  return type == ScalarType::Float
+             ? transfer_as(conductance, choose_kernels().in_float, r_wire, r_in, r_out)
+             : transfer_as(conductance, choose_kernels().in_double, r_wire, r_in, r_out);
 }
 
 }  // namespace

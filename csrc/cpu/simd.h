@@ -112,13 +112,16 @@ XBAR_INLINE Floats nearest(Floats x) {
 // For each lane, the first three of the four numbers that begin at its `index`.
 XBAR_INLINE void look_up(const float* table, const Ints& index, Floats (&columns)[3]) {
 #if defined(__AVX512F__)
-  for (int c = 0; c < 3; ++c) columns[c] = _mm512_mask_i32gather_ps(Floats{}, 0xFFFF, (__m512i)index, table + c, 4);
+  for (int c = 0; c < 3; ++c) {
+    columns[c] = _mm512_mask_i32gather_ps(Floats{}, 0xFFFF, (__m512i)index, table + c, 4);
+  }
 #elif defined(__AVX2__)
   // Loading whole entries and transposing them is several times faster than AVX2's gathers.
   __m256 entries[4];
   XBAR_UNROLL
   for (int k = 0; k < 4; ++k) entries[k] = _mm256_loadu2_m128(table + index[k + 4], table + index[k]);
-  const __m256 left = _mm256_unpacklo_ps(entries[0], entries[1]), right = _mm256_unpacklo_ps(entries[2], entries[3]);
+  const __m256 left = _mm256_unpacklo_ps(entries[0], entries[1]),
+               right = _mm256_unpacklo_ps(entries[2], entries[3]);
   columns[0] = _mm256_shuffle_ps(left, right, 0x44);
   columns[1] = _mm256_shuffle_ps(left, right, 0xEE);
   columns[2] = _mm256_shuffle_ps(_mm256_unpackhi_ps(entries[0], entries[1]),

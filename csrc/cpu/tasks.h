@@ -15,13 +15,16 @@ void for_each_task(int64_t tasks, int64_t bytes, const torch::stable::Tensor& li
   if (tasks == 0) return;
   const int64_t workers = std::min<int64_t>(torch::stable::get_num_threads(), tasks);
   const int64_t share = (bytes + 63) / 64 * 64;
-  torch::stable::Tensor scratch = torch::stable::new_empty(like, {workers, share}, torch::headeronly::ScalarType::Byte);
+  torch::stable::Tensor scratch =
+      torch::stable::new_empty(like, {workers, share}, torch::headeronly::ScalarType::Byte);
   char* const memory = static_cast<char*>(scratch.mutable_data_ptr());
   const int64_t step = std::max<int64_t>(tasks / (16 * workers), 1);
   std::atomic<int64_t> next{0};
   torch::stable::parallel_for(0, workers, 1, [&](int64_t worker, int64_t) {
     for (int64_t begin; (begin = next.fetch_add(step)) < tasks;) {
-      for (int64_t task = begin; task < std::min(begin + step, tasks); ++task) run(task, memory + worker * share);
+      for (int64_t task = begin; task < std::min(begin + step, tasks); ++task) {
+        run(task, memory + worker * share);
+      }
     }
   });
 }

@@ -33,7 +33,8 @@ XBAR_FUNCTION void evaluate_curves(const Layer& layer, const MeanLineRow* line, 
   for (int64_t k = 0; k < count; ++k) {
     const Floats x = across[k].row[r];
     // In this order NaN takes the table's end too.
-    const Floats root = smaller(Lanes<Floats>::sqrt(per_volt * Lanes<Floats>::abs(x)), kTableSteps - .001f - Floats{});
+    const Floats root =
+        smaller(Lanes<Floats>::sqrt(per_volt * Lanes<Floats>::abs(x)), kTableSteps - .001f - Floats{});
     const Floats place = float(kTableSteps) + if_above(x, 0, root, -root);
     const Ints below = __builtin_convertvector(place, Ints);
     fraction[k] = place - __builtin_convertvector(below, Floats);
@@ -69,7 +70,9 @@ XBAR_FUNCTION Block expand(const Layer& layer, int64_t tile, const Block* volts,
   RowSums sums[kBand];
   for (int64_t start = 0; start < rows; start += kChunkRows) {
     const int64_t count = smaller<int64_t>(kChunkRows, rows - start);
-    const auto matrix = [&](Term term) { return layer.matrices + (tile * kTerms + term) * cols * rows + start; };
+    const auto matrix = [&](Term term) {
+      return layer.matrices + (tile * kTerms + term) * cols * rows + start;
+    };
     multiply(matrix(kLinear), rows, cols, volts + start, count, start > 0, currents);
     multiply(matrix(kSlopeChange), rows, cols, volts + start, count, start > 0, change);
     for (int r = 0; r < kBand; ++r) {
@@ -83,9 +86,17 @@ XBAR_FUNCTION Block expand(const Layer& layer, int64_t tile, const Block* volts,
   for (int r = 0; r < kBand; ++r) {
     const RowSums& sum = sums[r];
     const Floats p = power.row[r], load = mean.row[r] * mean.row[r], square = sum.g * sum.g;
-    const Floats symptoms[kSymptoms] = {p,    p * Lanes<Floats>::abs(sum.gg - square), p * square,       sum.own,
-                                        load, load * load, sum.gx * sum.gx, sum.ggx * sum.ggx};
-    for (int s = 0; s < kSymptoms; ++s) error.row[r] += layer.error_weights[tile * kSymptoms + s] * symptoms[s];
+    const Floats symptoms[kSymptoms] = {p,
+                                        p * Lanes<Floats>::abs(sum.gg - square),
+                                        p * square,
+                                        sum.own,
+                                        load,
+                                        load * load,
+                                        sum.gx * sum.gx,
+                                        sum.ggx * sum.ggx};
+    for (int s = 0; s < kSymptoms; ++s) {
+      error.row[r] += layer.error_weights[tile * kSymptoms + s] * symptoms[s];
+    }
     error.row[r] = if_above(sum.largest, layer.table_limit, INFINITY - Floats{}, error.row[r]);
     slope.row[r] = sum.g;
   }

@@ -40,7 +40,7 @@ XBAR_INLINE Floats logarithm(Floats x) {
          s * (2 + q * (2.f / 3 + q * (2.f / 5 + q * (2.f / 7))));
 }
 
-// The Taylor series of the cosine (from power 0), or of the sine over its angle (from 1), up to a right angle.
+// The Taylor series of the cosine (from power 0), or of the sine over its angle (from 1), up to 90 degrees.
 template <int power>
 XBAR_INLINE Floats circle_series(Floats square) {
   if constexpr (power > 10) return 1 - Floats{};
@@ -59,7 +59,8 @@ XBAR_FUNCTION void draw_normals(uint64_t key, uint32_t first_vector, uint32_t st
   for (int r = 0; r < kBand; ++r) {
     const Floats uniform = 0x1p-31f * __builtin_convertvector((Ints)(first.row[r] >> 1 | 1), Floats);
     const Floats radius = Lanes<Floats>::sqrt(Lanes<Floats>::abs(2 * logarithm(uniform)));
-    const Floats angle = float(3.141592653589793 * 0x1p-32) * __builtin_convertvector((Ints)second.row[r], Floats);
+    const Floats angle =
+        float(3.141592653589793 * 0x1p-32) * __builtin_convertvector((Ints)second.row[r], Floats);
     const FloatBits side = first.row[r] << 31;  // the angle spans half of the circle
     draws[0].row[r] = (Floats)((FloatBits)(radius * circle_series<0>(angle * angle)) ^ side);
     draws[1].row[r] = radius * angle * circle_series<1>(angle * angle);

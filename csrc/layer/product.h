@@ -39,7 +39,9 @@ XBAR_FUNCTION void multiply(const float* matrix, int64_t stride, int64_t cols, c
   for (; cols - c > 4 || cols - c == 3; c += 3) {
     multiply_columns<3>(matrix + c * stride, stride, features, count, add, sums + c);
   }
-  for (; cols - c >= 2; c += 2) multiply_columns<2>(matrix + c * stride, stride, features, count, add, sums + c);
+  for (; cols - c >= 2; c += 2) {
+    multiply_columns<2>(matrix + c * stride, stride, features, count, add, sums + c);
+  }
   if (c < cols) multiply_columns<1>(matrix + c * stride, stride, features, count, add, sums + c);
 }
 
@@ -51,7 +53,9 @@ XBAR_FUNCTION void multiply_block(const Matmul& product, int64_t first, void* sc
   const Places source(first, count, 1, product.right_col, nowhere), target(first, count, 1, 1, nowhere);
   for (int64_t start = 0; start < product.k; start += kMatmulTerms) {
     const int64_t terms = smaller<int64_t>(kMatmulTerms, product.k - start);
-    for (int64_t k = 0; k < terms; ++k) source.load(product.right + (start + k) * product.right_row, features[k]);
+    for (int64_t k = 0; k < terms; ++k) {
+      source.load(product.right + (start + k) * product.right_row, features[k]);
+    }
     multiply(product.left + start, product.left_row, product.m, features, terms, start > 0, sums);
   }
   for (int64_t row = 0; row < product.m; ++row) target.store(product.result + row * product.n, sums[row]);

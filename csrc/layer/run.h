@@ -30,7 +30,9 @@ XBAR_INLINE void add_read_noise(const Layer& layer, int64_t tile, int64_t first_
   }
   Block draws[2];
   for (int64_t col = 0; col < cols; ++col) {
-    if (col % 2 == 0) draw_normals(layer.noise_key, uint32_t(first_vector), uint32_t(tile * cols + col), draws);
+    if (col % 2 == 0) {
+      draw_normals(layer.noise_key, uint32_t(first_vector), uint32_t(tile * cols + col), draws);
+    }
     work.currents[col] = work.currents[col] + Lanes<Block>::sqrt(work.variance[col]) * draws[col % 2];
   }
 }
@@ -56,12 +58,13 @@ XBAR_INLINE Block read_out(const Layer& layer, int64_t column, const Block* line
   const bool each_line = layer.adcs && !layer.subtracts_first;
   Block net{};
   for (int64_t line = 0; line < count; ++line) {
-    net = net + layer.significances[line] *
-                    (each_line ? convert(layer.adcs[column * count + line], layer.highest_code, lines[line], findings)
-                               : lines[line]);
+    net = net + layer.significances[line] * (each_line ? convert(layer.adcs[column * count + line],
+                                                                 layer.highest_code, lines[line], findings)
+                                                       : lines[line]);
   }
   if (!layer.adcs || each_line) return net;
-  return convert(layer.adcs[column], layer.highest_code, net - layer.decoders[column].reference * total, findings);
+  return convert(layer.adcs[column], layer.highest_code, net - layer.decoders[column].reference * total,
+                 findings);
 }
 
 XBAR_INLINE Block compensation(const Layer& layer, int64_t column, const Block* volts) {
@@ -76,7 +79,8 @@ XBAR_INLINE Block compensation(const Layer& layer, int64_t column, const Block* 
   return even + odd;
 }
 
-XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t stack, int64_t first, void* memory) {
+XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t stack, int64_t first,
+                             void* memory) {
   const Scratch work(memory, layer);
   const int64_t rows = layer.rows, cols = layer.cols, *const outputs = layer.outputs + stack * layer.width;
   const int count = int(smaller<int64_t>(kBlockVectors, batch.vectors() - first));
@@ -127,7 +131,8 @@ XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t sta
   Block per_volt;
   Places(first, count, batch.positions, 1, [](int64_t) { return 0; }).load(batch.per_volt, per_volt);
   for (int64_t w = 0; w < layer.width && outputs[w] >= 0; ++w) {
-    target.store(batch.result + outputs[w] * batch.positions, batch.shift[outputs[w]] + per_volt * work.outputs[w]);
+    target.store(batch.result + outputs[w] * batch.positions,
+                 batch.shift[outputs[w]] + per_volt * work.outputs[w]);
   }
   for (int kind = 0; kind < kFindings; ++kind) {
     float* const to = batch.findings + (kind * layer.stacks() + stack) * batch.vectors() + first;

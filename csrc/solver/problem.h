@@ -92,7 +92,9 @@ struct Series {
   }
   // Scratch memory: doubles for `prepare_series`, and lanes for `sum_series`.
   static XBAR_INLINE int64_t preparation_size(Shape shape) { return (shape.rows + 3) * shape.cols + 1; }
-  static XBAR_INLINE int64_t work_size(Shape shape) { return shape.plane() + shape.padded_rows() + 7 * shape.cols; }
+  static XBAR_INLINE int64_t work_size(Shape shape) {
+    return shape.plane() + shape.padded_rows() + 7 * shape.cols;
+  }
 };
 
 }  // namespace xbar

@@ -48,7 +48,8 @@ XBAR_FUNCTION bool prepare_series(const Series<T>& series, int64_t crossbar, dou
     const double per_volt = 1 / along[0], ohms = row + 1 < rows ? series.r_wire : series.r_out;
     for (int64_t col = 0; col < cols; ++col) {
       const double own = along[col + 1] * per_volt, before = along[col] * per_volt;
-      const double above = reach[row * cols + col] * flow[col], below = reach[(row + 1) * cols + col] * flow[col];
+      const double above = reach[row * cols + col] * flow[col],
+                   below = reach[(row + 1) * cols + col] * flow[col];
       const double inverse = 1 / (own * before * above * below);
       const int64_t k = shape.at(row + open, col);
       cell[k] = T(line[col] * own * above);
@@ -92,7 +93,8 @@ XBAR_FUNCTION void next_term(const Series<T>& series, int64_t crossbar, int64_t 
   for (int64_t col = 0; col < cols; ++col) work.term[col] = work.total[col] = Lane{};
   for (int64_t band = 0; band < shape.bands(); ++band) {
     const int64_t start = band * shape.band_cells();
-    const T *const cell = series.factor(crossbar, kCell) + start, *const word = series.factor(crossbar, kWordOhms) + start;
+    const T* const cell = series.factor(crossbar, kCell) + start;
+    const T* const word = series.factor(crossbar, kWordOhms) + start;
     const T* const bit = series.factor(crossbar, kBitOhms) + start;
     Lane* const passed = work.passed + start;
     Lane flow[kBand] = {}, lift[kBand] = {}, drawn[kBand] = {};
@@ -139,11 +141,15 @@ XBAR_FUNCTION bool sum_series(const Series<T>& series, int64_t crossbar, int64_t
   Monitor<T> monitors[width];
   bool done[width] = {};
   next_term<true>(series, crossbar, first_row, work);
-  for (int64_t col = 0; col < cols; ++col) work.sum[col] = work.once[col] = work.estimate[col] = work.term[col];
+  for (int64_t col = 0; col < cols; ++col) {
+    work.sum[col] = work.once[col] = work.estimate[col] = work.term[col];
+  }
 
   for (int terms = 1, running = count; running > 0; ++terms) {
     if (terms == most_terms) return false;
-    for (int64_t col = 0; col < cols; ++col) work.top[col] = work.total[col], work.previous[col] = work.term[col];
+    for (int64_t col = 0; col < cols; ++col) {
+      work.top[col] = work.total[col], work.previous[col] = work.term[col];
+    }
     next_term<false>(series, crossbar, first_row, work);
     const Lane tiny = T(sizeof(T) == 4 ? 1e-36 : 1e-300) - Lane{};
     Lane now{}, before = tiny, step{}, peak = tiny;
@@ -160,7 +166,8 @@ XBAR_FUNCTION bool sum_series(const Series<T>& series, int64_t crossbar, int64_t
     }
     for (int lane = 0; lane < count; ++lane) {
       // Extrapolation takes the slowest mode away, and the next is several times faster.
-      if (done[lane] || monitors[lane].judge(step[lane] / peak[lane], ratio[lane] / 4, most_terms) != Verdict::converged) {
+      if (done[lane] ||
+          monitors[lane].judge(step[lane] / peak[lane], ratio[lane] / 4, most_terms) != Verdict::converged) {
         continue;
       }
       done[lane] = true, --running;

@@ -1,6 +1,7 @@
 """The fused kernel and the expansion, against the chain and the solver."""
 
 import copy
+import weakref
 from unittest import mock
 
 import numpy as np
@@ -250,3 +251,12 @@ def test_every_way_to_differentiate_agrees_even_on_a_first_call(settings):
     assert_near(torch.func.grad(lambda x: fresh(x).sum())(x[0]), jacobian.sum(0))
     with forward_ad.dual_level(), torch.no_grad():
         assert_near(forward_ad.unpack_dual(chip(forward_ad.make_dual(x[0], push))).tangent, jacobian @ push)
+
+
+@pytest.mark.parametrize("hardware", [HW(adc_bits=8), HW.paper()])
+def test_a_deleted_chip_frees_its_path_at_once(hardware):
+    chip = copy.deepcopy(xb.convert(nn.Linear(8, 4), hardware))
+    chip(torch.rand(2, 8))
+    array = weakref.ref(chip.array)
+    del chip
+    assert array() is None

@@ -74,10 +74,7 @@ def repair(
     layers = list(crossbar_layers(chip).values())
     if calibration is None and any(layer.periphery.full_scale is not None for layer in layers):
         warnings.warn("this chip was calibrated, but is repaired without calibration data", stacklevel=2)
-    with (
-        reproducibly(layers[0].seed),
-        working_on(chip, inplace) as repaired,
-    ):
+    with reproducibly(layers[0].seed), working_on(chip, inplace) as repaired:
         jobs = {
             layer: Job(
                 layer.hardware,

@@ -65,10 +65,8 @@ class Sampler:
     def _shrink(self) -> None:
         keys, vectors = np.concatenate(self._keys), torch.cat(self._vectors, 1)
         best = keys.argsort()[: self._size]
-        self._keys, self._vectors = (
-            [keys[best]],
-            [vectors.gather(1, torch.from_numpy(best).expand(len(vectors), -1))],
-        )
+        self._keys = [keys[best]]
+        self._vectors = [vectors.gather(1, torch.from_numpy(best).expand(len(vectors), -1))]
         if len(best) == self._size:
             self._threshold = keys[best[-1]]
 

@@ -41,7 +41,8 @@ class Correlations:
         self.unit = 1.0 if 1e-6 < inputs.peak < 1e6 else inputs.peak
         self.vectors, count = vectors if self.unit == 1 else vectors / self.unit, vectors.shape[2]
         self.mean = self.vectors.mean(2, keepdim=True).double()
-        parts = slices(tiling.inputs, size := math.ceil(tiling.inputs / math.ceil(tiling.inputs / _BLOCK)))
+        size = math.ceil(tiling.inputs / math.ceil(tiling.inputs / _BLOCK))
+        parts = slices(tiling.inputs, size)
         moments = in_parallel(lambda rows: gram(self.vectors[:, rows]).div_(count), parts)
         power = torch.cat([moment.diagonal(dim1=1, dim2=2) for moment in moments], 1).double().mean(1)
         power = power.clamp(min=1e-12 * (inputs.peak / self.unit) ** 2)[:, None, None]
@@ -94,13 +95,14 @@ class OutputError:
         """Moves the goal toward the float network's [groups, outputs, n] outputs, which it overwrites."""
         x, count, mean_wanted = known.vectors, wanted.shape[2], wanted.mean(2, keepdim=True)
         size = _squares(wanted.sub_(mean_wanted))
-        missed, correction, taken = wanted, torch.zeros_like(self.goal), (self.goal, slice(None))
+        missed, correction, step, stepped = wanted, torch.zeros_like(self.goal), self.goal, slice(None)
         for rows, correlation, _ in self._blocks:
-            missed -= matmul(taken[0].mT.float(), x[:, taken[1]])
+            missed -= matmul(step.mT.float(), x[:, stepped])
             missed -= missed.mean(2, keepdim=True)
             deviation, covariance = self._deviation[:, rows], matmul(x[:, rows], missed.mT).double() / count
             step = correction[:, rows] = torch.linalg.solve(correlation, covariance / deviation) / deviation
-            taken = step, rows
+            stepped = rows
+        # What the last step leaves follows from its own equations, without another product.
         left = _squares(missed) - count * float((step * (covariance + known.ridge * step)).sum())
 
         # Inputs that explain nothing mean that the two networks took different paths, as detectors do.

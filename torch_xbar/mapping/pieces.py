@@ -91,9 +91,8 @@ class _Assembly:
                 if name not in self.fields:
                     self.fields[name] = self._room_for(name, values)
             if name == "shift":
-                self.fields[name].view(part.tiling.groups, -1)[:, piece.outputs] = values.view(
-                    part.tiling.groups, -1
-                )
+                groups = self._tiling.groups
+                self.fields[name].view(groups, -1)[:, piece.outputs] = values.view(groups, -1)
             elif name == "matrix":
                 self.fields[name][..., piece.outputs] = values
             elif values.dim():

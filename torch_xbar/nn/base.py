@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -227,7 +228,8 @@ class XbarLayer(Watching):
         return y
 
     def _chain(self) -> Chain:
-        return Chain(self.tiling, self.array, self.periphery, self._cache)
+        # The cache holds paths that hold the chain. A cycle would keep a deleted chip's memory.
+        return Chain(self.tiling, self.array, self.periphery, weakref.proxy(self._cache))
 
     def _check_float_weight(self) -> None:
         if not self._seal.holds(self.float_weight):

@@ -76,19 +76,15 @@ def fit_correction(
         return Correction(torch.zeros_like(ideal), left[:, 0], ones, 0 * ones)
 
     count, rows = voltages.shape[1:]
-    mean_volts = voltages.mean(1, keepdim=True, dtype=voltages.dtype if currents is None else torch.float64)
-    mean_volts = mean_volts.double() * constant
-    if (
-        currents is None
-    ):  # both sides of the equations then come from this matrix, so its rounding does no harm
+    mean_volts = voltages.mean(1, keepdim=True).double() * constant
+    if currents is None:
+        # Both sides of the equations come from this matrix, so its rounding does no harm.
         gram = products.gram(voltages.mT.float()) - count * mean_volts.mT * mean_volts
     else:
         centred = voltages - mean_volts
         gram = centred.mT @ centred
     # The ridge is as if there were extra samples: one small voltage on each row in turn.
-    power = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] / count + mean_volts.square().mean(
-        2, keepdim=True
-    )
+    power = (gram.diagonal(dim1=1, dim2=2)[:, None] / count + mean_volts.square()).mean(2, keepdim=True)
     nudges = (power * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9) * torch.eye(rows)
     gram += nudges.square()
     if currents is None:

@@ -34,7 +34,7 @@ class Trusted(NamedTuple):
         """There is none if most vectors would need the solver, or if the estimate cannot tell which."""
         array, parts = chain.array, chain.tiling.batches()
         conductance = array.checked_conductance().cpu()
-        signal = float(chain.matrix(torch.float64).square().mean())
+        tolerated = float(chain.matrix(torch.float64).square().mean()) * TOLERANCE**2 or 1e-300
         driven = chain.routed((chain.tiling.input_index >= 0)[..., None].double()).mT
         probes = _probes(chain.tiling.rows) * array.hardware.v_read
 
@@ -43,9 +43,7 @@ class Trusted(NamedTuple):
             currents, symptoms = expansion.like(volts.float(), part).currents(volts.float())
             missed = currents.mT - circuit_currents(conductance[part], volts.mT, array.hardware)
             missed = Encoding.of(array.hardware).net(missed) * chain.periphery.gain[part, None].cpu()
-            errors = (
-                missed.square().sum(2) / chain.tiling.widths[part, None] / (signal * TOLERANCE**2 or 1e-300)
-            )
+            errors = missed.square().sum(2) / chain.tiling.widths[part, None] / tolerated
             weights = _fit(symptoms.double(), errors)
             return weights, errors, (symptoms * weights[:, None]).sum(2), volts.square().sum(1)
 
@@ -71,10 +69,8 @@ def _probes(rows: int) -> Tensor:
     rng, shape, kind = stream(0, "probes"), (rows, _PROBES), np.arange(_PROBES)
     values = np.abs(rng.standard_normal(shape)) ** rng.uniform(-0.5, 2, _PROBES).clip(0)
     values *= rng.random(shape).argsort(0) < rows * rng.uniform(0.2, 1.2, _PROBES) ** 2
-    values[:, kind % 3 == 1] *= ((np.arange(rows)[:, None] / rows + rng.random(_PROBES)) % 1 < 0.5)[
-        :, kind % 3 == 1
-    ]
-    values[:, kind % 4 == 0] *= rng.choice([-1, 1], shape)[:, kind % 4 == 0]
+    one_half = (np.arange(rows)[:, None] / rows + rng.random(_PROBES)) % 1 < 0.5
+    values *= np.where(kind % 3 == 1, one_half, 1) * np.where(kind % 4 == 0, rng.choice([-1, 1], shape), 1)
     peaks = 2 ** (-8 * rng.random(_PROBES) ** 2)
     return torch.from_numpy(values * peaks / np.abs(values).max(0).clip(1e-9))
 
@@ -86,8 +82,6 @@ def _fit(symptoms: Tensor, errors: Tensor) -> Tensor:
     weights = (1 / (shares.nanmedian(1, keepdim=True).values * shares.shape[2])).nan_to_num(0, 0)
     for _ in range(_FIT_ROUNDS):  # the multiplicative update for the Itakura–Saito divergence
         ratio = (shares * weights).sum(2, keepdim=True)
-        weights = (
-            weights
-            * ((shares / ratio.square()).nansum(1) / (shares / ratio).nansum(1)).nan_to_num(0)[:, None]
-        )
+        factor = (shares / ratio.square()).nansum(1) / (shares / ratio).nansum(1)
+        weights = weights * factor.nan_to_num(0)[:, None]
     return weights[:, 0] * (1 / (shares * weights).sum(2)).nanmean(1, keepdim=True)
