@@ -15,6 +15,7 @@ from measure import random_circuit, report
 from torch import nn
 
 import torch_xbar as xb
+from torch_xbar import convert  # loads the package before any clock starts
 
 
 class Decoder(nn.Module):
@@ -43,7 +44,6 @@ MODELS = {
     "ResNet-18": (torchvision.models.resnet18, images(224), None),
     "ResNet-50": (torchvision.models.resnet50, images(224), 4),
     "VGG-11": (torchvision.models.vgg11, images(224), 4),
-    "VGG-11, in place": (torchvision.models.vgg11, images(224), 4),
     "GPT-2 small": (Decoder, lambda: torch.randint(50257, (8, 32)), 5),
 }
 
@@ -89,7 +89,7 @@ def grow(name: str) -> None:
     model, x = build().eval(), batch()
     model(x)
     before, started = peak_bytes(), time.perf_counter()
-    chip = xb.convert(model, defects=0.1, inplace=name.endswith("in place"))
+    chip = convert(model, defects=0.1)
     chip(x)
     seconds = time.perf_counter() - started
     print(json.dumps([sum(row.weights for row in xb.summary(chip).rows), seconds, before, peak_bytes()]))
@@ -101,7 +101,7 @@ def run_until_interrupted(work: str) -> None:
     try:
         print("started", flush=True)
         if work == "convert":
-            xb.convert(model, defects=0.1, progress=False)
+            convert(model, defects=0.1, progress=False)
         else:
             xb.solve(*circuit, xb.Hardware.paper(r_wire=25))
     except KeyboardInterrupt:
