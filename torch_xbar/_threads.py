@@ -15,7 +15,6 @@ from concurrent.futures import CancelledError, Future
 from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch.utils._python_dispatch import _disable_current_modes
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -76,7 +75,8 @@ def one_thread_each() -> Iterator[None]:
 @contextlib.contextmanager
 def without_dispatch_modes() -> Iterator[None]:
     """For the package's own arithmetic, which a mode would only slow down."""
-    with _disable_current_modes() if torch._C._len_torch_dispatch_stack() else contextlib.nullcontext():
+    # The modes stay on their stack, since inside a compiled model that is what keeps the compiler out.
+    with torch._C._DisableTorchDispatch():
         yield
 
 
