@@ -1,10 +1,12 @@
 """The solver against badcrossbar and ngspice, and its growth with size and threads."""
 
+import itertools
 import logging
 import re
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -62,6 +64,31 @@ def against_ngspice() -> None:
         f"{ours * 1e3:.2f} ms against {theirs:.1f} s",
     )
     report("  difference", difference(xb.solve(conductance, voltages, hardware)[0], currents), most=1e-6)
+
+
+def gradients() -> None:
+    print("  A backward pass to the cells and the volts, over a forward pass without gradients")
+    conductance, voltages = random_circuit(128, 128, 256)
+    volts = torch.linspace(-0.25, 0.25, 51)
+    table = xb.IVTable(volts, torch.tensor([[2e-6], [8e-5]]) * (volts / 0.25).sinh() * 0.25)
+    cells = {"ohmic": xb.Ohmic(), "sinh": xb.Sinh(0.25), "TaOx": xb.TaOx(), "table": table}
+    for dtype, (name, cell), gate in itertools.product(
+        (torch.float32, torch.float64), cells.items(), (None, xb.Transistor())
+    ):
+        hardware = xb.Hardware(memristor=cell, transistor=gate)
+        label = f"128×128, {str(dtype)[6:]}, {name}{' with a transistor' * bool(gate)}"
+        solve = partial(xb.solve, hardware=hardware)
+        _backward_over_forward(f"{label}, 64 vectors", solve, conductance.to(dtype), voltages[:64].to(dtype))
+        if hardware.linear:
+            _backward_over_forward(f"{label}, transfer matrix", xb.transfer_matrix, conductance.to(dtype))
+
+
+def _backward_over_forward(label: str, function: Callable[..., torch.Tensor], *inputs: torch.Tensor) -> None:
+    leaves = [values.clone().requires_grad_() for values in inputs]
+    result = function(*leaves)
+    backward = partial(torch.autograd.grad, result, leaves, torch.randn_like(result), retain_graph=True)
+    forward_time, backward_time = best_times(partial(function, *inputs), backward, rounds=15)
+    report(label, backward_time / forward_time, f"{backward_time * 1e3:.1f} ms", most=3)
 
 
 def scaling() -> None:

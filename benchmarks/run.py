@@ -19,6 +19,7 @@ PARTS = {
     "peers": lambda data: circuits.peers(),
     "devices": lambda data: devices.against_aihwkit(),
     "scaling": lambda data: circuits.scaling(),
+    "gradients": lambda data: circuits.gradients(),
     "inference": networks.inference,
     "fidelity": networks.fidelity,
     "conversion": networks.conversion,

@@ -54,7 +54,9 @@ __all__ = [
     "sweep",
     "sweep_vmm",
     "to_spice",
+    "trainable",
     "transfer_matrix",
+    "tune",
 ]
 _FOLDERS = ("analysis", "chip", "circuit", "defects", "mapping", "nn", "studies")
 

@@ -10,6 +10,8 @@ from .chip.convert import convert
 from .chip.export import export
 from .chip.replacing import register_layer
 from .chip.storage import load, save
+from .chip.training import trainable
+from .chip.tuning import tune
 from .circuit.cells import Ohmic, Sinh, TaOx, Transistor
 from .circuit.drift import PowerDrift, Relaxation
 from .circuit.errors import ConvergenceError

@@ -17,9 +17,12 @@ struct Stop {
 template <class T>
 struct Solver {
   int width;  // input vectors solved by one call
-  bool (*solve)(const Problem<T>&, int64_t crossbar, int64_t first_vector, void* workspace, Stop&);
-  bool (*prepare_series)(const Series<T>&, int64_t crossbar, double* scratch);
+  // `part` is a group of that many vectors, or one of the problem's parts if it wants gradients.
+  bool (*solve)(const Problem<T>&, int64_t crossbar, int64_t part, void* workspace, Stop&);
+  double (*prepare_series)(const Series<T>&, int64_t crossbar, double* scratch);
   bool (*sum_series)(const Series<T>&, int64_t crossbar, int64_t first_row, void* scratch);
+  void (*differentiate_series)(const Series<T>&, int64_t crossbar, int64_t first_row, double ratio,
+                               const T* upstream, T* gradient, void* scratch);
 };
 
 struct Kernels {

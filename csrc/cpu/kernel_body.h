@@ -5,21 +5,30 @@
 #include "simd.h"
 // The lane types must be complete before the algorithms that use them.
 #include "../layer/run.h"
-#include "../solver/series.h"
-#include "../solver/solve.h"
+#include "../solver/adjoint.h"
+#include "../solver/series_adjoint.h"
 
 namespace xbar {
 inline namespace XBAR_TARGET {
 
 template <class T>
-bool solve_simd(const Problem<T>& problem, int64_t crossbar, int64_t first_vector, void* workspace,
-                Stop& stop) {
+bool solve_simd(const Problem<T>& problem, int64_t crossbar, int64_t part, void* workspace, Stop& stop) {
+  using Lane = Simd<T>;
+  Lane* const memory = static_cast<Lane*>(workspace);
+  T* const scalars = static_cast<T*>(workspace);
   bool converged = false;
   with_cell<T>(problem.circuit, [&](const auto& cell) {
-    converged = solve_vectors<Simd<T>>(problem, crossbar, first_vector, cell,
-                                       static_cast<Simd<T>*>(workspace), static_cast<T*>(workspace), stop);
+    converged = problem.gradients.of_currents
+                    ? differentiate_part<Lane>(problem, crossbar, part, cell, memory, scalars, stop)
+                    : solve_vectors<Lane>(problem, crossbar, part * Lanes<Lane>::width, cell, memory, scalars, stop);
   });
   return converged;
+}
+
+template <class T>
+Solver<T> solver_in() {
+  return {Lanes<Simd<T>>::width, solve_simd<T>, prepare_series<T>, sum_series<Simd<T>, T>,
+          differentiate_series<Simd<T>, T>};
 }
 
 }  // namespace XBAR_TARGET
@@ -28,12 +37,7 @@ bool solve_simd(const Problem<T>& problem, int64_t crossbar, int64_t first_vecto
 #define XBAR_NAME(name) XBAR_QUOTED(name)
 
 Kernels XBAR_KERNELS() {
-  return {XBAR_NAME(XBAR_TARGET),
-          {Lanes<Floats>::width, solve_simd<float>, prepare_series<float>, sum_series<Floats, float>},
-          {Lanes<Doubles>::width, solve_simd<double>, prepare_series<double>, sum_series<Doubles, double>},
-          kBlockVectors,
-          run_block,
-          multiply_block};
+  return {XBAR_NAME(XBAR_TARGET), solver_in<float>(), solver_in<double>(), kBlockVectors, run_block, multiply_block};
 }
 
 }  // namespace xbar

@@ -40,10 +40,11 @@ struct Cpu {
     factor(problem);
     const Solver<T> kernel = choose_solver<T>();
     const int64_t groups = (problem.vectors + kernel.width - 1) / kernel.width;
-    const int64_t tasks = problem.crossbars * groups;
+    const int64_t parts = problem.gradients.of_currents ? std::min(problem.gradients.parts, groups) : groups;
+    const int64_t tasks = problem.crossbars * parts;
     const int64_t workers = std::min<int64_t>(torch::stable::get_num_threads(), tasks);
     // Torch aligns an allocation to 64 bytes; each worker's share stays aligned too.
-    const int64_t share = (problem.shape.workspace_size() * kernel.width + 15) / 16 * 16;
+    const int64_t share = (problem.workspace_size() * kernel.width + 15) / 16 * 16;
     Tensor workspace = torch::stable::new_empty(like, {workers, share});
     T* const memory = static_cast<T*>(workspace.mutable_data_ptr());
 
@@ -55,8 +56,7 @@ struct Cpu {
       for (int64_t begin; (begin = next.fetch_add(batch)) < tasks;) {
         const int64_t end = std::min(begin + batch, tasks);
         for (int64_t task = begin; task < end; ++task) {
-          const bool converged = kernel.solve(problem, task / groups, task % groups * kernel.width,
-                                              memory + worker * share, interrupt);
+          const bool converged = kernel.solve(problem, task / parts, task % parts, memory + worker * share, interrupt);
           // Float64 is the last resort, so its first failure decides the whole call.
           if (!converged && sizeof(T) == 8) interrupt.stop();
         }
@@ -70,6 +70,9 @@ struct Cpu {
 
 }  // namespace
 
-STABLE_TORCH_LIBRARY_IMPL(torch_xbar, CPU, m) { m.impl("solve", TORCH_BOX(&solve<Cpu>)); }
+STABLE_TORCH_LIBRARY_IMPL(torch_xbar, CPU, m) {
+  m.impl("solve", TORCH_BOX(&solve<Cpu>));
+  m.impl("adjoint", TORCH_BOX(&adjoint<Cpu>));
+}
 
 }  // namespace xbar

@@ -35,6 +35,22 @@ struct SimdLanes {
   static constexpr bool single = sizeof(T) == 4;
 
   static XBAR_INLINE T get(Lane x, int lane) { return x[lane]; }
+  static XBAR_INLINE void set(Lane& x, int lane, T value) { x[lane] = value; }
+
+  // By halves, which the compiler keeps in vector registers.
+  template <int bytes = kVectorBytes, class Part>
+  static XBAR_INLINE T sum(Part x) {
+    if constexpr (bytes == 16) {
+      if constexpr (single) return (x[0] + x[2]) + (x[1] + x[3]);
+      else return x[0] + x[1];
+    } else {
+      typedef T Half __attribute__((vector_size(bytes / 2)));
+      Half low, high;
+      __builtin_memcpy(&low, &x, bytes / 2);
+      __builtin_memcpy(&high, reinterpret_cast<const char*>(&x) + bytes / 2, bytes / 2);
+      return sum<bytes / 2>(low + high);
+    }
+  }
 
   static XBAR_INLINE Lane load(const T* from, int count) {
     Lane x{};

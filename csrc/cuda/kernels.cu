@@ -24,6 +24,11 @@ __global__ void solver_kernel(Problem<T> problem, CellType cell, T* workspace, i
   solver_thread(problem, cell, workspace, threads, thread_index());
 }
 
+template <class T, class CellType>
+__global__ void adjoint_kernel(Problem<T> problem, CellType cell, T* workspace, int64_t threads) {
+  adjoint_thread(problem, cell, workspace, threads, thread_index());
+}
+
 }  // namespace
 
 template <class T>
@@ -38,7 +43,11 @@ const char* queue_solve(const Problem<T>& problem, T* workspace, int64_t threads
   with_cell<T>(problem.circuit, [&](auto cell) {
     word_line_kernel<<<word_blocks, kBlockThreads, 0, queue>>>(problem, cell);
     bit_line_kernel<<<bit_blocks, kBlockThreads, 0, queue>>>(problem);
-    solver_kernel<<<solver_blocks, kBlockThreads, 0, queue>>>(problem, cell, workspace, threads);
+    if (problem.gradients.of_currents) {
+      adjoint_kernel<<<solver_blocks, kBlockThreads, 0, queue>>>(problem, cell, workspace, threads);
+    } else {
+      solver_kernel<<<solver_blocks, kBlockThreads, 0, queue>>>(problem, cell, workspace, threads);
+    }
   });
   status = cudaGetLastError();
   return status == cudaSuccess ? nullptr : cudaGetErrorString(status);

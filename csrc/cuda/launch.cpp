@@ -19,7 +19,7 @@ struct Cuda {
     TORCH_ERROR_CODE_CHECK(aoti_torch_get_current_cuda_stream(device, &stream));
     const int64_t threads = solver_threads(problem, kWorkspaceBytes);
     // Torch's allocator orders reuse by stream, so freeing this before the kernel ends is safe.
-    Tensor workspace = torch::stable::new_empty(like, {problem.shape.workspace_size(), threads});
+    Tensor workspace = torch::stable::new_empty(like, {problem.workspace_size(), threads});
     const char* failure =
         queue_solve(problem, static_cast<T*>(workspace.mutable_data_ptr()), threads, device, stream);
     STD_TORCH_CHECK(!failure, "the crossbar solver's CUDA kernel did not launch: ", failure);
@@ -28,6 +28,9 @@ struct Cuda {
 
 }  // namespace
 
-STABLE_TORCH_LIBRARY_IMPL(torch_xbar, CUDA, m) { m.impl("solve", TORCH_BOX(&solve<Cuda>)); }
+STABLE_TORCH_LIBRARY_IMPL(torch_xbar, CUDA, m) {
+  m.impl("solve", TORCH_BOX(&solve<Cuda>));
+  m.impl("adjoint", TORCH_BOX(&adjoint<Cuda>));
+}
 
 }  // namespace xbar

@@ -2,7 +2,7 @@
 // run it on the host.
 #pragma once
 
-#include "../solver/solve.h"
+#include "../solver/adjoint.h"
 
 namespace xbar {
 
@@ -24,11 +24,12 @@ struct NeverStop {
 
 XBAR_INLINE int64_t blocks_for(int64_t threads) { return (threads + kBlockThreads - 1) / kBlockThreads; }
 
-// As many solver threads as there are vectors, or as fit in `budget` bytes of workspace.
+// As many solver threads as there are vectors or parts, or as fit in `budget` bytes of workspace.
 template <class T>
 XBAR_INLINE int64_t solver_threads(const Problem<T>& problem, int64_t budget) {
-  const int64_t affordable = budget / (problem.shape.workspace_size() * int64_t(sizeof(T)));
-  return larger<int64_t>(1, smaller(affordable, problem.crossbars * problem.vectors));
+  const int64_t affordable = budget / (problem.workspace_size() * int64_t(sizeof(T)));
+  const int64_t each = problem.gradients.of_currents ? problem.gradients.parts : problem.vectors;
+  return larger<int64_t>(1, smaller(affordable, problem.crossbars * each));
 }
 
 template <class T, class CellType>
@@ -43,7 +44,7 @@ XBAR_INLINE void bit_line_thread(const Problem<T>& problem, int64_t thread) {
   if (thread < problem.crossbars * lines) factor_bit_line(problem, thread / lines, thread % lines);
 }
 
-// `workspace` is [shape.workspace_size(), threads].
+// `workspace` is [problem.workspace_size(), threads].
 template <class T, class CellType>
 XBAR_INLINE void solver_thread(const Problem<T>& problem, const CellType& cell, T* workspace, int64_t threads,
                                int64_t thread) {
@@ -52,6 +53,18 @@ XBAR_INLINE void solver_thread(const Problem<T>& problem, const CellType& cell, 
   NeverStop stop;
   for (int64_t task = thread; task < problem.crossbars * problem.vectors; task += threads) {
     solve_vectors<T>(problem, task / problem.vectors, task % problem.vectors, cell, memory, memory, stop);
+  }
+}
+
+template <class T, class CellType>
+XBAR_INLINE void adjoint_thread(const Problem<T>& problem, const CellType& cell, T* workspace, int64_t threads,
+                                int64_t thread) {
+  if (thread >= threads) return;
+  const Interleaved<T> memory{workspace + thread, threads};
+  const int64_t parts = problem.gradients.parts;
+  NeverStop stop;
+  for (int64_t task = thread; task < problem.crossbars * parts; task += threads) {
+    differentiate_part<T>(problem, task / parts, task % parts, cell, memory, memory, stop);
   }
 }
 

@@ -15,6 +15,12 @@ struct Weights {
   double linear, bend;
 };
 
+// The derivatives of a memristor's current by its voltage and by its conductance.
+template <class Lane>
+struct Tangent {
+  Lane siemens, volts;
+};
+
 // The share of v_read at which a curve is linearised. A steep curve is taken lower down, or `linear`
 // and the excess would cancel for small inputs and lose their digits.
 constexpr double kTypicalInput = 1.0 / 3;
@@ -29,7 +35,10 @@ struct Ohmic {
   XBAR_INLINE Lane excess(Lane) const {
     return Lane{};
   }
-  XBAR_INLINE double excess_slope(double) const { return 0; }
+  template <class Lane>
+  XBAR_INLINE Tangent<Lane> tangent(T conductance, T, Lane v) const {
+    return {conductance - Lane{}, v};
+  }
 };
 
 template <class T>
@@ -69,7 +78,12 @@ struct Sinh {
     const Lane size = T(0.5) * rising - T(0.5) / rising;
     return if_above(v * v, quick_reach, if_above(v, T(0), size, T(0) - size) - chord * v, quick_excess(v));
   }
-  XBAR_INLINE double excess_slope(double v) const { return per_volt * ::cosh(v * per_volt) - chord; }
+  template <class Lane>
+  XBAR_INLINE Tangent<Lane> tangent(T, T bend, Lane v) const {
+    const Lane rising = two_to_the(T(per_volt / kLn2) * Lanes<Lane>::abs(v));
+    const Lane cosh = T(0.5) * rising + T(0.5) / rising;
+    return {(bend * per_volt) * cosh, T(bend_per_siemens) * (chord * v + excess(v))};
+  }
 };
 
 template <class T>
@@ -93,9 +107,12 @@ struct TaOx {
   XBAR_INLINE Lane excess(Lane v) const {
     return v * (-chord + two_to_the(octaves * Lanes<Lane>::sqrt(Lanes<Lane>::abs(v))));
   }
-  XBAR_INLINE double excess_slope(double v) const {
-    const double exponent = octaves * kLn2 * ::sqrt(::fabs(v));
-    return ::exp(exponent) * (1 + exponent / 2) - chord;
+  template <class Lane>
+  XBAR_INLINE Tangent<Lane> tangent(T conductance, T bend, Lane v) const {
+    const T per_siemens = conductance == 0 ? 0 : T(1 / (g_m - g_floor));
+    const T metallic = (conductance - T(g_floor)) * per_siemens * T(g_m);
+    const Lane exponent = octaves * Lanes<Lane>::sqrt(Lanes<Lane>::abs(v)), rising = two_to_the(exponent);
+    return {metallic + bend * rising * (1 + T(kLn2 / 2) * exponent), per_siemens * v * (T(g_m) - T(a) * rising)};
   }
 };
 
@@ -122,31 +139,44 @@ struct Tabulated {
     return {lower[1] + share * (double(upper[1]) - lower[1]), state + share};
   }
 
-  struct Step {
-    T start, rise, fraction;  // amperes at its end nearer zero volts, and up to the other
+  struct Position {
+    int start, end;  // where a state keeps the step's end nearer zero volts, and the other
+    T fraction;
   };
   // Counting outward from zero keeps the digits of small voltages.
-  XBAR_INLINE Step step_at(T place, T v) const {
-    const int state = int(smaller(place, T(states - 2))), outward = v < 0 ? -1 : 1;
-    const T share = place - T(state), distance = v * T(outward) * per_volt;
+  XBAR_INLINE Position position(T v) const {
+    const int outward = v < 0 ? -1 : 1;
+    const T distance = v * T(outward) * per_volt;
     const int step = int(smaller(distance, T(steps - 1)));  // NaN takes the last
-    const T* const lower = values + state * stride + 2 + steps + outward * step;
-    const T start = lower[0] + share * (lower[stride] - lower[0]);
-    const T end = lower[outward] + share * (lower[stride + outward] - lower[outward]);
-    return {start, end - start, distance - T(step)};
+    return {2 + steps + outward * step, 2 + steps + outward * (step + 1), distance - T(step)};
   }
   template <class Lane>
   XBAR_INLINE Lane excess(T place, Lane v) const {
     if constexpr (Lanes<Lane>::width == 1) {
-      const Step step = step_at(place, v);
-      return step.start + step.fraction * step.rise;
+      const int state = int(smaller(place, T(states - 2)));
+      const T *const lower = values + state * stride, *const upper = lower + stride;
+      const Position at = position(v);
+      const T start = lower[at.start] + (place - T(state)) * (upper[at.start] - lower[at.start]);
+      const T end = lower[at.end] + (place - T(state)) * (upper[at.end] - lower[at.end]);
+      return start + at.fraction * (end - start);
     } else {
       for (int lane = 0; lane < Lanes<Lane>::width; ++lane) v[lane] = excess<T>(place, v[lane]);
       return v;
     }
   }
-  XBAR_INLINE double excess_slope(double place, double v) const {
-    return step_at(T(place), T(v)).rise * (v < 0 ? -per_volt : per_volt);
+  template <class Lane>
+  XBAR_INLINE Tangent<Lane> tangent(T, T place, Lane v) const {
+    const int state = int(smaller(place, T(states - 2)));
+    const T *const lower = values + state * stride, *const upper = lower + stride;
+    const T share = place - T(state), steeper = upper[1] - lower[1];
+    Lane slope{}, apart{};
+    for (int lane = 0; lane < Lanes<Lane>::width; ++lane) {
+      const Position at = position(Lanes<Lane>::get(v, lane));
+      const T start = upper[at.start] - lower[at.start], end = upper[at.end] - lower[at.end];
+      Lanes<Lane>::set(slope, lane, (lower[at.end] - lower[at.start] + share * (end - start)) * T(at.end - at.start));
+      Lanes<Lane>::set(apart, lane, start + at.fraction * (end - start));
+    }
+    return {(lower[1] + share * steeper) + per_volt * slope, (steeper * v + apart) * (1 / (upper[0] - lower[0]))};
   }
 };
 
@@ -162,7 +192,10 @@ struct Channel {
     return gain * effective * (larger(drive, Lane{}) - T(0.5) * effective);
   }
   // The current's derivative with respect to the terminal that is at `potential`, in magnitude.
-  XBAR_INLINE double slope_at(double potential) const { return gain * larger(overdrive - potential, 0.0); }
+  template <class Lane>
+  XBAR_INLINE Lane slope_at(Lane potential) const {
+    return gain * larger(overdrive - potential, Lane{});
+  }
 };
 
 template <class T, class Memristor, bool with_channel>
@@ -180,14 +213,10 @@ struct Cell {
         on(channel.gain * channel.overdrive),
         on_ohms(gated ? 1 / on : 0) {}
 
-  // The memristor's amperes beyond its `linear` weight, and their derivative.
+  // The memristor's amperes beyond its `linear` weight.
   XBAR_INLINE double remainder(double bend, double v) const {
     if constexpr (tabulated) return memristor.excess(bend, v);
     else return bend * memristor.excess(v);
-  }
-  XBAR_INLINE double remainder_slope(double bend, double v) const {
-    if constexpr (tabulated) return memristor.excess_slope(bend, v);
-    else return bend * memristor.excess_slope(v);
   }
 };
 

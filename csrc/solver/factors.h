@@ -19,8 +19,7 @@ XBAR_INLINE void factor_word_line(const Problem<T>& problem, const CellType& cel
   const int64_t row = padded_row - shape.open_rows();
   double load = 0, total = 0;
   for (int64_t col = shape.cols - 1; col >= 0; --col) {
-    const Weights weights = cell.memristor.weights(
-        row < 0 ? 0 : problem.conductance[(crossbar * shape.rows + row) * shape.cols + col]);
+    const Weights weights = cell.memristor.weights(problem.cell(crossbar, row, col));
     const int64_t k = shape.at(padded_row, col);
     double slope = weights.linear;
     if constexpr (CellType::bends) problem.factor(crossbar, kBend)[k] = T(weights.bend);

@@ -20,6 +20,8 @@ struct Lanes {
   using Scalar = Lane;
   static constexpr int width = 1;
   static XBAR_INLINE Scalar get(Lane x, int) { return x; }
+  static XBAR_INLINE void set(Lane& x, int, Scalar value) { x = value; }
+  static XBAR_INLINE Scalar sum(Lane x) { return x; }
   static XBAR_INLINE Lane load(const Scalar* from, int) { return *from; }
   static XBAR_INLINE Lane abs(Lane x) { return x < 0 ? -x : x; }
   static XBAR_INLINE Lane sqrt(Lane x) {

@@ -10,6 +10,7 @@ inline namespace XBAR_TARGET {
 struct OperatingPoint {
   double current;                // amperes
   double word_slope, bit_slope;  // siemens seen from each terminal
+  double channel;                // volts across the transistor
 };
 
 // Solves one cell that has `across` volts on it and its bit line at `bit` volts.
@@ -20,8 +21,8 @@ XBAR_FUNCTION OperatingPoint operate(const CellType& cell, double conductance, d
   for (int step = 0;; ++step) {
     const double v = across - channel;
     const double current = weights.linear * v + cell.remainder(weights.bend, v);
-    const double slope = weights.linear + cell.remainder_slope(weights.bend, v);
-    if (!CellType::gated || slope == 0) return {current, slope, slope};
+    const double slope = cell.memristor.tangent(conductance, weights.bend, v).siemens;
+    if (!CellType::gated || slope == 0) return {current, slope, slope, channel};
 
     // Newton on the inner node, kept inside a shrinking bracket.
     const double drain = cell.channel.slope_at(bit + channel);
@@ -29,7 +30,7 @@ XBAR_FUNCTION OperatingPoint operate(const CellType& cell, double conductance, d
     const double move = surplus / (slope + drain);
     if (::fabs(move) <= 1e-13 * ::fabs(across) || step == 200) {
       const double share = slope / (slope + drain);
-      return {current - share * surplus, share * drain, share * cell.channel.slope_at(bit)};
+      return {current - share * surplus, share * drain, share * cell.channel.slope_at(bit), channel};
     }
     (surplus > 0 ? low : high) = channel;
     const double next = channel + move;
@@ -87,8 +88,7 @@ struct NewtonSweep {
       const int64_t row = word_line ? line : node, col = word_line ? length - 1 - node : line;
       const int64_t k = at(row, col);
       const OperatingPoint point =
-          operate(cell, problem.conductance[(crossbar * shape.rows + row) * shape.cols + col],
-                  drive(row) - work.word[k] - work.bit[k], work.bit[k]);
+          operate(cell, problem.cell(crossbar, row, col), drive(row) - work.word[k] - work.bit[k], work.bit[k]);
       const double slope = word_line ? point.word_slope : point.bit_slope;
       const double r = node + 1 < length ? r_wire : r_end;
       const double pass = 1 / (1 + r * (load + slope));

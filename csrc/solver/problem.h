@@ -71,6 +71,15 @@ struct Shape {
   }
 };
 
+// What a solve is given and writes besides, to differentiate a loss; see adjoint.h.
+template <class T>
+struct Gradients {
+  const T* of_currents;  // [crossbars, cols, vectors], or null if none are wanted
+  T* of_conductance;     // [crossbars, parts, rows, cols], each part summed over its own vectors
+  T* of_voltages;        // [crossbars, rows, vectors]
+  int64_t parts;
+};
+
 template <class T>
 struct Problem {
   Circuit circuit;
@@ -82,16 +91,27 @@ struct Problem {
   T* currents;           // [crossbars, cols, vectors]
   int32_t* sweeps;       // [crossbars, vectors]; stays 0 where the solve did not converge
   T* nodes;              // [crossbars, vectors, 3, rows, cols], or null
+  Gradients<T> gradients = {};
+
+  // Lanes of scratch memory. The adjoint of nonlinear cells needs four more planes.
+  XBAR_INLINE int64_t workspace_size() const {
+    const bool linear = circuit.curve == Curve::ohmic && !circuit.transistor;
+    return gradients.of_currents && !linear ? 2 * shape.workspace_size() + shape.plane() : shape.workspace_size();
+  }
 
   XBAR_INLINE T* factor(int64_t crossbar, Factor which) const {
     return factors + crossbar * shape.factor_size() + which * shape.plane();
+  }
+  // A cell's siemens. The open rows have negative numbers.
+  XBAR_INLINE T cell(int64_t crossbar, int64_t row, int64_t col) const {
+    return row < 0 ? 0 : conductance[(crossbar * shape.rows + row) * shape.cols + col];
   }
   // Each padded row's total slope, in siemens.
   XBAR_INLINE T* row_loads(int64_t crossbar) const { return factor(crossbar, kFactors); }
 };
 
 // The same for the transfer matrices of ohmic cells; see series.h.
-enum SeriesFactor : int { kCell, kWordOhms, kBitOhms, kSeriesFactors };
+enum SeriesFactor : int { kCell, kWordOhms, kBitOhms, kWordReach, kBitReach, kSeriesFactors };
 
 template <class T>
 struct Series {
@@ -109,6 +129,7 @@ struct Series {
   static XBAR_INLINE int64_t work_size(Shape shape) {
     return shape.plane() + shape.padded_rows() + 7 * shape.cols;
   }
+  static XBAR_INLINE int64_t adjoint_size(Shape shape) { return work_size(shape) + shape.plane(); }
 };
 
 }  // namespace xbar

@@ -11,16 +11,18 @@
 namespace xbar {
 inline namespace XBAR_TARGET {
 
-// Fills a crossbar's factors. Returns false if its lines lose too much voltage for the series.
+// Fills a crossbar's factors, and returns a bound on the ratio of its terms. That is 1 if its lines lose too
+// much voltage for the series.
 template <class T>
-XBAR_FUNCTION bool prepare_series(const Series<T>& series, int64_t crossbar, double* reach) {
+XBAR_FUNCTION double prepare_series(const Series<T>& series, int64_t crossbar, double* reach) {
   const Shape shape = series.shape;
   const Wires wires = series.wires;
   const int64_t rows = shape.rows, cols = shape.cols, open = shape.open_rows();
   const T* const conductance = series.conductance + crossbar * rows * cols;
   T *const cell = series.factor(crossbar, kCell), *const word = series.factor(crossbar, kWordOhms);
-  T* const bit = series.factor(crossbar, kBitOhms);
-  for (int64_t k = 0; k < shape.band_cells(); ++k) cell[k] = word[k] = bit[k] = 0;
+  T *const bit = series.factor(crossbar, kBitOhms), *const word_reach = series.factor(crossbar, kWordReach);
+  T* const bit_reach = series.factor(crossbar, kBitReach);
+  for (int64_t k = 0; k < shape.band_cells(); ++k) cell[k] = word[k] = bit[k] = word_reach[k] = bit_reach[k] = 0;
 
   // Each line starts with one volt at its open end; the volts at its held end then scale it.
   double *const along = reach + (rows + 1) * cols, *const flow = along + cols + 1;
@@ -56,11 +58,21 @@ XBAR_FUNCTION bool prepare_series(const Series<T>& series, int64_t crossbar, dou
       cell[k] = T(line[col] * own * above);
       word[k] = T((col ? wires.r_word : wires.r_in) * above * below * inverse);
       bit[k] = T(ohms * own * before * inverse);
+      word_reach[k] = T(own), bit_reach[k] = T(above);
     }
   }
   // The rise is a difference of two sums, which loses the square of the loss in digits.
-  const double most_loss = sizeof(T) == 4 ? 4 : 100;
-  return word_loss < most_loss && bit_loss < most_loss && (1 - 1 / word_loss) * (1 - 1 / bit_loss) < 0.2;
+  const double most_loss = sizeof(T) == 4 ? 4 : 100, ratio = (1 - 1 / word_loss) * (1 - 1 / bit_loss);
+  return word_loss < most_loss && bit_loss < most_loss && ratio < 0.2 ? ratio : 1;
+}
+
+// One volt in the lane whose number is `lane`, if there is one.
+template <class Lane>
+XBAR_INLINE Lane unit_in(int64_t lane) {
+  using T = typename Lanes<Lane>::Scalar;
+  constexpr T numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  const Lane apart = T(lane) - Lanes<Lane>::load(numbers, Lanes<Lane>::width);
+  return if_above(apart * apart, T(0.5), Lane{}, 1 - Lane{});
 }
 
 template <class Lane>
@@ -89,8 +101,6 @@ XBAR_FUNCTION void next_term(const Series<T>& series, int64_t crossbar, int64_t 
                              const SeriesWork<Lane> work) {
   const Shape shape = series.shape;
   const int64_t cols = shape.cols;
-  constexpr T numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-  const Lane lane_numbers = Lanes<Lane>::load(numbers, Lanes<Lane>::width);
   for (int64_t col = 0; col < cols; ++col) work.term[col] = work.total[col] = Lane{};
   for (int64_t band = 0; band < shape.bands(); ++band) {
     const int64_t start = band * shape.band_cells();
@@ -100,10 +110,7 @@ XBAR_FUNCTION void next_term(const Series<T>& series, int64_t crossbar, int64_t 
     Lane* const passed = work.passed + start;
     Lane flow[kBand] = {}, lift[kBand] = {}, drawn[kBand] = {};
     if constexpr (first) {
-      for (int r = 0; r < kBand; ++r) {
-        const Lane apart = T(band * kBand + r - shape.open_rows() - first_row) - lane_numbers;
-        lift[r] = if_above(apart * apart, T(0.5), Lane{}, 1 - Lane{});
-      }
+      for (int r = 0; r < kBand; ++r) lift[r] = unit_in<Lane>(band * kBand + r - shape.open_rows() - first_row);
     } else {
       for (int64_t col = 0; col < cols; ++col) {
         XBAR_UNROLL

@@ -57,7 +57,28 @@ XBAR_FUNCTION bool solve_by_newton(const Problem<double>& problem, int64_t cross
   return false;
 }
 
-// `memory` holds shape.workspace_size() lanes; `scalar_memory` is the same, seen as single numbers.
+// Puts the nodes that Newton's sweeps `found` into one lane, as the fast sweeps would have left them.
+template <class Lane, class CellType, class Span, class ScalarSpan>
+XBAR_FUNCTION void adopt(const Problem<double>& problem, int64_t crossbar, const CellType& cell,
+                         const Workspace<ScalarSpan> found, const Workspace<Span> work, int lane) {
+  const Shape shape = problem.shape;
+  for (int64_t row = -shape.open_rows(); row < shape.rows; ++row) {
+    const double drive = Lanes<Lane>::get(work.drive[row + shape.open_rows()], lane);
+    for (int64_t col = 0; col < shape.cols; ++col) {
+      const int64_t k = shape.at(row + shape.open_rows(), col);
+      Lanes<Lane>::set(work.word[k], lane, found.word[k]);
+      Lanes<Lane>::set(work.bit[k], lane, found.bit[k]);
+      if constexpr (CellType::gated) {
+        const double across = drive - found.word[k] - found.bit[k];
+        const double channel = operate(cell, problem.cell(crossbar, row, col), across, found.bit[k]).channel;
+        Lanes<Lane>::set(work.channel[k], lane, channel - problem.factor(crossbar, kChannelShare)[k] * across);
+      }
+    }
+  }
+}
+
+// `memory` holds shape.workspace_size() lanes, and `scalar_memory` as many single numbers. They may be the
+// same, unless gradients are wanted: then every lane's nodes are left in `memory`.
 // `stop()` is asked before each sweep. Returns whether every vector converged.
 template <class Lane, class T, class CellType, class Span, class ScalarSpan, class Stop>
 XBAR_INLINE bool solve_vectors(const Problem<T>& problem, int64_t crossbar, int64_t first_vector,
@@ -75,12 +96,14 @@ XBAR_INLINE bool solve_vectors(const Problem<T>& problem, int64_t crossbar, int6
   }
 
   // Relaxing costs a third more a sweep, so it starts where it saves more. Only the relaxed pass
-  // keeps a linear cell's word-line drops, which the node report needs.
+  // keeps a linear cell's word-line drops.
+  const bool keeps_nodes = problem.nodes || problem.gradients.of_currents;
   const double plain_ratio = coupling(problem, crossbar);
-  const bool relax = plain_ratio > 0.1 || problem.nodes;
+  const bool relax = plain_ratio > 0.1 || (keeps_nodes && CellType::linear);
   const double omega = best_relaxation(plain_ratio), expected = relax ? omega - 1 : plain_ratio;
   const double patience = (CellType::linear ? 2000 : 10) / (1 - expected);
 
+  const T* const bit_pass = problem.factor(crossbar, kBitPass);
   Monitor<T> monitors[width];
   Verdict verdicts[width] = {};
   for (int sweep = 1, running = count; running > 0; ++sweep) {
@@ -89,7 +112,7 @@ XBAR_INLINE bool solve_vectors(const Problem<T>& problem, int64_t crossbar, int6
         sweep == 1 ? eliminate<Pass::first, Lane>(problem, crossbar, cell, work, T(1))
         : relax    ? eliminate<Pass::relaxed, Lane>(problem, crossbar, cell, work, T(omega))
                    : eliminate<Pass::plain, Lane>(problem, crossbar, cell, work, T(1));
-    if (problem.nodes) substitute<Lane>(problem, crossbar, work.bit);
+    if (keeps_nodes) substitute<Lane>(shape, bit_pass, work.bit);
     const Lane step = movement.relative(shape.cols);
     for (int lane = 0; lane < count; ++lane) {
       if (verdicts[lane] != Verdict::running) continue;
@@ -99,15 +122,19 @@ XBAR_INLINE bool solve_vectors(const Problem<T>& problem, int64_t crossbar, int6
         report<Lane>(problem, crossbar, first_vector + lane, cell, work, lane, sweep);
       }
     }
-    if (running > 0 && !problem.nodes) substitute<Lane>(problem, crossbar, work.bit);
+    if (running > 0 && !keeps_nodes) substitute<Lane>(shape, bit_pass, work.bit);
   }
 
   for (int lane = 0; lane < count; ++lane) {
     if (verdicts[lane] == Verdict::converged) continue;
     if constexpr (sizeof(T) == 8 && !CellType::linear) {
-      if (solve_by_newton(problem, crossbar, first_vector + lane, cell, scalar_memory, stop)) continue;
+      if (!solve_by_newton(problem, crossbar, first_vector + lane, cell, scalar_memory, stop)) return false;
+      if (problem.gradients.of_currents) {
+        adopt<Lane>(problem, crossbar, cell, Workspace<ScalarSpan>(scalar_memory, shape), work, lane);
+      }
+    } else {
+      return false;
     }
-    return false;
   }
   return true;
 }

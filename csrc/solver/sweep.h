@@ -156,10 +156,9 @@ XBAR_FUNCTION Movement<Lane> eliminate(const Problem<T>& problem, int64_t crossb
 }
 
 // Turns the increments that `eliminate` left in `work.bit` into voltages, from ground upward.
-template <class Lane, class T, class Span>
-XBAR_FUNCTION void substitute(const Problem<T>& problem, int64_t crossbar, const Span bit) {
-  const int64_t band_cells = problem.shape.band_cells(), cells = problem.shape.bands() * band_cells;
-  const T* const bit_pass = problem.factor(crossbar, kBitPass);
+template <class Lane, class FactorSpan, class Span>
+XBAR_FUNCTION void substitute(const Shape shape, const FactorSpan bit_pass, const Span bit) {
+  const int64_t band_cells = shape.band_cells(), cells = shape.bands() * band_cells;
   for (int64_t j = 0; j < band_cells; j += kBand) bit[cells + j] = Lane{};
   for (int64_t k = cells - kBand; k >= 0; k -= kBand) {
     Lane below = bit[k + band_cells];

@@ -158,18 +158,6 @@ def test_leading_dimensions_broadcast():
     assert not xb.solve(conductance, voltages * 0, HW.paper()).any()
 
 
-@pytest.mark.parametrize(("name", "limit"), [("ohmic", 1e-6), ("sinh", 0.02), ("paper", 0.03)])
-def test_gradient_against_finite_differences(name, limit):
-    conductance, voltages = random_circuit(12, 5, vectors=1)
-    gradient = torch.autograd.functional.jacobian(
-        lambda v: xb.solve(conductance, v, CELLS[name]), voltages[0]
-    )
-    above, below = (
-        xb.solve(conductance, voltages + step * torch.eye(12), CELLS[name]) for step in (2**-12, -(2**-12))
-    )
-    assert error(gradient.T, (above - below) * 2**11) < limit
-
-
 @pytest.mark.parametrize(("dtype", "with_nodes"), [(torch.float32, False), (torch.float64, True)])
 def test_operator_passes_opcheck(dtype, with_nodes):
     conductance, voltages = (x.to(dtype) for x in random_circuit(6, 4))
@@ -221,7 +209,6 @@ def test_a_signal_ends_a_long_solve():
         (torch.ones(3, 2) * torch.nan, torch.ones(1, 3), None, "conductance contains NaN"),
         (torch.ones(3, 2), torch.ones(1, 3) * torch.inf, None, "voltages contains NaN"),
         (torch.full((3, 2), 1e-8), torch.ones(1, 3), HW.paper(), "between"),
-        (torch.ones(3, 2, requires_grad=True), torch.ones(1, 3), None, "detach"),
         (torch.ones(1).expand(3000, 3000), torch.ones(1, 3000), None, "beyond the limit"),
     ],
 )

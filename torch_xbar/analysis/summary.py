@@ -38,6 +38,7 @@ class LayerSummary:
         vectors_per_sample, read_power: With data, its reads for each sample and the watts of a mean read.
         path: How it is computed: "fold", "fused", "expansion", "chain" or "solver".
         sent_to_solver: With data, the share of its vectors that the expansion was not trusted with.
+        tuned_steps: For how many steps `tune` has trained it.
     """
 
     name: str
@@ -57,6 +58,7 @@ class LayerSummary:
     read_power: float | None = None
     path: str | None = None
     sent_to_solver: float | None = None
+    tuned_steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,8 @@ class Summary(Table[LayerSummary]):
     def _notes(self) -> list[str]:
         methods = ", ".join(dict.fromkeys(row.mitigation for row in self.rows))
         notes = [f"Mitigation {methods}: compensation adds {self.digital_share:.1%} digital multiply-adds."]
+        if steps := max(row.tuned_steps for row in self.rows):
+            notes.append(f"Tuned for {steps:,} steps, so the crossbars hold retrained weights.")
         notes.append("MACs and ADC reads are for one input vector of each layer.")
         if self.rows[0].read_power is not None:
             totals = (self._operations(field) for field in ("weights", "digital_macs", "adc_conversions"))
@@ -226,6 +230,7 @@ def _summarise(name: str, layer: XbarLayer, activity: Activity | None) -> LayerS
         adc_conversions=columns * readout.adcs_per_weight,
         calibrated=layer.periphery.full_scale is not None,
         path=layer.path(),
+        tuned_steps=layer.tuned_steps,
         **({} if activity is None else activity._asdict()),
     )
 

@@ -135,6 +135,11 @@ def repair(
     layers = list(crossbar_layers(chip).values())
     if calibration is None and any(layer.periphery.full_scale is not None for layer in layers):
         warnings.warn("this chip was calibrated, but is repaired without calibration data", stacklevel=2)
+    if any(layer.tuned_steps for layer in layers):
+        warnings.warn(
+            "repair maps the float weights again, which undoes this chip's tuning; tune the result",
+            stacklevel=2,
+        )
     with reproducibly(layers[0].seed), working_on(chip, inplace) as repaired:
         jobs = {
             layer: Job(

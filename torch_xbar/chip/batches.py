@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
-from torch.utils.data import DataLoader, Dataset, default_collate
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset, default_collate
 
 from .._checks import integer
 from .._devices import callers_default_device
@@ -63,6 +63,8 @@ class Batch(NamedTuple):
 class Batches:
     """Reads a tensor, a tuple of them, a list of batches, a Dataset or a DataLoader, for one model.
 
+    With `shuffle`, samples that are cut into batches here, and batches in a list, come in a random order.
+
     Attributes:
         count: How many batches there are, if that is known.
         full_batches: How many are known to hold `batch_size` samples each, along their first dimension.
@@ -76,10 +78,13 @@ class Batches:
         *,
         labels: LabelPlace = None,
         needs_labels: bool = False,
+        shuffle: torch.Generator | None = None,
     ) -> None:
         batch_size = integer("batch_size", batch_size, low=1)
         self._form = BatchForm(model, labels, needs_labels)
         source: Any = data
+        if shuffle is not None:
+            data = source = self._shuffled(data, shuffle, needs_labels or labels is not None)
         if isinstance(data, Tensor | np.ndarray):
             source = torch.as_tensor(data).split(batch_size) if data.ndim > 1 else [torch.as_tensor(data)]
         elif isinstance(data, Mapping | Batch | PackedSequence):
@@ -123,13 +128,31 @@ class Batches:
 
     def _read(self) -> Iterator[Batch]:
         empty = True
-        for item in self._source:
-            batch = item if isinstance(item, Batch) else Batch(*self._form.split(item))
+        for batch in map(self._batch, self._source):
             if not isinstance(batch.inputs, Tensor) or batch.inputs.numel():
                 empty = False
                 yield batch
         if empty:
             raise ValueError("the data holds no samples")
+
+    def _shuffled(self, data: Any, generator: torch.Generator, labelled: bool) -> Any:
+        def order(count: int) -> list[int]:
+            return torch.randperm(count, generator=generator, device="cpu").tolist()
+
+        if isinstance(data, Tensor | np.ndarray) and data.ndim > 1:
+            data = TensorDataset(torch.as_tensor(data))
+        elif isinstance(data, list | tuple) and not isinstance(data, Batch | PackedSequence):
+            if not self._is_one_batch(data, labelled):
+                return [self._batch(data[index]) for index in order(len(data))]
+            if all(map(is_array, data)):
+                data = TensorDataset(*map(torch.as_tensor, data))
+        can_index = (
+            isinstance(data, Dataset) and isinstance(data, Sized) and not isinstance(data, IterableDataset)
+        )
+        return Subset(data, order(len(data))) if can_index else data
+
+    def _batch(self, item: Any) -> Batch:
+        return item if isinstance(item, Batch) else Batch(*self._form.split(item))
 
     def _is_one_batch(self, parts: Sequence[Any], labelled: bool) -> bool:
         """Whether these are the inputs and labels of all the samples, rather than batches."""

@@ -31,9 +31,9 @@ class Sampler:
     If at least so many `like_calls` are to come, it does not gather vectors that they would only displace.
     """
 
-    def __init__(self, layer: XbarLayer, seed: int, like_calls: int = 0) -> None:
+    def __init__(self, layer: XbarLayer, seed: int, like_calls: int = 0, most: int = SAMPLE_VECTORS) -> None:
         groups, inputs, _ = layer.geometry.matrix_shape
-        self._size = min(SAMPLE_VECTORS, max(256, SAMPLE_VALUES // (groups * inputs)))
+        self._size = min(most, max(256, SAMPLE_VALUES // (groups * inputs)))
         self._rng = stream(seed, layer.name, "calibration")
         self._keys: list[np.ndarray] = []
         self._vectors: list[Tensor] = []

@@ -1,8 +1,6 @@
 """The one call."""
 
 import contextlib
-import dataclasses
-import functools
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,9 +9,9 @@ from torch import nn
 
 from .._checks import number, share
 from .._seeds import seed_or_draw
-from ..circuit.hardware import Hardware, or_default
-from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
-from ..mapping.stuck import LayerDefects, as_layer_defects, faults_of, is_measured, read_if_file
+from ..circuit.hardware import Hardware
+from ..mapping.mitigation import DEFAULT, Mitigation
+from ..mapping.stuck import LayerDefects, read_if_file
 from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.job import Job
 from .batches import CALIBRATION_BATCH, Batches, Data
@@ -21,8 +19,9 @@ from .copying import check_model, copy_model
 from .fidelity import behaviour, warn_if_unlike
 from .placing import place_layers
 from .programming import program
+from .recipes import recipes
 from .reproducible import reproducibly
-from .selection import Selector, as_selectors, per_layer
+from .selection import Selector, as_selectors
 from .snapshot import working_on
 
 
@@ -46,7 +45,7 @@ def convert(
     such as "layer3.*" to values. The most specific key wins; layers under no key get the default.
 
     Args:
-        model: Any module, or a single layer. It is left untouched, unless `inplace`.
+        model: Any module, a single layer, or a `trainable` one. It is left untouched, unless `inplace`.
         hardware: The crossbars. None is `Hardware()`.
         defects: A rate such as 0.1 or "10%", a `Defects`, or measured maps: a `DefectMap`, one for each
             tile (as a list, or a dict by tile number), or a file or folder that `read_defects` opens.
@@ -100,20 +99,5 @@ def _jobs(
     for alias, module in chip.named_modules(remove_duplicate=False):
         if isinstance(module, XbarLayer):
             names[module.name].append(alias)
-    hardwares = per_layer("hardware", hardware, None, names)
-    mitigations = per_layer("mitigation", mitigation, DEFAULT, names)
-    defect_specs = per_layer("defects", defects, 0.0, names)
-    if len(layers) > 1 and is_measured(defects):
-        raise ValueError(
-            f"a defect map describes one layer, but this model has {len(layers)}; "
-            f"name the layer, as in defects={{{next(iter(layers))!r}: ...}}"
-        )
-
-    jobs = {}
-    for name, layer in layers.items():
-        own_hardware, methods = or_default(hardwares[name]), as_mitigation(mitigations[name])
-        methods = methods if budget is None else dataclasses.replace(methods, budget=budget)
-        spec = as_layer_defects(defect_specs[name])
-        faults = functools.partial(faults_of, spec, hardware=own_hardware, seed=seed, name=name)
-        jobs[layer] = Job(own_hardware, methods, seed, faults)
-    return jobs
+    own = recipes(names, hardware, defects, mitigation, budget, default=DEFAULT)
+    return {layer: own[name].job(name, seed) for name, layer in layers.items()}

@@ -13,6 +13,8 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
+from .intercepting import release
+
 HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 # Hooks by which torch recomputes a weight. They belong to their module, not to the user.
 WEIGHT_HOOKS = (BasePruningMethod, SpectralNorm, WeightNorm)
@@ -26,7 +28,10 @@ def check_model(model: nn.Module) -> None:
 
 
 def copy_model(model: nn.Module) -> nn.Module:
-    """A deep copy in eval mode, whose hooks still report to the user's own objects."""
+    """A deep copy in eval mode, whose hooks still report to the user's own objects.
+
+    That of a `trainable` model is a plain one.
+    """
     check_model(model)
     modules = {id(module): module for module in model.modules()}
     memo: dict[int, Any] = {}
@@ -40,6 +45,7 @@ def copy_model(model: nn.Module) -> nn.Module:
             if id(hook) not in modules and not isinstance(hook, WEIGHT_HOOKS):
                 memo[id(hook)] = hook
     duplicate = copy.deepcopy(model, memo)
+    release(duplicate)
 
     # Functions are not copied, so one that closes over `self` would go on using the float model.
     copies = {key: memo[key] for key in modules if key in memo}

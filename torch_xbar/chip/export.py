@@ -66,9 +66,10 @@ def _format(layer: XbarLayer) -> int:
 def fitted_to_simulated_cells(layer: XbarLayer) -> bool:
     """Whether its digital terms make up for the very write errors that were drawn, by reading them back."""
     hardware, calibrated = layer.hardware, layer.periphery.full_scale is not None
-    return bool(hardware.write_noise) and fits_digital_terms(
+    reads_back = layer.tuned_steps > 0 or fits_digital_terms(
         hardware, layer.mitigation, calibrated=calibrated
     )
+    return bool(hardware.write_noise) and reads_back
 
 
 def _describe(layer: XbarLayer) -> dict[str, Any]:
@@ -78,6 +79,7 @@ def _describe(layer: XbarLayer) -> dict[str, Any]:
         "geometry": dataclasses.asdict(layer.geometry),
         "hardware": layer.hardware.to_dict(),
         "mitigation": str(layer.mitigation),
+        "tuned_steps": layer.tuned_steps,
         "fitted_to_simulated_cells": fitted_to_simulated_cells(layer),
         "full_scale": None if periphery.full_scale is None else float(periphery.full_scale),
         "signed": None if periphery.signed is None else bool(periphery.signed),

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..nn.physical import Physical
 from ..nn.sources import SourceTable
 from .copying import check_model, copy_model
+from .intercepting import release
 
 
 class Snapshot:
@@ -102,6 +103,7 @@ def working_on(model: nn.Module, inplace: bool, *, overwrites: bool = False) -> 
     # Some layers rewrite their weights as the mode changes, so only their own `train` can take that back.
     snapshot = Snapshot(model.eval().modules(), (*model.parameters(), *model.buffers()) if overwrites else ())
     try:
+        release(model)
         yield model
     except BaseException:
         snapshot.restore()

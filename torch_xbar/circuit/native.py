@@ -1,4 +1,4 @@
-"""Loads the compiled solver and calls its operator."""
+"""Loads the compiled solver and calls its operators."""
 
 import dataclasses
 import functools
@@ -6,11 +6,13 @@ import importlib
 import importlib.util
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._devices import has_float64
 from .._threads import idle_threads
 from .cells import MEMRISTORS
 from .errors import ConvergenceError
@@ -28,6 +30,8 @@ except ImportError as error:
 
 # Cells times rows in one call of the series, which does not hear Ctrl-C.
 _SERIES_WORK = 1 << 27
+# The adjoint's tasks on a CPU, and the cells that all their sums may hold.
+_CPU_TASKS, _PART_CELLS = 32, 1 << 25
 _failed_to_launch: set[torch.device] = set()
 
 
@@ -52,9 +56,29 @@ def _result_shapes(
     )
 
 
+@torch.library.register_fake("torch_xbar::adjoint")
+def _gradient_shapes(conductance: Tensor, voltages: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    (crossbars, rows, cols), vectors, parts = conductance.shape, voltages.shape[2], rest[-1]
+    return (
+        voltages.new_empty(crossbars, parts, rows, cols),
+        voltages.new_empty(crossbars, rows, vectors),
+        voltages.new_empty(crossbars, vectors, dtype=torch.int32),
+    )
+
+
 @torch.library.register_fake("torch_xbar::transfer")
 def _transfer_shapes(conductance: Tensor, wires: list[float]) -> tuple[Tensor, Tensor]:
     return torch.empty_like(conductance), conductance.new_empty(len(conductance), dtype=torch.bool)
+
+
+@torch.library.register_fake("torch_xbar::transfer_adjoint")
+def _transfer_gradient_shapes(
+    conductance: Tensor, wires: list[float], upstream: Tensor, parts: int
+) -> tuple[Tensor, Tensor]:
+    crossbars, rows, cols = conductance.shape
+    return conductance.new_empty(crossbars, parts, rows, cols), conductance.new_empty(
+        crossbars, dtype=torch.bool
+    )
 
 
 def load_cuda_library() -> None:
@@ -111,15 +135,44 @@ def run(
 
     Returns [crossbars, cols, vectors] amperes, and the nodes that `csrc/schema.cpp` describes.
     """
-    device = voltages.device
     conductance, voltages = conductance.detach(), voltages.detach()
+    currents, sweeps, nodes = _call("solve", conductance, voltages, hardware, with_nodes)
+    for crossbar in _unsolved(sweeps, conductance, voltages, hardware):
+        failed = sweeps[crossbar] == 0
+        again = voltages[crossbar][:, failed.to(voltages.device)]
+        exact, _ = run(_in_float64(conductance[crossbar]), _in_float64(again), hardware)
+        currents[crossbar][:, failed] = exact[0].to(currents)
+    return currents.to(voltages.device), nodes.to(voltages.device)
+
+
+def run_adjoint(
+    conductance: Tensor, voltages: Tensor, upstream: Tensor, hardware: Hardware
+) -> tuple[Tensor, Tensor]:
+    """A loss's gradients by `run`'s siemens and volts, from the `upstream` one by its amperes."""
+    conductance, voltages, upstream = conductance.detach(), voltages.detach(), upstream.detach()
+    parts = _parts(conductance, voltages.shape[2])
+    by_part, by_volts, sweeps = _call("adjoint", conductance, voltages, hardware, upstream, parts)
+    by_siemens = by_part.sum(1)
+    for crossbar in _unsolved(sweeps, conductance, voltages, hardware):
+        cells, volts, own = (_in_float64(each[crossbar]) for each in (conductance, voltages, upstream))
+        by_siemens[crossbar], by_volts[crossbar] = (
+            each[0] for each in run_adjoint(cells, volts, own, hardware)
+        )
+    return by_siemens.to(voltages.device), by_volts.to(voltages.device)
+
+
+def _call(
+    operator: str, conductance: Tensor, voltages: Tensor, hardware: Hardware, *rest: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Runs an operator on the inputs' device, or else on the CPU."""
+    device = voltages.device
     if device in _failed_to_launch or not has_kernel(device.type):
         conductance, voltages = conductance.cpu(), voltages.cpu()
+        rest = tuple(each.cpu() if isinstance(each, Tensor) else each for each in rest)
     try:
         with idle_threads():
-            currents, sweeps, nodes = torch.ops.torch_xbar.solve(
-                conductance, voltages, *circuit_arguments(hardware, voltages), with_nodes
-            )
+            circuit = circuit_arguments(hardware, voltages)
+            return getattr(torch.ops.torch_xbar, operator)(conductance, voltages, *circuit, *rest)
     except RuntimeError as error:
         if voltages.is_cpu or not (cause := re.search(r"did not launch: (.*)", str(error))):
             raise
@@ -129,30 +182,66 @@ def run(
             "Reinstall on this machine, with an nvcc that is no newer than its driver.",
             stacklevel=2,
         )
-        return run(conductance, voltages, hardware, with_nodes=with_nodes)
-    if not sweeps.all():
-        if voltages.dtype == torch.float64:
-            raise _failure(conductance, voltages, hardware)
-        for crossbar in (sweeps == 0).any(1).nonzero()[:, 0].tolist():
-            failed = sweeps[crossbar] == 0
-            again = voltages[crossbar][:, failed].double()
-            exact, _ = run(conductance[crossbar, None].double(), again[None], hardware)
-            currents[crossbar][:, failed] = exact[0].float()
-    return currents.to(device), nodes.to(device)
+        return _call(operator, conductance, voltages, hardware, *rest)
+
+
+def _unsolved(sweeps: Tensor, conductance: Tensor, voltages: Tensor, hardware: Hardware) -> list[int]:
+    """The crossbars to redo in float64. Raises if that is what failed."""
+    if sweeps.all():
+        return []
+    if voltages.dtype == torch.float64:
+        raise _failure(conductance, voltages, hardware)
+    return (sweeps == 0).any(1).nonzero()[:, 0].tolist()
+
+
+def _in_float64(tensor: Tensor) -> Tensor:
+    """One crossbar's tensor as a batch, on a device that has that type."""
+    return (tensor if has_float64(tensor.device) else tensor.cpu())[None].double()
 
 
 def transfer_by_series(conductance: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
     """Transfer matrices of [crossbars, rows, cols] ohmic cells, and the numbers of those left for `run`."""
-    crossbars, rows, cols = conductance.shape
-    if not conductance.is_cpu or rows * rows * cols > _SERIES_WORK:
-        return conductance.new_empty(conductance.shape), torch.arange(crossbars, device=conductance.device)
+    return _by_series(lambda cells: torch.ops.torch_xbar.transfer(cells, wires(hardware)), conductance)
+
+
+def transfer_adjoint(conductance: Tensor, upstream: Tensor, hardware: Hardware) -> Tensor:
+    """A loss's gradient by ohmic cells, from the `upstream` one by their transfer matrices."""
+
+    def differentiate(cells: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        parts = _parts(cells, cells.shape[1] // 4)
+        by_part, valid = torch.ops.torch_xbar.transfer_adjoint(cells, wires(hardware), own, parts)
+        return by_part.sum(1), valid
+
+    gradient, left = _by_series(differentiate, conductance.detach(), upstream.detach())
+    if len(left):
+        drive = unit_vectors(conductance[left])
+        gradient[left], _ = run_adjoint(conductance[left], drive, upstream[left].mT, hardware)
+    return gradient
+
+
+def unit_vectors(conductance: Tensor) -> Tensor:
+    """[crossbars, rows, rows], one volt on each row in turn."""
+    crossbars, rows, _ = conductance.shape
+    return torch.eye(rows, dtype=conductance.dtype, device=conductance.device).expand(crossbars, -1, -1)
+
+
+def _by_series(operator: Callable[..., tuple[Tensor, Tensor]], *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    """Its result for [crossbars, rows, cols] tensors, and the numbers of the crossbars that it left."""
+    crossbars, rows, cols = tensors[0].shape
+    if not tensors[0].is_cpu or rows * rows * cols > _SERIES_WORK:
+        return tensors[0].new_empty(tensors[0].shape), torch.arange(crossbars, device=tensors[0].device)
     with idle_threads():
-        parts = [
-            torch.ops.torch_xbar.transfer(part, wires(hardware))
-            for part in conductance.split(_SERIES_WORK // (rows * rows * cols))
-        ]
-    matrices, solved = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-    return matrices, (~solved).nonzero()[:, 0]
+        parts = list(map(operator, *(each.split(_SERIES_WORK // (rows * rows * cols)) for each in tensors)))
+    result, valid = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+    return result, (~valid).nonzero()[:, 0]
+
+
+def _parts(conductance: Tensor, vectors: int) -> int:
+    """Each part of a gradient has its own sum. Their number ignores the threads, so the last bits do too."""
+    wanted = (
+        min(-(-vectors // 4), -(-_CPU_TASKS // max(1, len(conductance)))) if conductance.is_cpu else vectors
+    )
+    return max(1, min(wanted, _PART_CELLS // max(1, conductance.numel())))
 
 
 def _failure(conductance: Tensor, voltages: Tensor, hardware: Hardware) -> Exception:

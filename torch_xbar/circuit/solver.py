@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._devices import has_float64
-from .._gradients import is_differentiated
 from . import native
+from .adjoint import transfer_with_gradient, with_exact_gradient
 from .hardware import Hardware, mirrored, or_default
 from .iv_table import IVTable
 from .linearise import linear_hardware, secant
@@ -43,8 +43,8 @@ def solve(conductance: Tensor, voltages: Tensor, hardware: Hardware | None = Non
         voltages: [..., batch, rows] volts, or one [rows] vector. Leading dimensions broadcast.
 
     Returns:
-        [..., batch, cols] amperes, in float64 if either input is, else in float32. Gradients reach
-        `voltages`: exactly for linear cells, and through the linearised circuit otherwise.
+        [..., batch, cols] amperes, in float64 if either input is, else in float32. Exact gradients
+        reach both inputs.
     """
     hardware = or_default(hardware)
     conductance, voltages = checked_circuit(conductance, voltages, hardware)
@@ -54,15 +54,11 @@ def solve(conductance: Tensor, voltages: Tensor, hardware: Hardware | None = Non
         # Past this many vectors it is cheaper to solve for the unit vectors and multiply.
         if hardware.linear and voltages.shape[-2] > min(conductance.shape[-2:]):
             return voltages @ linear_response(conductance, hardware)
-        currents = circuit_currents(conductance, voltages, hardware)
-        if is_differentiated(voltages):
-            response = linearised_response(conductance, hardware.v_read / 2, hardware)
-            currents = with_gradient(currents, voltages, response, hardware.v_read / 2, hardware)
-    return currents
+        return circuit_currents(conductance, voltages, hardware, differentiable=True)
 
 
 def transfer_matrix(conductance: Tensor, hardware: Hardware | None = None) -> Tensor:
-    """The [..., rows, cols] siemens `E` with `currents = voltages @ E`, for linear cells."""
+    """The [..., rows, cols] siemens `E` with `currents = voltages @ E` for linear cells, with gradients."""
     hardware = or_default(hardware)
     if not hardware.linear:
         raise ValueError("a transfer matrix needs Ohmic() cells and no transistor; use solve() instead")
@@ -82,13 +78,16 @@ def solve_nodes(conductance: Tensor, voltages: Tensor, hardware: Hardware | None
     return Nodes(*nodes.reshape(*leading, *nodes.shape[1:]).unbind(-3))
 
 
-def circuit_currents(conductance: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:
-    """`solve` for inputs known to be valid, always one solve a vector and without gradients."""
+def circuit_currents(
+    conductance: Tensor, voltages: Tensor, hardware: Hardware, *, differentiable: bool = False
+) -> Tensor:
+    """`solve` for inputs known to be valid, always one solve a vector."""
     leading, crossbars, drive = _flatten(conductance, voltages)
     step = max(1, _CELLS_PER_CALL // math.prod(conductance.shape[-2:]))
-    parts = [
-        native.run(*part, hardware)[0] for part in zip(crossbars.split(step), drive.split(step), strict=True)
-    ]
+    parts = []
+    for cells, volts in zip(crossbars.split(step), drive.split(step), strict=True):
+        solved, _ = native.run(cells, volts, hardware)
+        parts.append(with_exact_gradient(solved, cells, volts, hardware) if differentiable else solved)
     currents = parts[0] if len(parts) == 1 else torch.cat(parts)
     return currents.reshape(*leading, *currents.shape[1:]).mT
 
@@ -97,16 +96,15 @@ def linear_response(conductance: Tensor, hardware: Hardware) -> Tensor:
     """`transfer_matrix` for inputs known to be valid."""
     rows, cols = conductance.shape[-2:]
     if not any(native.wires(hardware)):
-        return conductance.detach().clone()
+        return conductance.clone()
     if rows > cols:
         # By reciprocity, driving the bit lines and sensing the word lines gives the same matrix.
         return linear_response(conductance.flip(-2, -1).mT, mirrored(hardware)).flip(-2, -1).mT.contiguous()
-    crossbars = conductance.detach().reshape(-1, rows, cols)
-    matrices, left = native.transfer_by_series(crossbars, hardware)
+    crossbars = conductance.reshape(-1, rows, cols)
+    matrices, left = native.transfer_by_series(crossbars.detach(), hardware)
     if len(left):
-        unit_vectors = torch.eye(rows, dtype=conductance.dtype, device=conductance.device)
-        matrices[left] = circuit_currents(crossbars[left], unit_vectors, hardware)
-    return matrices.view(conductance.shape)
+        matrices[left] = circuit_currents(crossbars[left], native.unit_vectors(crossbars)[0], hardware)
+    return transfer_with_gradient(matrices, crossbars, hardware).view(conductance.shape)
 
 
 def linearised_response(conductance: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
@@ -159,8 +157,6 @@ def _checked_conductance(conductance: Any, hardware: Hardware) -> Tensor:
     rows, cols = conductance.shape[-2:]
     if rows * cols > MAX_CELLS:
         raise ValueError(f"a {rows}×{cols} crossbar is beyond the limit of {MAX_CELLS:,} cells; use tiles")
-    if conductance.requires_grad and torch.is_grad_enabled():
-        raise ValueError("there is no gradient with respect to conductance; pass conductance.detach()")
     check_conductance_values(conductance, hardware)
     return conductance
 
@@ -169,7 +165,7 @@ def check_conductance_values(conductance: Tensor, hardware: Hardware) -> None:
     """Raises unless every cell is open or within what the cell model describes."""
     if conductance.numel() == 0:
         return
-    least, most = (float(end) for end in conductance.aminmax())
+    least, most = (float(end) for end in conductance.detach().aminmax())
     if not math.isfinite(least + most):
         raise ValueError("conductance contains NaN or infinity")
     if least < 0:

@@ -24,7 +24,7 @@ def run_convert(args: argparse.Namespace) -> Report:
         _check_export(args.export)
     if args.save is not None:
         _check_save(args)
-    if args.chip is not None or args.calibration == 0:
+    if (args.chip is not None or args.calibration == 0) and args.tune is None:
         refuse(
             args,
             ["--data", "--dataset"],

@@ -7,7 +7,7 @@ from torch.utils.data import Subset
 
 from .. import data
 from . import options, preparing
-from .images import ImageData, first, training_images
+from .images import ImageData, first, training_images, tuning_images
 from .network import Network
 
 
@@ -23,6 +23,9 @@ class DigitsData:
 
     def calibration(self) -> Subset | None:
         return training_images(lambda: data.digits(train=True), self._args.calibration)
+
+    def tuning(self) -> Subset:
+        return tuning_images(lambda: data.digits(train=True), self._args.tune_images)
 
     def warn(self) -> None:
         """Nothing about them is guessed."""

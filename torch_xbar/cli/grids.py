@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .._checks import unknown
-from ..mapping.mitigation import DEFAULT
+from ..mapping.mitigation import DEFAULT, TUNING_STEPS
 from ..studies.sweeps.grid import HARDWARE_SETTINGS
 from . import options
 from .arguments.groups import FAULTS, flag_of
@@ -22,6 +22,10 @@ def resolve_grid(args: argparse.Namespace) -> dict[str, list[Any]]:
     if not any(mitigation.compensates for mitigation in mitigations):
         options.refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
     grid["mitigation"] = list(map(str, mitigations))
+    if args.tune is None:
+        options.refuse(args, ["--tune-images"], "without --tune")
+    else:
+        grid["tune_steps"] = [steps for values in args.tune for steps in values] or [TUNING_STEPS]
     if args.seconds is None:
         options.refuse(args, ["--rescale"], "without --seconds")
     elif args.rescale is not None:
@@ -33,8 +37,8 @@ def resolve_grid(args: argparse.Namespace) -> dict[str, list[Any]]:
         values = [value.strip() for value in text.split(",")]
         if not (key and all(values)):
             raise ValueError(f"--vary takes KEY=V1,V2, as in r_wire=1,2,5, not {item!r}")
-        if key in (*_LISTED, "mitigation", "rescale"):
-            raise ValueError(f"--vary is for hardware settings; use {flag_of(key)}")
+        if key in (*_LISTED, "mitigation", "rescale", "tune_steps"):
+            raise ValueError(f"--vary is for hardware settings; use {flag_of(key.removesuffix('_steps'))}")
         if key not in HARDWARE_SETTINGS:
             raise unknown("hardware setting", key, HARDWARE_SETTINGS)
         if key in grid or key in fixed:

@@ -22,7 +22,7 @@ from ..data._formats import CIFAR10, CIFAR100, Kind
 from ..data._pictures import entries, picture_size, pictures_under
 from ..data._preparation import Preparation
 from . import numbering, options, preparing
-from .arguments.groups import CALIBRATION_IMAGES, flag_of
+from .arguments.groups import CALIBRATION_IMAGES, TUNING_IMAGES, flag_of
 from .console import describe
 from .network import Network
 
@@ -55,6 +55,13 @@ def training_images(load: Callable[[], Dataset], count: int | None) -> Subset | 
     except data.MissingSplitError as error:
         warnings.warn(f"going on uncalibrated, since {error}", stacklevel=2)
         return None
+
+
+def tuning_images(load: Callable[[], Dataset], count: int | None) -> Subset:
+    try:
+        return first(load(), count or TUNING_IMAGES)
+    except data.MissingSplitError as error:
+        raise ValueError(f"--tune needs training images, but {error}") from None
 
 
 class ImageData:
@@ -122,6 +129,9 @@ class ImageData:
 
     def calibration(self) -> Subset | None:
         return training_images(lambda: self._load(train=True), self._args.calibration)
+
+    def tuning(self) -> Subset:
+        return tuning_images(lambda: self._load(train=True), self._args.tune_images)
 
     def _load(self, *, train: bool) -> Dataset:
         root, preparation = self._args.data, self._preparation

@@ -13,6 +13,7 @@ from .._files import check_size
 from ..chip.ageing import age
 from ..chip.convert import convert, planned_layers
 from ..chip.storage import load
+from ..chip.tuning import tune
 from ..circuit.drift import check_time
 from ..mapping.mitigation import Mitigation
 from . import defects, images, network, options, preparing
@@ -63,10 +64,12 @@ class Recipe:
             refuse(args, (*_SETTLED_IN_A_CHIP, *defects.FLAGS), "with --chip, which is already programmed")
         if args.chip is None and args.seconds is None:
             refuse(args, ["--rescale"], "without --seconds")
+        if args.tune is None:
+            refuse(args, ["--tune-images"], "without --tune")
         if not self.has_data:
             refuse(
                 args,
-                ["--limit", *preparing.FLAGS, *["--calibration"] * bool(args.calibration)],
+                ["--limit", "--tune", *preparing.FLAGS, *["--calibration"] * bool(args.calibration)],
                 "without --data",
             )
 
@@ -80,6 +83,7 @@ class Recipe:
         self.data = data_for(args, self.network) if self.has_data else None
         self.images = self.data.test_images() if self.data and test_images else None
         self.calibration = self.data.calibration() if self.data and args.chip is None else None
+        self.tuning = self.data.tuning() if self.data and args.tune else None
         # Without calibration, test images show which products the model makes. Their values set nothing.
         self._example = None if self.calibration else self.images
         if args.chip is None:
@@ -91,6 +95,8 @@ class Recipe:
 
     def chip(self, mitigation: Mitigation) -> nn.Module:
         chip, seconds, rescale = self._programmed(mitigation), self.args.seconds or 0, bool(self.args.rescale)
+        if self.tuning is not None:
+            tune(chip, self.tuning, steps=self.args.tune, seed=self.seed, inplace=True)
         if seconds or rescale:
             age(chip, seconds=seconds, rescale=rescale, seed=self.seed, inplace=True)
         return chip
@@ -117,6 +123,8 @@ class Recipe:
             "chip": args.chip,
             "device": str(self.device),
             "exact": args.exact,
+            "tune_steps": args.tune or 0,
+            "tune_images": _count(self.tuning),
             "seconds": args.seconds or 0.0,
             "rescale": bool(args.rescale),
             "images": _count(self.images),
@@ -144,6 +152,10 @@ class Recipe:
             lines["Defects"] = f"{self.defects.text}; seed {self.seed}"
             lines["Mitigation"] = ", ".join(map(str, self.mitigations))
             lines["Calibration"] = f"{calibration:,} training images" if calibration else "none"
+        if args.tune:
+            lines["Tuning"] = (
+                f"{args.tune:,} steps on {_count(self.tuning):,} training images, without labels"
+            )
         if args.seconds or args.rescale:
             lines["Aged by"] = f"{args.seconds or 0:,.10g} s" + ", then rescaled" * bool(args.rescale)
         if self.data:

@@ -54,6 +54,7 @@ class Score:
     loss_points: float
     digital_share: float
     analog_share: float
+    tuned_steps: int
 
 
 class Scores(Table[Score]):
@@ -67,9 +68,8 @@ class Scores(Table[Score]):
         assert self.reference.correct is not None and result.correct is not None
         costs = summary(chip)
         loss = 100 * (self.reference.correct - result.correct) / result.total
-        self.rows.append(
-            Score(methods, result.accuracy, result.correct, loss, costs.digital_share, costs.analog_share)
-        )
+        shares, steps = (costs.digital_share, costs.analog_share), max(row.tuned_steps for row in costs)
+        self.rows.append(Score(methods, result.accuracy, result.correct, loss, *shares, steps))
 
     def to_dict(self) -> dict[str, Any]:
         reference = {"accuracy": self.reference.accuracy, "correct": self.reference.correct}
@@ -82,7 +82,7 @@ class Scores(Table[Score]):
         reference = f"{self.reference.accuracy:.2%}"
         lines = [
             (
-                row.mitigation,
+                row.mitigation + ", tuned" * bool(row.tuned_steps),
                 f"{row.accuracy:.2%}",
                 reference,
                 f"{row.loss_points:.2f}",

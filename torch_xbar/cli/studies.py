@@ -39,6 +39,7 @@ def run_sweep(args: argparse.Namespace) -> Report:
         images,
         grid,
         calibration=calibration,
+        tuning=None if args.tune is None else source.tuning(),
         profile=None if args.profile is None else first(images, args.profile),
         exclude=[name for word in args.exclude or () for name in word.split(",") if name],
         **common,

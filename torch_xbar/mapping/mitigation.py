@@ -7,6 +7,7 @@ from .._settings import SHARE, Number, check_all, setting
 
 METHODS = ("rs", "fit", "oc", "oc-a", "pm")
 DEFAULT = "rs+oc+pm"
+TUNING_STEPS = 1000  # here, where the command's help finds it without torch
 _RIVALS = {
     ("oc", "oc-a"): "they are two forms of one compensation",
     ("fit", "pm"): "fit accounts for the wires itself and takes the place of pm",
@@ -49,6 +50,10 @@ class Mitigation:
     @property
     def compensates(self) -> bool:
         return "oc" in self or "oc-a" in self
+
+    def with_fit(self) -> "Mitigation":
+        """The same, with `fit` in the place of `pm` or besides."""
+        return Mitigation((*(method for method in self.methods if method != "pm"), "fit"), self.budget)
 
     def __contains__(self, method: str) -> bool:
         return method in self.methods

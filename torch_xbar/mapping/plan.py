@@ -58,6 +58,7 @@ class Plan:
     baseline: Tensor | None = None
     undetected: Tensor | None = None
     columns: Tensor | None = None
+    tuned_steps: Tensor | None = None
     matrix: Tensor | None = None
     response: Tensor | None = None
     shortfall: Shortfall | None = None
@@ -91,7 +92,7 @@ def plan_piece(
         methods = {"shuffle": "rs" in mitigation, "pm": "pm" in mitigation}
         # Columns that are trimmed have their own gain anyway, so each can use its own window too.
         methods |= {
-            "by_column": _trims(hardware, mitigation),
+            "by_column": trims(hardware, mitigation),
             "partners": _needs_partners(substrate, mitigation),
         }
 
@@ -100,7 +101,20 @@ def plan_piece(
             advance(tiling.weights * (part.stop - part.start) / tiling.count)
 
         in_parallel(lay_out, tiling.batches())
+    return plan_layout(layout, shift, substrate, mitigation, drive, inputs, write_rng)
 
+
+def plan_layout(
+    layout: Layout,
+    shift: Tensor,
+    substrate: Substrate,
+    mitigation: Mitigation,
+    drive: Drive,
+    inputs: Inputs | None,
+    write_rng: np.random.Generator,
+) -> Plan:
+    """Writes a layout's cells and calibrates what is digital. It takes over the tensors that it is given."""
+    tiling, hardware = substrate.tiling, substrate.hardware
     conductance = _write(layout.target, substrate, write_rng)
     plan = Plan(
         tiling,
@@ -127,14 +141,14 @@ def plan_piece(
     return plan
 
 
-def _trims(hardware: Hardware, mitigation: Mitigation) -> bool:
+def trims(hardware: Hardware, mitigation: Mitigation) -> bool:
     """Whether each column gets a fitted gain and offset, for what linearising its cells leaves over."""
     return not hardware.linear and ("pm" in mitigation or "fit" in mitigation)
 
 
 def fits_digital_terms(hardware: Hardware, mitigation: Mitigation, *, calibrated: bool) -> bool:
     """Whether digital terms are fitted to the cells as they were written."""
-    return mitigation.compensates or _trims(hardware, mitigation) or ("fit" in mitigation and calibrated)
+    return mitigation.compensates or trims(hardware, mitigation) or ("fit" in mitigation and calibrated)
 
 
 def _needs_partners(substrate: Substrate, mitigation: Mitigation) -> bool:
@@ -162,7 +176,7 @@ def _calibrate(
 ) -> None:
     """Fits the ADCs and the digital terms to the circuit as it was written."""
     hardware, calibrated = substrate.hardware, plan.full_scale is not None
-    trim = _trims(hardware, mitigation)
+    trim = trims(hardware, mitigation)
     corrects = fits_digital_terms(hardware, mitigation, calibrated=calibrated)
     if not corrects and hardware.adc_bits is None:
         return

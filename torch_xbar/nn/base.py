@@ -164,6 +164,11 @@ class XbarLayer(Watching):
         return self.array.hardware
 
     @property
+    def tuned_steps(self) -> int:
+        """For how many steps `tune` has trained it since it was mapped from the float weight."""
+        return 0 if self.periphery.tuned_steps is None else int(self.periphery.tuned_steps)
+
+    @property
     def weight(self) -> Tensor:
         """The float weight that the crossbars were programmed from. It is read-only."""
         return uncompiled(FloatWeight.wrap)(self.float_weight, {self: self.float_weight})
@@ -325,7 +330,8 @@ class XbarLayer(Watching):
         kernel = f", kernel_size={self.geometry.kernel}" if self.geometry.kernel else ""
         tiles, (rows, cols) = self.tiling.count, self.tiling.largest
         sizes = f"{self.geometry.in_channels}, {self.geometry.out_channels}{kernel}"
-        return f"{sizes}, crossbars={tiles}×({rows}×{cols}), mitigation={self.mitigation}"
+        tuned = f", tuned_steps={self.tuned_steps}" if self.tuned_steps else ""
+        return f"{sizes}, crossbars={tiles}×({rows}×{cols}), mitigation={self.mitigation}{tuned}"
 
 
 def crossbar_layers(chip: nn.Module) -> dict[str, XbarLayer]:

@@ -19,7 +19,7 @@ from .physical import checksum
 FORMAT = 2
 SETTINGS_KEY = "_extra_state"
 _DTYPES = dict.fromkeys(("stuck", "compensated", "signed", "undetected"), torch.bool)
-_DTYPES |= dict.fromkeys(("order", "columns", "drift_seed"), torch.int64)
+_DTYPES |= dict.fromkeys(("order", "columns", "drift_seed", "tuned_steps"), torch.int64)
 
 
 class Settings(NamedTuple):
@@ -107,6 +107,6 @@ def _shapes(tiling: Tiling, hardware: Hardware) -> dict[str, tuple[int, ...]]:
         "adc_low adc_high": (tiles, tiling.width * Readout.of(hardware).adcs_per_weight),
         "order": (tiles, rows),
         "shift": (tiling.groups * tiling.outputs,),
-        "amplitude full_scale signed seconds drift_seed": (),
+        "amplitude full_scale signed seconds drift_seed tuned_steps": (),
     }
     return {name: shape for names, shape in fields.items() for name in names.split()}

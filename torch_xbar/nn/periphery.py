@@ -1,5 +1,7 @@
 """What surrounds a layer's crossbars: scaling and DACs before them, decoding after."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ class Periphery(Physical):
     shift: [outputs], added to the bias.
     span: [tiles, width], the share of the conductance range that each column uses.
     columns: A record of the tiling's, so that it is saved.
+    tuned_steps: For how many steps `tune` has trained the layer, if at all.
     """
 
     full_scale: Tensor | None
@@ -28,10 +31,15 @@ class Periphery(Physical):
     shift: Tensor
     span: Tensor
     columns: Tensor | None
+    tuned_steps: Tensor | None
 
     def install(self, plan: Plan) -> None:
-        names = ("full_scale", "signed", "gain", "offset", "shift", "span", "columns")
+        names = ("full_scale", "signed", "gain", "offset", "shift", "span", "columns", "tuned_steps")
         self.set_buffers(**{name: getattr(plan, name) for name in names})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("tuned_steps", None)  # older pickles lack it
 
     def drive(self, samples: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
         """[samples, channels, *space] inputs as volts, and the input that one volt stands for."""

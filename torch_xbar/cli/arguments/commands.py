@@ -16,6 +16,7 @@ from .groups import (
     add_json_option,
     add_model_options,
     add_recipe_options,
+    add_tuning_images_option,
 )
 from .values import path, whole_number
 
@@ -54,6 +55,7 @@ def _add_measures(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar evaluate
   torch-xbar evaluate --data cifar10 --checkpoint resnet20.th --limit 1000
   torch-xbar evaluate --defects 30% --set encoding=differential --mitigation rs+oc+pm rs+fit
+  torch-xbar evaluate --defects 50% --set encoding=differential --mitigation rs+fit --tune
   torch-xbar evaluate --model resnet18 --data imagenet --limit 500
   torch-xbar evaluate --model my_nets:build --checkpoint mine.pt --json""",
     )
@@ -146,7 +148,9 @@ def _add_sweeps(subparsers: argparse._SubParsersAction) -> None:
     add_model_options(parser).add_argument(
         "--exclude", action="extend", nargs="+", metavar="LAYER", help="layers that stay digital"
     )
-    add_data_options(parser, scores=True).add_argument(
+    group = add_data_options(parser, scores=True)
+    add_tuning_images_option(group)
+    group.add_argument(
         "--profile",
         type=whole_number(1),
         metavar="N",

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ...defects.defect_map import TOLERANCE
-from ...mapping.mitigation import DEFAULT, Mitigation
+from ...mapping.mitigation import DEFAULT, TUNING_STEPS, Mitigation
 from .values import between_commas, duration, path, seeds, share, siemens, size, whole_number
 
 RESNETS = ("resnet20", "resnet32", "resnet44", "resnet56")
 DATASETS = ("cifar10", "cifar100", "digits")
-CALIBRATION_IMAGES = 256
+CALIBRATION_IMAGES, TUNING_IMAGES = 256, 10_000
 # The fields of `Defects` beside the rate.
 FAULTS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "on_fraction": (share, "SHARE", "the share of random defects that are stuck ON (default: 0.5)"),
@@ -200,6 +200,13 @@ def add_grid_options(parser: argparse.ArgumentParser, *, sized: bool) -> None:
         "--seconds", between_commas(duration), "TIME", "time since programming, as in 0 60 1d 1y (default: 0)"
     )
     group.add_argument(
+        "--tune",
+        type=between_commas(whole_number(0)),
+        nargs="*",
+        metavar="STEPS",
+        help=f"tune each chip, for {TUNING_STEPS} steps unless given; `--tune 0 {TUNING_STEPS}` compares",
+    )
+    group.add_argument(
         "--rescale",
         nargs="*",
         choices=("true", "false"),
@@ -211,6 +218,15 @@ def add_grid_options(parser: argparse.ArgumentParser, *, sized: bool) -> None:
         action="append",
         metavar="KEY=V1,V2",
         help="a hardware setting, as in tile=64x64,none or memristor.a=1e-7,4e-7; may be repeated",
+    )
+
+
+def add_tuning_images_option(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--tune-images",
+        type=whole_number(1),
+        metavar="N",
+        help=f"tune on the first N training images (default: {TUNING_IMAGES:,})",
     )
 
 
@@ -283,6 +299,17 @@ def add_recipe_options(
         metavar="N",
         help="fixes the defects and the noise (default: 0)",
     )
+
+    group = parser.add_argument_group("tuning")
+    group.add_argument(
+        "--tune",
+        type=whole_number(1),
+        nargs="?",
+        const=TUNING_STEPS,
+        metavar="STEPS",
+        help="then train the chip to imitate the float model on training images (default: %(const)s steps)",
+    )
+    add_tuning_images_option(group)
 
     group = parser.add_argument_group("ageing")
     group.add_argument(

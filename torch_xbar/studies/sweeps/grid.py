@@ -11,6 +11,7 @@ from typing import Any
 from ..._checks import integer, unknown
 from ..._settings import Kind, Size, column_kinds, columns, from_plain, kinds_of
 from ...chip.ageing import Ageing
+from ...chip.tuning import Tuning
 from ...circuit.drift import check_time
 from ...circuit.hardware import Hardware, with_changes
 from ...circuit.solver import MAX_CELLS
@@ -25,6 +26,7 @@ HARDWARE_SETTINGS = column_kinds(Hardware)
 KINDS = (
     {name: kinds_of(Defects)[field] for name, field in _DEFECT_FIELDS.items()}
     | kinds_of(Mitigation)
+    | kinds_of(Tuning)
     | kinds_of(Ageing)
     | HARDWARE_SETTINGS
 )
@@ -34,6 +36,7 @@ SETTINGS = (
     "mitigation",
     *kinds_of(Mitigation),
     "seed",
+    *kinds_of(Tuning),
     *kinds_of(Ageing),
     *HARDWARE_SETTINGS,
 )
@@ -50,6 +53,7 @@ class Point:
     hardware: Hardware
     size: int | None
     ageing: Ageing
+    tuning: Tuning
 
     @classmethod
     def parse(cls, settings: Mapping[str, Any], base: Hardware) -> "Point":
@@ -66,6 +70,7 @@ class Point:
             if "size" in settings
             else None,
             from_plain(Ageing, "setting", _among(settings, kinds_of(Ageing))),
+            from_plain(Tuning, "setting", _among(settings, kinds_of(Tuning))),
         )
 
     def settings(self) -> dict[str, Any]:
@@ -73,7 +78,7 @@ class Point:
         flat: dict[str, Any] = {} if self.size is None else {"size": self.size}
         flat |= {name: getattr(self.defects, field) for name, field in _DEFECT_FIELDS.items()}
         flat |= {"mitigation": str(self.mitigation), **columns(self.mitigation), "seed": self.seed}
-        return flat | columns(self.ageing) | columns(self.hardware)
+        return flat | columns(self.tuning) | columns(self.ageing) | columns(self.hardware)
 
 
 def expand(grid: Grid, base: Hardware, *, sized: bool) -> list[Point]:

@@ -64,6 +64,12 @@ class Results(Table[Row]):
         notes = [f"Float accuracy: {floats[0]:.2%}"] if floats else []
         notes += [f"Float score: {row['float_score']:.6g}" for row in self.rows if "float_score" in row][:1]
         notes += note_on_analog_share(min((row.get("analog_share", 1) for row in self.rows), default=1))
+        if untuned := sum(row.get("tuned") is False for row in self.rows):
+            notes.append(
+                f"Tuning did not lower the loss at {untuned} points, whose chips stayed as they were."
+            )
+        elif "tune_steps" not in swept(self.rows) and any(row.get("tuned") for row in self.rows):
+            notes.append(f"Every chip was tuned for {self.rows[0]['tune_steps']:,} steps.")
         if failed := self.failed:
             notes.append(f"{len(failed)} of {len(self)} points failed:")
             notes += [f"  {error}" for error in dict.fromkeys(row["error"] for row in failed)][:_ERRORS_SHOWN]

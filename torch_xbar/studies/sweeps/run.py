@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from torch import nn
 
@@ -14,6 +14,7 @@ from ...chip.batch_forms import LabelPlace
 from ...chip.batches import Data
 from ...chip.selection import Selector
 from ...circuit.hardware import Hardware, or_default
+from ...mapping.mitigation import TUNING_STEPS
 from ...nn.paths import is_exact
 from . import cluster
 from .grid import Grid, Point, expand
@@ -30,6 +31,7 @@ def sweep(
     *,
     hardware: Hardware | None = None,
     calibration: Data | None = None,
+    tuning: Data | None = None,
     profile: Data | None = None,
     exclude: Selector | Iterable[Selector] = (),
     metric: Metric | None = None,
@@ -45,10 +47,12 @@ def sweep(
         model: The float model. It is left untouched.
         data: Labelled test data. It is read once and held in memory.
         grid: A dict from settings to one value or several, or a list of such dicts. The settings are
-            "defects" and the other fields of `Defects`, "mitigation", "budget", "seed", the "seconds" and
-            "rescale" of `age`, each field of `Hardware`, and the cells' constants, such as "memristor.a".
+            "defects" and the other fields of `Defects`, "mitigation", "budget", "seed", "tune_steps", the
+            "seconds" and "rescale" of `age`, each field of `Hardware`, and the cells' constants, such as
+            "memristor.a".
         hardware: The settings that the grid leaves alone. None is `Hardware()`.
         calibration, exclude: As for `convert`.
+        tuning: Unlabelled training inputs for `tune`, which runs where "tune_steps" is above 0.
         metric, labels: As for `evaluate`. With a metric, rows have a "score" in place of the "accuracy".
         profile: A few inputs on which each layer's bits are measured too.
         batch_size: For `data`, unless it comes in batches.
@@ -58,7 +62,15 @@ def sweep(
         progress: Whether to show a progress bar. None shows it in a terminal.
     """
     points = expand(grid, or_default(hardware), sized=False)
-    study = ModelStudy(model, data, calibration, profile, exclude, batch_size, metric, labels)
+    if tuning is None and any(point.tuning.tune_steps for point in points):
+        raise ValueError("tune_steps needs training inputs to tune on; pass them as tuning=")
+    if tuning is not None and not any(
+        "tune_steps" in one for one in ([grid] if isinstance(grid, Mapping) else grid)
+    ):
+        raise ValueError(
+            f"tuning= has no effect without steps; add {{'tune_steps': [0, {TUNING_STEPS}]}} to the grid"
+        )
+    study = ModelStudy(model, data, calibration, profile, exclude, batch_size, metric, labels, tuning)
     return _run(study, points, out, scheduler, progress)
 
 

@@ -15,7 +15,7 @@ from ...circuit.hardware import Hardware
 from .grid import Point
 
 FORMAT = 1
-IDENTITY = ("study", "model", "data", "calibration", "profile", "metric")
+IDENTITY = ("study", "model", "data", "calibration", "profile", "metric", "tuning")
 _MOST_BYTES = 4 << 30
 _OPENING = '{"results_format":'
 _REQUIRED = ("study", "defects", "on_fraction", "mitigation", "budget", "seed", "r_on", "memristor", "error")

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from ..._seeds import stream
 from ..._version import __version__
@@ -24,9 +25,11 @@ from ...chip.ageing import Ageing, age
 from ...chip.batch_forms import LabelPlace
 from ...chip.batches import CALIBRATION_BATCH, Batch, Batches, Data, evaluating
 from ...chip.convert import convert, planned_layers
-from ...chip.copying import check_model
+from ...chip.copying import check_model, copy_model
+from ...chip.intercepting import is_intercepted
 from ...chip.replacing import register_layer, registrations
 from ...chip.selection import Selector, as_selectors
+from ...chip.tuning import tune
 from ...nn.paths import exact
 from . import fingerprint
 from .grid import Point
@@ -77,13 +80,16 @@ class ModelStudy:
         batch_size: int,
         metric: Metric | None,
         labels: LabelPlace,
+        tuning: Data | None,
     ) -> None:
-        self.model, self.exclude, self.metric = model, as_selectors(exclude), metric
         check_model(model)
+        model = copy_model(model) if any(map(is_intercepted, model.modules())) else model
+        self.model, self.exclude, self.metric = model, as_selectors(exclude), metric
         kinds = set(map(type, model.modules()))
         self.registered = {kind: to_torch for kind, to_torch in registrations().items() if kind in kinds}
         self.data = list(Batches(data, batch_size, model, labels=labels, needs_labels=True))
         self.calibration, self.profiled = (_unlabelled(each, model) for each in (calibration, profiled))
+        self.tuning = _for_tuning(tuning, model)
         self._unaged: tuple[Point, Any, dict[str, Any]] | None = None
         # The test data's values set nothing: it only shows which products the model makes.
         self.example = None if self.calibration else self.data
@@ -97,12 +103,16 @@ class ModelStudy:
         }
         if metric is not None:
             self.identity["metric"] = fingerprint.of_metric(metric)
+        if self.tuning is not None:
+            batches = _unlabelled(self.tuning, model)
+            self.identity["tuning"] = fingerprint.of_data(batches, ordered=True)
 
     def prepare(self) -> None:
         # Data that does not fit the model is the caller's error, not a failure of every point.
         with evaluating(self.model):
-            for batches in filter(None, (self.calibration, self.profiled)):
-                batches[0].through(self.model)
+            for data in (self.calibration, self.profiled, self.tuning):
+                if data is not None:
+                    next(iter(Batches(data, CALIBRATION_BATCH, self.model))).through(self.model)
         self.float_score, _ = self._score(self.model)
 
     def _score(self, model: nn.Module) -> tuple[float, int]:
@@ -117,7 +127,7 @@ class ModelStudy:
         fresh, kept = dataclasses.replace(point, ageing=Ageing()), self._unaged
         if kept is None or kept[0] != fresh or not point.ageing.seconds:
             self._unaged = kept = None  # to free its memory first
-            kept = fresh, *build(self.model, fresh, self.calibration, self.exclude, self.example)
+            kept = fresh, *build(self.model, fresh, self.calibration, self.exclude, self.example, self.tuning)
         if point.ageing.seconds:  # otherwise the chip itself runs, and counts its noisy reads
             self._unaged = kept
         return _aged(kept[1], point), kept[2]
@@ -181,6 +191,7 @@ def build(
     calibration: Data | None,
     exclude: Iterable[Selector] = (),
     example: Data | None = None,
+    tuning: Data | None = None,
 ) -> tuple[Any, dict[str, Any]]:
     """A point's chip, and what it costs."""
     started = time.perf_counter()
@@ -195,6 +206,10 @@ def build(
         example=example,
         progress=False,
     )
+    if steps := point.tuning.tune_steps:
+        data = calibration if tuning is None else tuning
+        assert data is not None
+        tune(chip, data, steps=steps, seed=point.seed, inplace=True, progress=False)
     seconds, costs = round(time.perf_counter() - started, 3), summary(chip)
     cells = sum(row.cells for row in costs)
     return chip, {
@@ -202,7 +217,7 @@ def build(
         "digital_share": costs.digital_share,
         "cells": cells,
         "convert_seconds": seconds,
-    }
+    } | ({"tuned": any(row.tuned_steps for row in costs)} if steps else {})
 
 
 def _aged(chip: Any, point: Point) -> Any:
@@ -217,6 +232,16 @@ def _unlabelled(data: Data | None, model: nn.Module) -> list[Batch] | None:
     return (
         None if data is None else [Batch(batch.inputs) for batch in Batches(data, CALIBRATION_BATCH, model)]
     )
+
+
+def _for_tuning(data: Data | None, model: nn.Module) -> Tensor | list[Batch] | None:
+    """Samples stay samples, so that `tune` shuffles them as it would by hand."""
+    batches = _unlabelled(data, model)
+    if batches and isinstance(data, Tensor | np.ndarray | Dataset):
+        inputs = [batch.inputs for batch in batches]
+        if all(isinstance(x, Tensor) and x.dim() > 1 and x.shape[1:] == inputs[0].shape[1:] for x in inputs):
+            return torch.cat(inputs)
+    return batches
 
 
 def _stored(bits: float) -> float | None:

@@ -10,12 +10,20 @@ from .intervals import Fit
 from .states import States
 
 
-def map_by_fit(objective: OutputError, substrate: Substrate, mitigation: Mitigation) -> tuple[Layout, Tensor]:
-    """The layout, and the [groups × outputs] mean error for the bias to take."""
+def map_by_fit(
+    objective: OutputError, substrate: Substrate, mitigation: Mitigation, places: Layout | None = None
+) -> tuple[Layout, Tensor]:
+    """The layout, and the [groups × outputs] mean error for the bias to take.
+
+    With `places`, the rows, the columns, their signs and what is compensated stay as they are there.
+    """
     if (states := States.of(substrate)) is None:
         fit = Fit(objective, substrate, mitigation)
     else:
         fit = ExpectedFit(objective, substrate, mitigation, states)
-    fit.arrange()
+    if places is None:
+        fit.arrange()
+    else:
+        fit.keep(places)
     weights = fit.finish()
     return fit.layout(weights), objective.mean_error(weights)

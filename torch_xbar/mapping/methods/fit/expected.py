@@ -31,14 +31,14 @@ class ExpectedFit(Fit):
 
     def _choices(self) -> tuple[Choices, Tensor]:
         """[tiles, rows, width] choices at a gain of one and no centre, and their noise at rest."""
-        encoding, extent, free = self.encoding, self.top - self.bottom, self.fixed.isnan()
-        lowest, (low, high) = self._cell_reach()[0], self._reach()
+        encoding, extent, free = self.encoding, self.top - self.bottom, self.cells.fixed.isnan()
+        lowest, (low, high) = self.cells.reach()[0], self._reach()
         rest = self.sign * (encoding.net(lowest) - self.zero)
         costs = self.tiling.spread(self.objective.noise_costs, order=self.order)
         write_cost, read_cost = costs[..., :1] * ~self.compensated, costs[..., 1:].expand_as(rest)
 
-        stuck = self.fixed.nan_to_num(0) * read_share(self.substrate.stuck.nan_to_num(0), self.hardware)
-        squared, passed = encoding.for_variances(), self.attenuation.square()
+        stuck = self.cells.fixed.nan_to_num(0) * read_share(self.substrate.stuck.nan_to_num(0), self.hardware)
+        squared, passed = encoding.for_variances(), self.cells.attenuation.square()
         resting = squared.net(free * passed) * extent**2
         noise = resting * (self.states.writing[0] * write_cost + self.states.reading[0] * read_cost)
         noise.addcmul_(squared.net(stuck.square() * passed), read_cost)
@@ -76,10 +76,7 @@ class ExpectedFit(Fit):
         return torch.stack([harm(scale * self.unclipped_gain) for scale in scales])
 
     def _settable(self, slopes: Tensor) -> Tensor:
-        if not self._snaps:
-            return slopes
-        extent = self.top - self.bottom
-        return self.bottom + extent * self.states.places[self.states.nearest((slopes - self.bottom) / extent)]
+        return self.states.snapped(slopes, self.bottom, self.top) if self._snaps else slopes
 
     def finish(self) -> Tensor:
         self._snaps = self.states.discrete
@@ -107,8 +104,10 @@ class ExpectedFit(Fit):
 
     def _plain_scale(self) -> tuple[Tensor, Tensor]:
         """That of the plain mapping. Weights that were trained for these levels lie exactly on them there."""
-        encoding, cells = self.encoding, self.slopes
-        after, before = (encoding.by_weight(each).sum((1, 3)) for each in (cells * self.attenuation, cells))
+        encoding, cells = self.encoding, self.cells.slopes
+        after, before = (
+            encoding.by_weight(each).sum((1, 3)) for each in (cells * self.cells.attenuation, cells)
+        )
         passed = (after / before).nan_to_num(1)
         code = encoding.encode(self.tiling.split(self.objective.original).double())
         gain = (code.extent / (passed * (self.top - self.bottom))).clamp(min=1e-30)[:, None]
@@ -123,7 +122,7 @@ class ExpectedFit(Fit):
             self.settle(weights)
             return weights
         self.program(weights)
-        net = self.sign * (self.encoding.net(self.slopes * self.attenuation) - self.zero)
+        net = self.sign * (self.cells.net() - self.zero)
         actual = self._as_matrix(self.centre + self.gain * net)
         return weights.where(self._as_matrix(self.compensated), actual)
 

@@ -13,6 +13,7 @@ from ...layout import Layout, Substrate
 from ...least_squares import OutputError
 from ...mitigation import Mitigation
 from ...tiling import reorder
+from ...wired import WiredCells, settle
 from ..column_choice import best_columns
 from ..compensation import most_harmful
 from ..linear_map import map_linearly
@@ -24,7 +25,6 @@ _SCALES = [*torch.logspace(-2.25, 0.375, 22, base=2, device="cpu").tolist(), 1e-
 _REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
 _ARRANGE_ROUNDS = 3
 _FIT_ROUNDS = 4
-_SETTLE_ROUNDS = 60
 _ADMM_STEPS, RANKING_STEPS = 15, 8
 _ELEMENTS = 1 << 18
 # A column keeps its sign unless the other is better by this share, and not by rounding.
@@ -41,7 +41,7 @@ class Fit:
         self.bottom, self.top = substrate.limits
         self.goal = tiling.split(objective.goal)
         self.sensitivity = tiling.spread(objective.sensitivity[:, None])
-        self.fixed = substrate.fixed()
+        self.cells = WiredCells(substrate)
         self.order = torch.arange(tiling.rows).repeat(tiling.count, 1)
         self.compensated = torch.zeros_like(self.substrate.defective)
         self.price = torch.inf  # the harm above which a defective weight is compensated instead
@@ -63,7 +63,6 @@ class Fit:
             self.centre = self.goal.sum(1, keepdim=True) / driven.sum(1, keepdim=True)
         peak = ((self.goal - self.centre) * driven).abs().amax(1, keepdim=True)
         self.gain = self.unclipped_gain = peak.clamp(min=1e-30) / self.swing
-        self.attenuation, self.slopes = torch.ones_like(self.fixed), self.fixed
         for _ in range(2):
             self.program(objective.goal)
 
@@ -81,6 +80,16 @@ class Fit:
             self.choose_compensated()
             self.program(self.best_weights())
 
+    def keep(self, places: Layout) -> None:
+        """In place of `arrange`: only the scales are chosen, and all stays where it is in `places`."""
+        assert places.compensated is not None
+        self.order, self.compensated = places.order, places.compensated
+        self.sign = self.sign.where(places.gain[:, None] >= 0, -1)
+        self.program(self.objective.goal)
+        for _ in range(_ARRANGE_ROUNDS):
+            self.choose_scales()
+            self.program(self.best_weights())
+
     def finish(self) -> Tensor:
         """Sets the cells, and returns the [groups, inputs, outputs] weights that they give."""
         if self.objective.has_data:
@@ -92,18 +101,11 @@ class Fit:
         return weights
 
     def settle(self, weights: Tensor) -> None:
-        for _ in range(_SETTLE_ROUNDS):
-            if self.program(weights) < 1e-5:
-                break
-
-    def _cell_reach(self) -> tuple[Tensor, Tensor]:
-        """The least and most that each cell can add to its bit line, in siemens."""
-        low, high = (self.fixed.nan_to_num(end) * self.attenuation for end in (self.bottom, self.top))
-        return low, high
+        settle(lambda: self.program(weights))
 
     def _reach(self) -> tuple[Tensor, Tensor]:
         """The same for each weight, relative to `zero` and with its column's sign."""
-        low, high = self.encoding.reach(*self._cell_reach())
+        low, high = self.encoding.reach(*self.cells.reach())
         low, high = (self.sign * (end - self.zero) for end in (low, high))
         return low.minimum(high), low.maximum(high)
 
@@ -235,30 +237,20 @@ class Fit:
 
     def program(self, weights: Tensor) -> float:
         """Sets the cells for `weights` and solves the circuit. Returns the attenuation's largest change."""
-        wanted = self.encoding.cells_for(self._ideal(weights), *self._cell_reach())
-        slopes = self._settable((wanted / self.attenuation).clamp(self.bottom, self.top))
-        slopes = slopes.where(self.substrate.occupied(self.order), self.bottom)
-        self.slopes = slopes.where(self.fixed.isnan(), self.fixed)
-        response = torch.cat(
-            in_parallel(lambda part: self.substrate.response(self.slopes[part].float()), self.parts)
-        )
-        attenuation = torch.where(self.slopes > 0, response / self.slopes, 1).clamp(min=1e-12)
-        change = float(((attenuation - self.attenuation) * self.slopes).abs().max()) / self.top
-        self.attenuation = attenuation
-        return change
+        return self.cells.aim(self._ideal(weights), self.substrate.occupied(self.order), self._settable)
 
     def layout(self, weights: Tensor) -> Layout:
         ideal = self._ideal(weights)
         return Layout(
             self.order,
-            conductance_for(self.slopes, self.substrate.amplitude, self.hardware),
+            conductance_for(self.cells.slopes, self.substrate.amplitude, self.hardware),
             ideal,
             (self.gain * self.sign)[:, 0],
             (self.gain * self.sign * self.zero - self.centre)[:, 0],
             (self.swing * self.unclipped_gain / self.gain * 2 / self.encoding.swing)[:, 0]
             .div(self.top - self.bottom)
             .clamp(max=1),
-            ideal - self.encoding.net(self.slopes * self.attenuation),
+            ideal - self.cells.net(),
             self.compensated,
             self.tiling.columns,
         )

@@ -58,7 +58,11 @@ class States(NamedTuple):
 
     def nearest(self, place: Tensor) -> Tensor:
         """The numbers of the states that are closest to these places."""
-        return torch.bucketize(place, (self.places[1:] + self.places[:-1]) / 2)
+        return torch.bucketize(place.contiguous(), (self.places[1:] + self.places[:-1]) / 2)
+
+    def snapped(self, slopes: Tensor, bottom: float, top: float) -> Tensor:
+        """The siemens of the closest states, for a range from `bottom` to `top`."""
+        return bottom + (top - bottom) * self.places[self.nearest((slopes - bottom) / (top - bottom))]
 
 
 def _variances(conductance: Tensor, substrate: Substrate) -> Tensor:

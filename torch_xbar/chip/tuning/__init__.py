@@ -1,0 +1,5 @@
+"""Training a programmed chip within what its cells can reach."""
+
+from .run import Tuning, tune
+
+__all__ = ["Tuning", "tune"]

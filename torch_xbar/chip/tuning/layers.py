@@ -1,0 +1,95 @@
+"""One layer on its way through tuning: from its buffers to knobs, and back through the real circuit."""
+
+import torch
+from torch import Tensor
+
+from ..._seeds import stream
+from ...circuit.linearise import secant
+from ...mapping.applied import applied_weights
+from ...mapping.drive import Drive
+from ...mapping.knobs import Frame, Knobs, Trims
+from ...mapping.layout import Inputs, Layout, Substrate
+from ...mapping.least_squares import OutputError
+from ...mapping.methods.fit import map_by_fit
+from ...mapping.plan import Plan, plan_layout
+from ...nn.base import XbarLayer, blaming
+from ...nn.physical import checksum
+
+
+class TunedLayer:
+    """`inputs` are the float network's. Nothing but `install` changes the layer."""
+
+    def __init__(self, layer: XbarLayer, inputs: Inputs, seed: int) -> None:
+        self._layer, self._inputs, tiling = layer, inputs, layer.tiling
+        # The cells' state is in the label, so that tuning again with the same seed writes with new noise.
+        self._rng = stream(seed, layer.seed, layer.name, "tuning", checksum(layer.array.conductance))
+        known, self.missed = layer.faults()
+        amplitude = Drive.of(inputs, tiling, layer.hardware, self._rng).amplitude
+        self._substrate = Substrate(tiling, layer.hardware, known, amplitude)
+        self._matrix, self._steps = layer.geometry.to_matrix(layer.float_weight.detach()), layer.tuned_steps
+        with blaming(layer.name):
+            self._layout, self._shift = self._as_asked_for()
+        self._frame = Frame(self._matrix, tiling, self._layout.order, inputs)
+
+    def as_programmed(self) -> Knobs:
+        with blaming(self._layer.name):
+            return Knobs(self._layout, self._shift, self._substrate, self._frame, self._rng)
+
+    def refitted(self) -> Knobs:
+        """The float weights, as `fit` maps them without moving a row, a column or a digital term."""
+        objective = OutputError(self._matrix.cpu(), self._inputs, self._substrate.tiling)
+        try:
+            layout, shift = map_by_fit(objective, self._substrate, self._layer.mitigation, self._layout)
+        except ValueError:  # the wires leave it no window, which training does not need
+            return self.as_programmed()
+        return Knobs(layout, shift, self._substrate, self._frame, self._rng)
+
+    def write(self, knobs: Knobs, inputs: Inputs | None, steps: int) -> Plan:
+        """Writes the cells, and calibrates on the `inputs` that the tuned network gives them."""
+        layer, substrate, inputs = self._layer, self._substrate, inputs or self._inputs
+        drive = Drive.of(inputs, substrate.tiling, layer.hardware, self._rng)
+        # The digital terms are read back as they are for `fit`.
+        plan = plan_layout(*knobs.layout(), substrate, layer.mitigation.with_fit(), drive, inputs, self._rng)
+        plan.tuned_steps = torch.tensor(self._steps + steps)
+        return plan
+
+    def trims(self, plan: Plan) -> Trims:
+        coefficients = plan.coefficients if isinstance(plan.coefficients, Tensor) else None
+        response, encoding = self._response(plan.conductance), self._substrate.encoding
+        applied = applied_weights(response, encoding, plan.gain, plan.offset, None, coefficients)
+        # With oc-a, a column's coefficients share one factor.
+        return Trims(plan, applied, self._frame, free="oc" in self._layer.mitigation)
+
+    def install(self, plan: Plan) -> None:
+        layer = self._layer
+        layer.install(plan, layer.hardware, layer.mitigation, layer.seed)
+
+    def _response(self, conductance: Tensor) -> Tensor:
+        substrate = self._substrate
+        return substrate.response(secant(conductance, substrate.amplitude, substrate.hardware))
+
+    def _as_asked_for(self) -> tuple[Layout, Tensor]:
+        """The layer without the errors of its writing or its age, which new writing will not repeat."""
+        layer, substrate, tiling = self._layer, self._substrate, self._substrate.tiling
+        array, periphery = layer.array, layer.periphery
+        asked = (array.checked_conductance() if array.target is None else array.target).cpu()
+        cells = asked.where(substrate.stuck.isnan(), substrate.stuck)
+        ideal = substrate.encoding.net(self._response(cells))
+        gain, offset, span, shift = (
+            getattr(periphery, name).cpu().clone() for name in ("gain", "offset", "span", "shift")
+        )
+        order = torch.arange(tiling.rows).repeat(tiling.count, 1)
+        if (shuffle := array.active_shuffle()) is not None:
+            order = shuffle.order.cpu().clone()
+        compensated, missing = torch.zeros_like(ideal, dtype=torch.bool), torch.zeros_like(ideal)
+        if (compensation := array.active_compensation()) is not None:
+            compensated, missing = (
+                compensation.compensated.cpu().clone(),
+                compensation.coefficients_of(slice(None)).cpu(),
+            )
+            if periphery.full_scale is not None:
+                at_rest = tiling.collect((gain * compensation.constant.cpu())[..., None])[:, 0]
+                shift += at_rest * float(periphery.full_scale) / layer.hardware.v_read
+        return Layout(
+            order, cells, ideal + missing, gain, offset, span, missing, compensated, tiling.columns
+        ), shift
