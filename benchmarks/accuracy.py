@@ -7,7 +7,7 @@ from torch.utils.data import Subset
 
 import torch_xbar as xb
 
-CALIBRATION_IMAGES = 512
+CALIBRATION_IMAGES, TUNING_IMAGES = 512, 10_000
 CHECKPOINTS = {"resnet20": "resnet20-12fca82f.th", "resnet56": "resnet56-4bfd9763.th"}
 FIVE, TWO = {"seed": range(5)}, {"seed": range(2)}
 PAPER = {"defects": 0.1, "mitigation": "rs+oc+pm"}
@@ -51,6 +51,8 @@ FAULTS = [
 ]
 AGAINST_FAULTS = [PAPER, PAPER | PAIRS | {"mitigation": ["rs+fit", "rs+fit+oc"]}]
 
+TUNED = {"mitigation": "rs+fit", "tune_steps": [0, 1000], "seed": range(3)}
+
 STUDIES = {
     "paper-methods": [PAPER | FIVE | {"tile": [128, None]}, FIVE | {"defects": 0.1, "mitigation": "none"}],
     "uncalibrated": [PAPER | FIVE | {"tile": [128, None]}],
@@ -64,6 +66,8 @@ STUDIES = {
     **dict.fromkeys(DEVICES, ON_A_DEVICE),
     "drift": [TIMES | {"defects": 0, "rescale": [False, True]}, TIMES | {"defects": 0.1, "rescale": True}],
     "faults": [methods | fault for methods in AGAINST_FAULTS for fault in FAULTS],
+    "tuned-pairs": [TUNED | PAIRS | {"defects": [0.4, 0.45, 0.5]}],
+    "tuned-offset": [TUNED | {"defects": [0.2, 0.3]}],
 }
 PRESETS = {"wan": "rram-wan", "drift": "pcm"} | {name: name for name in DEVICES}
 HARDWARE = {"paper-circuit": xb.Hardware.paper()} | {
@@ -82,6 +86,7 @@ def run(study: str, data: Path, out: Path) -> xb.Results:
         STUDIES[study],
         hardware=HARDWARE.get(study),
         calibration=None if study == "uncalibrated" else Subset(train, range(CALIBRATION_IMAGES)),
+        tuning=Subset(train, range(TUNING_IMAGES)) if study.startswith("tuned") else None,
         profile=Subset(test, range(64))
         if study in ("paper-methods", "uncalibrated", "paper-circuit")
         else None,

@@ -12,6 +12,7 @@ import measure
 import networks
 import pretrained
 import torch
+import training
 
 from torch_xbar.circuit.native import instruction_set
 
@@ -23,6 +24,9 @@ PARTS = {
     "inference": networks.inference,
     "fidelity": networks.fidelity,
     "conversion": networks.conversion,
+    "tuning": training.tuning,
+    "steps": training.steps,
+    "unseen-chips": training.unseen_chips,
     "efficientnet": pretrained.efficientnet,
     "minilm": pretrained.minilm,
     "growth": lambda data: growth.growth(),

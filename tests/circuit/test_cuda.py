@@ -34,27 +34,45 @@ def batch_of_circuits(dtype):
     return conductance, voltages.mT.contiguous()
 
 
+def run_on_host(solve_on_host, arguments, budget, tensors, gradients=(None,) * 3):
+    """`tensors` are the conductances, voltages, currents, sweeps and nodes. Returns the threads used."""
+    wires, v_read, curve, constants, transistor, table = arguments
+    table = torch.empty(0, 3) if table is None else table
+    doubles, parts = ctypes.c_double * 5, 0 if gradients[1] is None else gradients[1].shape[1]
+    return solve_on_host(
+        tensors[0].dtype == torch.float64,
+        doubles(*wires, v_read),
+        curve,
+        doubles(*constants),
+        doubles(*transistor),
+        (ctypes.c_int64 * 8)(3, 13, 6, 27, budget, len(table), (table.shape[1] - 3) // 2, parts),
+        (ctypes.c_void_p * 9)(*(None if x is None else x.data_ptr() for x in (*tensors, table, *gradients))),
+    )
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_the_adjoint_s_thread_code_matches_the_cpu_kernel(solve_on_host, name):
+    conductance, voltages = batch_of_circuits(torch.float64)
+    upstream, arguments = torch.randn(3, 6, 27).double(), native.circuit_arguments(CELLS[name], voltages)
+    *expected, sweeps = torch.ops.torch_xbar.adjoint(conductance, voltages, *arguments, upstream, 5)
+    by_part, by_volts = map(torch.zeros_like, expected)
+    tensors = conductance, voltages, torch.empty_like(upstream), sweeps.zero_(), None
+    assert 1 < run_on_host(solve_on_host, arguments, 40_000, tensors, (upstream, by_part, by_volts)) < 15
+    assert sweeps.all()
+    assert error(by_part.sum(1), expected[0].sum(1)) < 1e-8
+    assert error(by_volts, expected[1]) < 1e-8
+
+
 @pytest.mark.parametrize("name", CELLS)
 @pytest.mark.parametrize(("dtype", "budget"), [(torch.float32, 1 << 30), (torch.float64, 40_000)])
 def test_thread_code_matches_the_cpu_kernel(solve_on_host, name, dtype, budget):
     conductance, voltages = batch_of_circuits(dtype)
     double = dtype == torch.float64
     arguments = native.circuit_arguments(CELLS[name], voltages)
-    wires, v_read, curve, constants, transistor, table = arguments
-    table = torch.empty(0, 3) if table is None else table
     expected = torch.ops.torch_xbar.solve(conductance, voltages, *arguments, double)
     currents, sweeps, nodes = map(torch.zeros_like, expected)
-    pointers = [x.data_ptr() for x in (conductance, voltages, currents, sweeps)]
-    doubles = ctypes.c_double * 5
-    threads = solve_on_host(
-        double,
-        doubles(*wires, v_read),
-        curve,
-        doubles(*constants),
-        doubles(*transistor),
-        (ctypes.c_int64 * 7)(3, 13, 6, 27, budget, len(table), (table.shape[1] - 3) // 2),
-        (ctypes.c_void_p * 6)(*pointers, nodes.data_ptr() if double else None, table.data_ptr()),
-    )
+    tensors = conductance, voltages, currents, sweeps, nodes if double else None
+    threads = run_on_host(solve_on_host, arguments, budget, tensors)
     # With the small budget each thread takes several vectors; with the large one there are two blocks.
     assert 1 < threads < 20 if double else threads == 81
     solved = (sweeps > 0) & (expected[1] > 0)
@@ -69,7 +87,8 @@ def test_cuda_library_links_and_registers():
     if os.environ.get("TORCH_XBAR_CUDA") != "1" and not importlib.util.find_spec("torch_xbar._C_cuda"):
         pytest.skip("the CUDA library was not built")
     native.load_cuda_library()
-    assert torch._C._dispatch_has_kernel_for_dispatch_key("torch_xbar::solve", "CUDA")
+    for operator in ("solve", "adjoint"):
+        assert torch._C._dispatch_has_kernel_for_dispatch_key(f"torch_xbar::{operator}", "CUDA")
 
 
 def test_a_device_with_no_kernel_warns_once():

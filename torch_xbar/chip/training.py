@@ -107,12 +107,12 @@ class _Chips:
 
     def _multiply(
         self,
-        met: dict[str, list[tuple[Rehearsal, Tensor]]],
+        met: dict[str, dict[Rehearsal, Tensor | None]],
         concerns: Concerns,
         product: Product,
         lineage: Lineage,
     ) -> Tensor:
-        """`met` has this call's weights so far, by name, each with the zeros that carry its gradient."""
+        """`met` has this call's weights so far, by name, each as its chip applies it."""
         with torch._C.DisableTorchFunction():
             weights = [place for place in lineage.places if place.is_weight]
             main = max(
@@ -121,14 +121,17 @@ class _Chips:
             if main not in self._names or not (product.weight.is_floating_point() and product.weight.numel()):
                 return product.compute()
             name, training = self._names[main], self._model.training
-            earlier = met.setdefault(name, [])
-            rehearsal, zeros = next((pair for pair in earlier if pair[0].holds(product)), (None, None))
-            if rehearsal is None or zeros is None:
+            earlier = met.setdefault(name, {})
+            rehearsal = next((own for own in earlier if own.holds(product)), None)
+            if rehearsal is None:
                 own_name = f"{name}_use{len(earlier) + 1}" if earlier else name
                 rehearsal = self._rehearsals.setdefault(own_name, Rehearsal(own_name, self._recipes[name]))
                 if training and rehearsal.seed == self._seed and not rehearsal.holds(product):
                     # The weights took a step without a call of the whole model.
                     self._seed = int(stream(self._seed, "next").integers(2**53))
-                zeros = rehearsal.program(product, self._seed if training else 0, concerns, training=training)
-                earlier.append((rehearsal, zeros))
-            return rehearsal.multiply(product, zeros, training=training)
+            # A weight that is used again shares its chip, and one solve of the adjoint.
+            applied = earlier.get(rehearsal)
+            if applied is None or (product.weight.requires_grad and not applied.requires_grad):
+                seed = self._seed if training else 0
+                earlier[rehearsal] = applied = rehearsal.program(product, seed, concerns, training=training)
+            return rehearsal.multiply(product, applied, training=training)

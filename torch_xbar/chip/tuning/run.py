@@ -33,7 +33,7 @@ from .objective import Answer, Loss, Objective
 # The batches that calibrate, and how many of those also judge a start and the result.
 _CALIBRATING, _JUDGING = 16, 6
 # Imitation takes steps in proportion to its relative error, so that it does not shake a good chip.
-_RATE, _RATE_PER_ERROR = 0.05, 0.12
+_RATE, _RATE_PER_ERROR = 0.04, 0.1
 _RATE_WITH_A_LOSS = 0.003
 # Where the written chip differs from what was trained, this share of the steps trims it, more gently.
 _TRIMMING, _TRIMMING_RATE = 0.1, 0.3
