@@ -71,7 +71,9 @@ def register(*, float64):
     has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
     for full_name in torch._C._dispatch_get_all_op_names():
         name = full_name.removeprefix("aten::")
-        if name != full_name and (has_kernel(full_name, "CPU") or name in ("copy_", "convolution")):
+        if name != full_name and (
+            has_kernel(full_name, "CPU") or name in ("copy_", "convolution", "convolution_backward")
+        ):
             packet, _, overload = name.partition(".")
             op = getattr(getattr(aten, packet), overload or "default")
             library.impl(name, view_for(op) if name in VIEWS else kernel_for(op), "PrivateUse1")

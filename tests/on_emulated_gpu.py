@@ -81,6 +81,22 @@ conductance, voltages = torch.full((3, 2), 1e-5), torch.rand(2, 3)
 on_gpu = conductance.to("gpu"), voltages.to("gpu")
 assert_near(xb.solve_nodes(*on_gpu).bit_line.cpu(), xb.solve_nodes(conductance, voltages).bit_line)
 
+gradients = []
+for device in ("cpu", "gpu"):
+    torch.manual_seed(0)
+    model, x = network().to(device), torch.randn(64, 3, 4, 4).to(device)
+    chip = xb.convert(
+        model, xb.Hardware(levels=32, write_noise=0.01), defects=0.2, mitigation="rs+oc", calibration=x
+    )
+    assert xb.tune(chip, x, steps=10)[0].tuned_steps == 10
+    cells = conductance.to(device).requires_grad_()
+    with torch.enable_grad():
+        net = xb.trainable(model, defects=0.1).eval()
+        loss = net(x).square().sum() + xb.solve(cells, voltages.to(device), xb.Hardware.paper()).sum()
+        gradients.append([each.cpu() for each in torch.autograd.grad(loss, (net[0].weight, cells))])
+for actual, expected in zip(*gradients, strict=True):
+    assert_near(actual, expected, 1e-3)
+
 assert main(["summary", "--model", "helpers:network", "--device", "gpu", "--json"]) == 0
 
 

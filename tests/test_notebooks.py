@@ -60,7 +60,7 @@ def check_outputs(notebook):
 
 
 def test_the_notebooks_are_found():
-    assert [len(setup_cells(read(path))) for path in NOTEBOOKS] == [1, 1, 0]
+    assert [len(setup_cells(read(path))) for path in NOTEBOOKS] == [1, 1, 0, 0]
 
 
 @each_notebook

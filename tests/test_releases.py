@@ -147,6 +147,13 @@ def test_format_2_keeps_measured_devices_and_fixed_arrays(form):
     )
 
 
+def test_format_2_keeps_a_tuned_chip():
+    stem = FIXTURES / "chip-format-2-tuned"
+    chip = xb.load(plain(), f"{stem}.safetensors")
+    assert_near(chip(RECORDED["input"]), load_file(f"{stem}.expected.safetensors")["output"], 1e-5)
+    assert {row.tuned_steps for row in xb.summary(chip)} == {20}
+
+
 def test_the_presets_never_change():
     names = ("rram-wan", "rram-milo", "rram-cmo", "pcm")
     tables = [

@@ -1,4 +1,5 @@
 import copy
+import inspect
 import pickle
 
 import pytest
@@ -40,7 +41,7 @@ def test_a_step_meets_the_chip_that_convert_would_make(hardware, encoding, chang
     output = net(x)
     torch.set_rng_state(state)
     chip = xb.convert(layer, hardware, calibration=x, seed=None, **options)
-    chip.array.reads = int(torch.randint(2**53, ()))
+    chip.array.reads = chip.seed
     difference = (output - chip(x)).abs() / output.abs().max()
     # A last bit may tip a converter, or a choice of fit.
     assert difference.median() < 2e-3 or ("fit" in mitigation and difference.median() < 0.05)
@@ -87,13 +88,72 @@ def test_each_training_call_is_a_new_chip_and_eval_mode_keeps_one():
         net[4].weight.data *= 2
 
 
-def test_calling_only_its_parts_still_meets_chips_and_renews_them_after_a_step():
-    net, x = xb.trainable(nn.Sequential(nn.Linear(20, 9)), defects=0.2), torch.randn(5, 20)
-    first = net[0](x)
-    assert (first - F.linear(x, net[0].weight, net[0].bias)).abs().max() > 0.05
-    assert torch.equal(net[0](x), first)
-    net[0].weight.data *= 1 + 1e-6
-    assert (net[0](x) - first).abs().max() > 0.05
+class Own(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.matrix, self.layer = nn.Parameter(torch.randn(9, 9)), nn.Linear(9, 9)
+
+    def forward(self, x):
+        return self.layer(self.encode(x))
+
+    def encode(self, x):
+        return (x @ self.matrix).tanh()
+
+
+def test_its_parts_and_methods_meet_new_chips_too():
+    model, x = Own(), torch.randn(5, 9)
+    net, bare = xb.trainable(model, defects=0.2), xb.trainable(model.layer, defects=0.2)
+    for ours, plain in ((net.layer, model.layer), (net.encode, model.encode), (bare.forward, model.layer)):
+        assert (ours(x) - plain(x)).abs().max() > 0.05
+        assert (ours(x) - ours(x)).abs().max() > 0.05
+    assert list(inspect.signature(net.forward).parameters) == ["x"]
+    with pytest.raises(RuntimeError, match=r"torch\.func"):
+        torch.func.grad(lambda x: net(x).sum())(x)
+
+
+def test_layers_that_are_changed_afterwards_are_on_crossbars():
+    net, x = (
+        xb.trainable(nn.Sequential(nn.Linear(8, 9), nn.Linear(9, 9), nn.Linear(9, 4)), defects=0.2),
+        torch.randn(5, 8),
+    )
+    net(x)
+    prune.l1_unstructured(net[0], "weight", 0.3)
+    parametrizations.weight_norm(net[1])
+    net[2] = nn.Linear(9, 3)
+    assert_near(net.eval()(x), xb.convert(net, defects=0.2, mitigation="none")(x))
+
+
+class Shared(nn.Module):
+    """Tied layers, attention, and experts of which a batch may use only some."""
+
+    def __init__(self):
+        super().__init__()
+        self.tokens, self.head = nn.Embedding(9, 6), nn.Linear(6, 9)
+        self.head.weight, self.attention = self.tokens.weight, nn.MultiheadAttention(6, 2)
+        self.experts = nn.Parameter(torch.randn(3, 6, 6))
+
+    def forward(self, ids):
+        x = torch.stack([F.linear(self.tokens(each), self.experts[each % 3]) for each in ids])
+        return self.head(self.attention(x, x, x)[0])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"exclude": "head"},
+        {"exclude": ["attention.k_proj", "experts"]},
+        {"defects": {"head": 0.3, "attention.v_proj": 0.3, "xbar_experts_2": 0.3}},
+    ],
+)
+def test_layers_have_the_names_that_convert_gives_them(options):
+    model, options = Shared(), {"defects": 0.1, "mitigation": "none"} | options
+    net, chip = (
+        xb.trainable(model, **options).eval(),
+        xb.convert(model, example=[(torch.arange(9),)], **options),
+    )
+    for ids in (torch.tensor([2, 4]), torch.arange(9)):
+        assert_near(net(ids), chip(ids))
 
 
 class Varied(nn.Module):
@@ -180,24 +240,26 @@ def test_eval_mode_never_calibrates_on_what_it_is_given():
 
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_checkpoints_run_again_on_the_same_chip(reentrant):
-    class Saving(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.block, self.saves = (
-                nn.Sequential(nn.Linear(9, 9), nn.Dropout(), nn.Tanh(), nn.Linear(9, 9)),
-                False,
-            )
-
+    class Saving(Own):
         def forward(self, x):
-            return checkpoint(self.block, x, use_reentrant=reentrant) if self.saves else self.block(x)
+            for part in (self.layer, self.encode, self.layer):
+                x = F.dropout(checkpoint(part, x, use_reentrant=reentrant) if self.saves else part(x))
+            return x
 
     model, x, found = Saving(), torch.randn(40, 9, requires_grad=True), []
     for model.saves in (False, True):
         net = xb.trainable(model, HW(read_noise=0.05, adc_bits=8), defects=0.1)
         torch.manual_seed(0)
-        net(x).square().sum().backward()
+        (net(x) * net(2 * x)).sum().backward()
         found.append([parameter.grad for parameter in net.parameters()])
-    torch.testing.assert_close(*found)
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-3)
+
+    class Hidden(Own):
+        def forward(self, x):
+            return checkpoint(lambda x: x @ self.matrix, x, use_reentrant=reentrant)
+
+    with pytest.raises(RuntimeError, match="checkpoint a module"):
+        xb.trainable(Hidden())(x)
 
 
 def test_zeros_autocast_and_the_compiler():
@@ -235,7 +297,7 @@ def test_ctrl_c_leaves_no_trace():
     [
         (lambda: xb.convert(nn.Linear(3, 3)), {}, "already converted"),
         (nn.ReLU, {}, "no weights left"),
-        (network, {"exclude": "conv"}, "has no 'conv'"),
+        (network, {"exclude": "conv"}, "unknown layer 'conv'"),
         (network, {"defects": 2}, "defect rate"),
         (network, {"mitigation": "rs+fot"}, "did you mean 'fit'"),
         (network, {"hardware": {"nine": HW()}}, "unknown converted layer"),

@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -177,6 +178,46 @@ def test_ageing_export_and_repair(data, tmp_path):
         assert xb.repair(tuned, calibration=x)[0].tuned_steps == 0
 
 
+def test_tuning_again_after_rescaled_drift_keeps_what_was_learnt(data):
+    (x, unseen), model = data, mlp()
+    for hardware in (PAIRS, HW()):
+        tuned = xb.tune(
+            chip_of(model, x, hardware, 0.0, "rs+fit+oc"),
+            (x, -model(x).detach()),
+            steps=150,
+            loss=F.mse_loss,
+            learning_rate=0.05,
+        )
+        aged = xb.age(xb.age(tuned, drift=0.3, drift_spread=0.05, rescale=True), drift=0.3)
+        again = xb.tune(aged, (x, tuned(x).detach()), steps=1, loss=F.mse_loss, learning_rate=1e-9)
+        assert error(again, tuned, unseen) < 0.2 < error(aged, tuned, unseen)
+
+
+def test_small_or_sorted_batches_still_calibrate_on_enough(data):
+    (x, _), model = data, mlp()
+    chip = chip_of(model, x, PAIRS.replace(dac_bits=8, adc_bits=8))
+    rising = TensorDataset(x[x.amax(1).argsort()].repeat_interleave(4, 0))
+    for loader in (DataLoader(TensorDataset(x), 1), DataLoader(rising, 16)):
+        tuned = xb.tune(chip, loader, steps=150, learning_rate=0.005)
+        assert tuned[0].tuned_steps
+        assert tuned[0].periphery.full_scale > x.amax(1).quantile(0.9)
+
+
+def test_a_model_that_works_in_place_and_a_removed_hook(data):
+    class Residual(nn.Sequential):
+        def forward(self, x):
+            hidden = self[0](x).relu_()
+            hidden += self[2](hidden)
+            return hidden
+
+    model, x = Residual(*mlp()[:3]), data[0]
+    chip = chip_of(model, x, mitigation="rs+oc+pm")
+    chip[0].array.compensation.remove()
+    tuned = xb.tune(chip, x, steps=30)
+    assert error(tuned, model, x) < 0.7 * error(chip, model, x)
+    assert [row.digital_macs > 0 for row in xb.summary(tuned)] == [False, True]
+
+
 def test_a_loss_learns_labels_that_the_float_model_does_not_know(data):
     (x, unseen), model = data, mlp()
     order = x[:, 0].argsort()  # sorted by class, as folders of pictures are
@@ -223,6 +264,9 @@ def test_any_model_and_any_form_of_data():
     assert tuned.last is None or not tuned.last.requires_grad
     distances = [(each(x)["logits"] - model(x)["logits"]).norm() for each in (tuned, chip)]
     assert distances[0] < 0.9 * distances[1]
+    with warnings.catch_warnings(action="ignore"):  # of the spare layer
+        labelled = xb.tune(chip, (x, torch.zeros(128).long()), steps=10, loss=F.cross_entropy)
+    assert "Tuned for 10 steps" in str(xb.profile(labelled, x[:4]))
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])

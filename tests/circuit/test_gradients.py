@@ -125,6 +125,49 @@ def test_second_derivatives_and_transforms(cell, vectors):
     assert error(torch.func.hessian(loss)(voltages), torch.autograd.functional.hessian(loss, voltages)) < 1e-5
 
 
+@pytest.mark.parametrize("name", ["ohmic", "sinh"])
+def test_nested_forward_mode_and_the_older_vmap(name):
+    solve, (conductance, voltages) = solver(CELLS[name]), circuit(3, 3, 2)
+    functional = torch.autograd.functional
+    for volts in (voltages, voltages.repeat(2, 1)):
+        inputs = conductance, volts
+        torch.testing.assert_close(
+            functional.jacobian(solve, inputs, vectorize=True), functional.jacobian(solve, inputs)
+        )
+
+    def loss(volts):
+        return solve(conductance.detach(), volts).square().sum()
+
+    expected = functional.hessian(loss, voltages)
+    assert error(functional.hessian(loss, voltages, vectorize=True), expected) < 1e-5
+    assert error(torch.func.jacfwd(torch.func.jacfwd(loss))(voltages), expected) < 1e-5
+
+
+def test_second_derivatives_at_an_open_cell():
+    hardware, conductance = HW(r_wire=500), circuit(3, 3, 0)[0].detach()
+    conductance[0, 0] = 0
+    found, expected = (
+        torch.autograd.functional.hessian(lambda cells: matrix(cells * MICRO, hardware).sum(), conductance)  # noqa: B023
+        for matrix in (xb.transfer_matrix, by_dense_solve)
+    )
+    assert error(found, expected) < 1e-4
+
+
+def test_the_inputs_may_change_before_the_backward_pass_and_nan_stays_in_its_vector():
+    conductance, voltages = circuit(6, 5, 3)
+    upstream = torch.ones(3, 5, dtype=torch.float64)
+    (expected,) = torch.autograd.grad(xb.solve(conductance * MICRO, voltages, HW.paper()), voltages, upstream)
+    with torch.inference_mode():
+        cells = conductance * MICRO
+    volts = voltages.clone()
+    currents = xb.solve(cells, volts, HW.paper())
+    volts.mul_(2)
+    upstream[0, 1] = torch.nan
+    (found,) = torch.autograd.grad(currents, voltages, upstream)
+    assert found[0].isnan().all()
+    assert error(found[1:], expected[1:]) < 1e-9
+
+
 def test_upstream_gradients_of_any_size():
     conductance, voltages = (x.float().requires_grad_() for x in random_circuit(9, 7))
     currents = xb.solve(conductance, voltages, HW.paper())

@@ -122,3 +122,24 @@ def test_time_and_faults_are_swept(command):
 )
 def test_a_bad_option_names_the_cause(command, words, message):
     assert message in command("summary", "--weights", "weights.npy", *words)
+
+
+def test_tuning(command):
+    digits, tune = (
+        ["--model", "digits", "--defects", "20%", "--mitigation", "none"],
+        ["--tune", 20, "--tune-images", 300],
+    )
+    (plain,), result = command("evaluate", *digits)["rows"], command("evaluate", *digits, *tune)
+    (tuned,) = result["rows"]
+    assert (plain["tuned_steps"], tuned["tuned_steps"], result["settings"]["tune_images"]) == (0, 20, 300)
+    assert tuned["accuracy"] > plain["accuracy"] + 0.2
+    rows = command("sweep", *digits, "--tune", 0, *tune[1:])["rows"]
+    assert [row["accuracy"] for row in rows] == [plain["accuracy"], tuned["accuracy"]]
+
+    command("convert", *digits, "--save", "plain.chip")
+    command("convert", "--model", "digits", "--chip", "plain.chip", *tune, "--save", "tuned.chip")
+    assert command("evaluate", "--model", "digits", "--chip", "tuned.chip")["rows"] == [tuned]
+    assert "--tune has no effect without --data" in command(
+        "convert", "--weights", "weights.npy", "--tune", "--save", "x"
+    )
+    assert "without --tune" in command("evaluate", *digits, "--tune-images", 5)

@@ -8,14 +8,8 @@ import torch
 from torch import Tensor
 
 from ..chip.batches import IGNORED_LABEL, Batch
+from ..chip.outputs import scores_of
 from ..nn.operands import tensors_in
-
-
-def scores_of(output: Any) -> Any:
-    """The class scores, if the model wraps them in a record."""
-    if isinstance(output, Mapping):
-        return next((output[key] for key in ("logits", "out") if key in output), output)
-    return getattr(output, "logits", output)
 
 
 def count_hits(output: Any, batch: Batch) -> tuple[int, int]:

@@ -13,8 +13,8 @@ from .._devices import cpu_by_default
 from .._progress import progress_bar
 from ..chip.batch_forms import LabelPlace
 from ..chip.batches import Batch, Batches, Data, evaluating
-from ..nn.operands import map_tensors, tensors_in
-from .accuracy import count_hits, scores_of
+from ..chip.outputs import arguments_for
+from .accuracy import count_hits
 
 
 class Accumulator(Protocol):
@@ -99,15 +99,10 @@ class _Mean:
 
     def __init__(self, metric: Any) -> None:
         self._metric, self._sum, self._samples = metric, 0.0, 0
-        # Torch's losses and torchmetrics take tensors, not the records that models wrap them in.
-        self._wants_scores = type(metric).__module__.partition(".")[0] in ("torch", "torchmetrics")
-        self._wants_scores |= getattr(metric, "__module__", "") == "torch.nn.functional"
 
     def _arguments(self, output: Any, batch: Batch) -> tuple[Any, Any]:
         self._samples += batch.samples
-        like = next(iter(tensors_in(output)), None)
-        target = batch.labels if like is None else map_tensors(batch.labels, lambda x: x.to(like.device))
-        return scores_of(output) if self._wants_scores else output, target
+        return arguments_for(self._metric, output, batch.labels)
 
     def add(self, output: Any, batch: Batch) -> None:
         value = _plain(self._metric(*self._arguments(output, batch)))

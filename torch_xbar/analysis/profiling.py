@@ -49,8 +49,10 @@ class LayerProfile:
 class Profile(Table[LayerProfile]):
     """`rows` has each layer that ran, and `idle` the names of those that did not."""
 
-    def __init__(self, rows: list[LayerProfile], idle: list[str]) -> None:
-        self.rows, self.idle = rows, idle
+    tuned_steps = 0  # for older pickles
+
+    def __init__(self, rows: list[LayerProfile], idle: list[str], tuned_steps: int = 0) -> None:
+        self.rows, self.idle, self.tuned_steps = rows, idle, tuned_steps
 
     def _cells(self) -> list[Sequence[str]]:
         bits = ("own input\nmean bits", "\nworst", "accumulated\nmean bits", "\nworst")
@@ -67,7 +69,8 @@ class Profile(Table[LayerProfile]):
         return lines
 
     def _notes(self) -> list[str]:
-        return [f"Did not run: {', '.join(self.idle)}"] if self.idle else []
+        tuned = f"Tuned for {self.tuned_steps:,} steps. Its layers differ from the float ones on purpose."
+        return [f"Did not run: {', '.join(self.idle)}"] * bool(self.idle) + [tuned] * bool(self.tuned_steps)
 
 
 @cpu_by_default()
@@ -135,7 +138,8 @@ def profile(
         for name, layer in layers.items()
         if own[layer].count
     ]
-    return Profile(rows, [name for name, layer in layers.items() if not own[layer].count])
+    idle = [name for name, layer in layers.items() if not own[layer].count]
+    return Profile(rows, idle, max(layer.tuned_steps for layer in layers.values()))
 
 
 def _trial(chip: nn.Module, batch: Batch, answer: Callable[[Call], Tensor], seed: int) -> list[Tensor]:

@@ -129,7 +129,7 @@ class Discovery:
         if isinstance(main.module, XbarLayer) and holder_of(weight, geometry, [main.module]):
             self.used.add(main.module)
         elif not _holds(finding, weight, geometry):
-            stack = _stack_of(weight, main.tensor) if lineage.picked else None
+            stack = stack_of(weight, main.tensor) if lineage.picked else None
             for suffix, matrix in (stack or {"": weight}).items():
                 names = (suffix if turn == 1 else f"{suffix}_use{turn}" for turn in itertools.count(1))
                 name = next(name for name in names if name not in finding.layers)
@@ -166,7 +166,7 @@ def _holds(finding: Finding, weight: Tensor, geometry: Geometry) -> bool:
     return any(torch.equal(weight, layer.float_weight.to(weight)) for layer in layers)
 
 
-def _stack_of(weight: Tensor, source: Tensor) -> dict[str, Tensor] | None:
+def stack_of(weight: Tensor, source: Tensor) -> dict[str, Tensor] | None:
     """All the matrices of a stack that `weight` is one of, since an example may not reach every expert."""
     if source.numel() % weight.numel():
         return None

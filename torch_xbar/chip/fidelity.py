@@ -11,7 +11,7 @@ from .._private_draws import PrivateDraws
 from .._threads import idle_threads
 from ..nn.base import Call, answering
 from .batches import Batch
-from .intercepting import unintercepted
+from .intercepting import as_running
 from .outputs import float_outputs, squared_error
 from .snapshot import leaving_no_state
 
@@ -25,7 +25,7 @@ class _Unfused(TorchFunctionMode):
 
 def behaviour(model: nn.Module, batch: Batch, *, keep_weights: bool) -> list[Tensor]:
     """The float outputs of two calls in a row, so that any state shows. The model is left as it was."""
-    with leaving_no_state(model, parameters=keep_weights), PrivateDraws(0), unintercepted():
+    with leaving_no_state(model, parameters=keep_weights), PrivateDraws(0), as_running(model):
         for module in model.modules():
             module.training = False  # `eval` may do more, such as merging weights
             if isinstance(module, nn.DataParallel):

@@ -21,9 +21,20 @@ Chain = tuple[str, ...]
 
 def multiplied_in_source(model: nn.Module) -> Iterator[Place]:
     for module in model.modules():
-        for kind in type(module).__mro__:
-            if not kind.__module__.startswith(("torch.", "torch_xbar.", "builtins")):
-                yield from filter(None, (_resolve(module, chain) for chain in _operands_of(kind)))
+        for _, chain in _own_operands(module):
+            if (place := _resolve(module, chain)) is not None:
+                yield place
+
+
+def methods_that_multiply(module: nn.Module) -> set[str]:
+    """The names of those that pass one of its attributes to a product."""
+    return {method for method, _ in _own_operands(module)}
+
+
+def _own_operands(module: nn.Module) -> Iterator[tuple[str, Chain]]:
+    for kind in type(module).__mro__:
+        if not kind.__module__.startswith(("torch.", "torch_xbar.", "builtins")):
+            yield from _operands_of(kind)
 
 
 def _resolve(module: nn.Module, chain: Chain) -> Place | None:
@@ -37,10 +48,10 @@ def _resolve(module: nn.Module, chain: Chain) -> Place | None:
 
 
 @functools.lru_cache(maxsize=1024)
-def _operands_of(kind: type) -> list[Chain]:
-    """The attributes of `self` that the class's methods pass to a product, as in ("embed", "weight", "T")."""
+def _operands_of(kind: type) -> list[tuple[str, Chain]]:
+    """Each method with an attribute of `self` that it passes to a product, as in ("embed", "weight", "T")."""
     chains = []
-    for method in vars(kind).values():
+    for name, method in vars(kind).items():
         if not isinstance(method, FunctionType) or method.__name__ == "__init__":
             continue
         try:
@@ -53,7 +64,10 @@ def _operands_of(kind: type) -> list[Chain]:
             if is_alias and (chain := _chain(node.value, names)):  # type: ignore[attr-defined]
                 names[node.targets[0].id] = chain  # type: ignore[attr-defined]
         chains += [
-            chain for node in nodes for operand in _operands(node) if (chain := _chain(operand, names))
+            (name, chain)
+            for node in nodes
+            for operand in _operands(node)
+            if (chain := _chain(operand, names))
         ]
     return chains
 

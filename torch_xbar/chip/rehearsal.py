@@ -1,13 +1,18 @@
-"""One of a trainable model's weights, programmed into chip after chip."""
+"""One of a trainable model's weights, programmed into chip after chip.
 
+In training, each product draws a number from torch's generator, and a call's first is its chip's seed. A
+checkpoint's second run draws the same numbers, by which it finds the same chip.
+"""
+
+import collections
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
-from .._seeds import seed_or_draw
 from .._threads import one_thread_each
 from ..mapping.applied import applied_weights, folds
 from ..mapping.derivative import solve_with_gradient
@@ -26,100 +31,139 @@ from .recipes import Recipe
 
 # The latest training vectors, which calibrate the next chip: its ranges alone, or its least squares too.
 _FEW_VECTORS, _MANY_VECTORS = 512, 4096
+_REMEMBERED_CHIPS = 4
 
 
-class Rehearsal:
-    """`seed` is that of its present chip."""
+class _Chip(NamedTuple):
+    """All that it takes to program it again, and the numbers that its products drew."""
 
-    def __init__(self, name: str, recipe: Recipe) -> None:
-        self._name, self._recipe = name, recipe
-        self.seed: int | None = None
-        fits = recipe.mitigation.compensates or "fit" in recipe.mitigation
-        self._vectors = _MANY_VECTORS if fits else 0 if folds(recipe.hardware) else _FEW_VECTORS
-        self._programmed: tuple[XbarLayer, Plan] | None = None
-        self._sampler: Sampler | None = None
-        self._inputs: Inputs | None = None
+    seed: int
+    inputs: Inputs | None
+    draws: set[int]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"seed": None, "_programmed": None}
+
+class Use:
+    """A weight on its chip, within one call of the model."""
+
+    def __init__(self, layer: XbarLayer, plan: Plan, chip: _Chip, recipe: Recipe) -> None:
+        self.layer, self.plan, self.chip, self._recipe = layer, plan, chip, recipe
+        self.sampler: Sampler | None = None
+        self._zeros: Tensor | None = None
 
     def holds(self, product: Product) -> bool:
-        if self._programmed is None:
-            return False
-        layer, weight = self._programmed[0], product.weight
-        alike = (layer.float_weight.dtype, layer.float_weight.device) == (weight.dtype, weight.device)
-        return (
-            alike
-            and layer.geometry.layout == product.geometry.layout
-            and torch.equal(layer.float_weight, weight)
+        own, weight = self.layer.float_weight, product.weight
+        alike = (own.dtype, own.device, self.layer.geometry.layout) == (
+            weight.dtype,
+            weight.device,
+            product.geometry.layout,
         )
+        return alike and torch.equal(own, weight)
 
-    def program(self, product: Product, seed: int, concerns: Concerns, *, training: bool) -> Tensor | None:
-        """Programs the chip of this `seed`, unless it is there.
+    def install(self, product: Product, concerns: Concerns) -> None:
+        """The one solve of the circuits serves both the layer and the gradient."""
+        plan, response = self.plan, self._solve(product)
+        coefficients = plan.coefficients
+        if isinstance(coefficients, SparseTiles):
+            coefficients = coefficients.dense(slice(None))
+        with plain_tensors():
+            terms = Encoding.of(self._recipe.hardware), plan.gain, plan.offset, plan.order, coefficients
+            weights = plan.tiling.merge(applied_weights(response.double(), *terms))
+            plan.response = response.clone()
+            plan.matrix = plan.tiling.empty_matrix(product.weight.dtype).copy_(weights)
+            self._recipe.job(self.layer.name, self.chip.seed).install(self.layer, plan, concerns)
 
-        If gradients are on, it returns the weight that the chip applies, as a function of the float weight.
-        """
-        recipe, geometry = self._recipe, product.geometry
-        is_new = seed != self.seed or not self.holds(product)
-        if not is_new and not torch.is_grad_enabled():
-            return None
-        if is_new or self._programmed is None:
-            self._programmed = None
-            with plain_tensors(), one_thread_each():
-                layer, plan = self._planned(product, seed, training)
-        else:
-            layer, plan = self._programmed
-        with torch.autocast("cpu", enabled=False):
-            matrix = geometry.to_matrix(product.weight)
-            response, zeros = solve_with_gradient(matrix, plan, recipe.hardware, recipe.mitigation)
-        if is_new:
-            with plain_tensors():
-                self._remember(plan, response.clone(), matrix.dtype)
-                recipe.job(self._name, seed).install(layer, plan, concerns)
-            self._programmed, self.seed = (layer, plan), seed
-        assert plan.matrix is not None
-        return geometry.to_weight(plan.matrix.to(zeros) + zeros) if torch.is_grad_enabled() else None
-
-    def multiply(self, product: Product, applied: Tensor | None, *, training: bool) -> Tensor:
-        """The chip's output, with the gradient of the product with the weight that it has `applied`."""
-        assert self._programmed is not None
-        (x, _, bias, geometry), layer = product, self._programmed[0]
-        with blaming(self._name), torch.no_grad():
+    def multiply(self, product: Product, draw: int | None) -> Tensor:
+        """The chip's output, with the gradient of a product with the weight that the chip applies."""
+        x, weight, bias, geometry = product
+        with blaming(self.layer.name), torch.no_grad():
             geometry.check(x)
-            call = Call(layer, x, bias, geometry)
-            if training and self._sampler is not None:
+            call = Call(self.layer, x, bias, geometry)
+            if self.sampler is not None:
                 with plain_tensors():
-                    self._sampler.add(call)
-            if training and self._recipe.hardware.read_noise:
-                layer.array.reads = seed_or_draw(None)  # so that a checkpoint's second run repeats the first
-            on_chip = call.analog(Meter() if training else None)
-        if applied is None or not torch.is_grad_enabled():
+                    self.sampler.add(call)
+            if draw is not None:
+                self.chip.draws.add(draw)
+                self.layer.array.reads = draw
+            on_chip = call.analog(None if draw is None else Meter())
+        if not torch.is_grad_enabled():
             return on_chip
-        y = geometry.apply(x, applied, bias)
+        if self._zeros is None or (weight.requires_grad and not self._zeros.requires_grad):
+            self._solve(product)
+        assert self._zeros is not None and self.plan.matrix is not None
+        y = geometry.apply(x, geometry.to_weight(self.plan.matrix.to(weight) + self._zeros), bias)
         y.detach().copy_(on_chip)  # no product's gradient depends on its output
         return y
 
-    def _planned(self, product: Product, seed: int, training: bool) -> tuple[XbarLayer, Plan]:
-        layer = layer_for(self._name, product.geometry, product.weight.detach().clone(), None)
-        job = self._recipe.job(self._name, seed)
+    def _solve(self, product: Product) -> Tensor:
+        # A checkpoint must not count what this saves, since only a weight's first use in a call does it.
+        with torch.autocast("cpu", enabled=False), saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+            matrix, (hardware, mitigation, _) = product.geometry.to_matrix(product.weight), self._recipe
+            response, self._zeros = solve_with_gradient(matrix, self.plan, hardware, mitigation)
+        return response
+
+
+class Rehearsal:
+    def __init__(self, name: str, recipe: Recipe) -> None:
+        self._name, self._recipe = name, recipe
+        fits = recipe.mitigation.compensates or "fit" in recipe.mitigation
+        self._vectors = _MANY_VECTORS if fits else 0 if folds(recipe.hardware) else _FEW_VECTORS
+        self._chips: collections.deque[_Chip] = collections.deque(maxlen=_REMEMBERED_CHIPS)
+        self._sampler: Sampler | None = None
+        self._inputs: Inputs | None = None
+        self._in_eval: Use | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_in_eval": None}
+
+    def begin(self, product: Product, draw: int | None, concerns: Concerns) -> Use:
+        """Programs the chip that a number was drawn for. With none, that is the one chip of eval mode."""
+        kept = self._in_eval if draw is None else None
+        if kept is not None and kept.holds(product):
+            return Use(kept.layer, kept.plan, kept.chip, self._recipe)
+        reruns = draw is not None and bool(self._chips) and torch._C._current_graph_task_id() != -1
+        with plain_tensors(), one_thread_each():
+            layer = layer_for(self._name, product.geometry, product.weight.detach().clone(), None)
+            if reruns:
+                chip = self._that_drew(draw)
+            else:
+                with blaming(self._name):
+                    self._calibrate(Call(layer, product.x.detach(), None, product.geometry), draw)
+                chip = _Chip(draw or 0, self._inputs, set())
+            use = Use(layer, self._plan(layer, chip), chip, self._recipe)
+        use.install(product, concerns)
+        self._in_eval = Use(layer, use.plan, chip, self._recipe) if draw is None else None
+        if draw is not None and not reruns:
+            self._chips.append(chip)
+            use.sampler = self._sampler
+        return use
+
+    def _that_drew(self, draw: int | None) -> _Chip:
+        for chip in reversed(self._chips):
+            if draw in chip.draws:
+                return chip
+        raise RuntimeError(
+            f"a checkpoint cannot find the chip that layer {self._name!r} ran on; "
+            f"it needs preserve_rng_state=True, and a backward pass within {_REMEMBERED_CHIPS} calls"
+        )
+
+    def _plan(self, layer: XbarLayer, chip: _Chip) -> Plan:
+        job = self._recipe.job(self._name, chip.seed)
         tiling = job.checked_tiling(layer)
         with blaming(self._name):
-            if self._vectors:
-                self._calibrate(Call(layer, product.x.detach(), None, product.geometry), seed, training)
-            plan = job.plan(layer, tiling, self._inputs)
+            plan = job.plan(layer, tiling, chip.inputs)
         if plan.missed is not None:
             plan.conductance = plan.conductance.where(plan.missed.isnan(), plan.missed)
             plan.stuck = plan.stuck | ~plan.missed.isnan()
-        return layer, plan
+        return plan
 
-    def _calibrate(self, call: Call, seed: int, training: bool) -> None:
+    def _calibrate(self, call: Call, draw: int | None) -> None:
         """Takes over what training has sampled since the last chip. The first has only its own first call."""
         if self._inputs is not None and len(self._inputs.vectors) != math.prod(
             call.geometry.matrix_shape[:2]
         ):
             self._inputs = self._sampler = None  # another matrix has taken this name
-        if self._sampler is None and training:
-            self._sampler = Sampler(call.layer, seed, most=self._vectors)
+        if self._sampler is None and self._vectors and draw is not None:
+            self._sampler = Sampler(call.layer, draw, most=self._vectors)
             self._sampler.add(call)
         if self._sampler is None:
             return
@@ -128,14 +172,4 @@ class Rehearsal:
             vectors = torch.cat([new.vectors, old.vectors], 1)[:, : self._vectors]
             peak = max(new.peak, float(vectors.abs().max()))
             new = dataclasses.replace(new, vectors=vectors, peak=peak, signed=new.signed or old.signed)
-        self._inputs, self._sampler = new or old, Sampler(call.layer, seed, most=self._vectors)
-
-    def _remember(self, plan: Plan, response: Tensor, dtype: torch.dtype) -> None:
-        """Spares the layer solving its circuits again."""
-        encoding, tiling, coefficients = Encoding.of(self._recipe.hardware), plan.tiling, plan.coefficients
-        if isinstance(coefficients, SparseTiles):
-            coefficients = coefficients.dense(slice(None))
-        weights = applied_weights(
-            response.double(), encoding, plan.gain, plan.offset, plan.order, coefficients
-        )
-        plan.response, plan.matrix = response, tiling.empty_matrix(dtype).copy_(tiling.merge(weights))
+        self._inputs, self._sampler = new or old, Sampler(call.layer, draw or 0, most=self._vectors)

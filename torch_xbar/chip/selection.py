@@ -41,7 +41,7 @@ def per_layer(argument: str, setting: Any, default: Any, names: Mapping[str, lis
 
     `names` lists all the names of each layer. The key that spells out the most characters wins.
     """
-    if not isinstance(setting, Mapping) or not all(isinstance(key, str) for key in setting):
+    if not _is_by_layer(setting):
         return dict.fromkeys(names, setting)
     values = dict.fromkeys(names, default)
     for key in sorted(setting, key=lambda key: (key in names, len(key.replace("*", "")))):
@@ -50,3 +50,16 @@ def per_layer(argument: str, setting: Any, default: Any, names: Mapping[str, lis
             raise ValueError(f"{argument}: {unknown('converted layer', key, names)}")
         values.update(dict.fromkeys(matches, setting[key]))
     return values
+
+
+def only_for(name: str, setting: Any) -> Any:
+    """Such a setting, without the keys that do not cover this layer."""
+    return (
+        {key: value for key, value in setting.items() if covers(key, name)}
+        if _is_by_layer(setting)
+        else setting
+    )
+
+
+def _is_by_layer(setting: Any) -> bool:
+    return isinstance(setting, Mapping) and all(isinstance(key, str) for key in setting)

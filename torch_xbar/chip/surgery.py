@@ -14,6 +14,7 @@ from ..nn.float_weight import is_weight_name, unwrap
 from ..nn.geometry import Geometry
 from ..nn.layers import layer_for
 from .copying import HOOKS, WEIGHT_HOOKS
+from .intercepting import is_intercepted
 
 LAYERS = (
     nn.Linear,
@@ -45,7 +46,7 @@ def swap_layers(model: nn.Module, chosen: set[nn.Module]) -> None:
 def is_plain(module: nn.Module, kinds: tuple[type[nn.Module], ...] = LAYERS) -> bool:
     """Whether it is one of torch's `kinds` and does nothing else, so that it can be swapped."""
     base = next((kind for kind in kinds if isinstance(module, kind)), None)
-    if base is None or "forward" in vars(module):
+    if base is None or ("forward" in vars(module) and not is_intercepted(module, "forward")):
         return False
     own_class = parametrize.type_before_parametrizations(module)
     methods = {

@@ -10,21 +10,22 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import listed
-from .._seeds import seed_or_draw, stream
+from .._gradients import is_transformed
+from .._seeds import seed_or_draw
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation
-from ..mapping.stuck import LayerDefects
+from ..mapping.stuck import LayerDefects, read_if_file
 from ..nn.base import Call, XbarLayer
 from ..nn.concerns import Concerns
 from ..nn.products import Product
 from .copying import copy_model
-from .intercepting import intercept
+from .intercepting import intercept, is_intercepted, running, would_rerun_unseen
+from .naming import Names
+from .reading import methods_that_multiply
 from .recipes import Recipe, recipes
-from .rehearsal import Rehearsal
-from .selection import Selector, as_selectors, covers, selected
-from .surgery import is_plain
+from .rehearsal import Rehearsal, Use
+from .selection import Selector, as_selectors, only_for
 from .tracing import Lineage, Tracer
-from .weights import Place
 
 
 def trainable(
@@ -50,55 +51,39 @@ def trainable(
         raise ValueError(
             f"{listed(scripted, 1)} is TorchScript, whose products cannot be seen; pass Python modules"
         )
-    names = _layer_names(copy, as_selectors(exclude))
-    aliases = {name: [name] for name in names.values()}
-    intercept(
-        copy, _Chips(copy, names, recipes(aliases, hardware, defects, mitigation, None, default="none"))
-    )
+    chips = _Chips(copy, as_selectors(exclude), (hardware, read_if_file(defects), mitigation))
+    chips.intercept()
     return copy.train()
 
 
-def _layer_names(model: nn.Module, exclude: list[Selector]) -> dict[Place, str]:
-    """The name of the layer that each weight would get from `convert`."""
-    names: dict[Place, str] = {}
-    for path, module in model.named_modules():
-        for name, tensor in (*module._parameters.items(), *module._buffers.items()):
-            if tensor is None or not Place(module, name).is_weight:
-                continue
-            owner, _, part = path.partition("parametrizations.")
-            owner, stem = owner.rstrip("."), part or name
-            is_layer = is_plain(model.get_submodule(owner))
-            names[Place(module, name)] = owner if is_layer else f"{owner}.xbar_{stem}".lstrip(".")
-    for selector in exclude:
-        modules = selected(model, selector)
-        spellings = (
-            (place, own) for place, name in names.items() for own in (name, name.replace("xbar_", ""))
-        )
-        named = {place for place, name in spellings if isinstance(selector, str) and covers(selector, name)}
-        if not modules and not named:
-            raise ValueError(f"exclude: the model has no {getattr(selector, '__name__', repr(selector))}")
-        names = {
-            place: name for place, name in names.items() if place.module not in modules and place not in named
-        }
-    if not names:
-        raise ValueError("the model has no weights left to put on crossbars")
-    return names
-
-
 class _Chips:
-    """Answers a model's products with weights, on the chip of the moment."""
+    """Answers a model's products with weights on crossbars. Its layers may change between calls."""
 
-    def __init__(self, model: nn.Module, names: dict[Place, str], recipes: dict[str, Recipe]) -> None:
-        self._model, self._names, self._recipes = model, names, recipes
-        self._seed, self._has_warned = 0, False
+    def __init__(self, model: nn.Module, exclude: list[Selector], settings: tuple[Any, Any, Any]) -> None:
+        """`settings` are the hardware, the defects and the mitigation, as they were given."""
+        self._model, self._exclude, self._settings = model, exclude, settings
         self._rehearsals: dict[str, Rehearsal] = {}
+        self._has_warned = False
+        if not (names := Names(model, exclude).expected()):
+            raise ValueError("the model has no weights left to put on crossbars")
+        self._recipes(names, settings)
+
+    def intercept(self) -> None:
+        for module in self._model.modules():
+            if not is_intercepted(module) and next(module.parameters(), None) is not None:
+                intercept(
+                    module,
+                    methods_that_multiply(module) | ({"forward"} if module is self._model else set()),
+                    self,
+                )
 
     @contextlib.contextmanager
     def __call__(self, module: nn.Module, inputs: Any) -> Iterator[None]:
-        if module is self._model and module.training:
-            self._seed = seed_or_draw(None)
+        if is_transformed():
+            raise RuntimeError("a trainable model cannot run under torch.func or vmap; use torch.autograd")
+        self.intercept()
         concerns = Concerns()
-        multiply = functools.partial(self._multiply, {}, concerns)
+        multiply = functools.partial(self._multiply, Names(self._model, self._exclude), {}, concerns)
         with Tracer(module, multiply, Call.analog, routes=False).watching(inputs):
             yield
         if not self._has_warned:
@@ -106,32 +91,32 @@ class _Chips:
             concerns.warn()
 
     def _multiply(
-        self,
-        met: dict[str, dict[Rehearsal, Tensor | None]],
-        concerns: Concerns,
-        product: Product,
-        lineage: Lineage,
+        self, names: Names, met: dict[str, list[Use]], concerns: Concerns, product: Product, lineage: Lineage
     ) -> Tensor:
-        """`met` has this call's weights so far, by name, each as its chip applies it."""
+        """`met` has this call's weights so far, by name. One that is used again stays on its chip."""
         with torch._C.DisableTorchFunction():
-            weights = [place for place in lineage.places if place.is_weight]
-            main = max(
-                weights, key=lambda place: (place.tensor.numel(), self._names.get(place, "")), default=None
-            )
-            if main not in self._names or not (product.weight.is_floating_point() and product.weight.numel()):
+            if (name := names.of(product, lineage, running())) is None:
                 return product.compute()
-            name, training = self._names[main], self._model.training
-            earlier = met.setdefault(name, {})
-            rehearsal = next((own for own in earlier if own.holds(product)), None)
-            if rehearsal is None:
+            if would_rerun_unseen():
+                raise RuntimeError(
+                    f"layer {name!r} is in a checkpointed function, whose second run would bypass the "
+                    "crossbars; checkpoint a module or one of its methods instead"
+                )
+            earlier = met.setdefault(name, [])
+            draw = seed_or_draw(None) if self._model.training else None
+            use = next((own for own in earlier if own.holds(product)), None)
+            if use is None:
                 own_name = f"{name}_use{len(earlier) + 1}" if earlier else name
-                rehearsal = self._rehearsals.setdefault(own_name, Rehearsal(own_name, self._recipes[name]))
-                if training and rehearsal.seed == self._seed and not rehearsal.holds(product):
-                    # The weights took a step without a call of the whole model.
-                    self._seed = int(stream(self._seed, "next").integers(2**53))
-            # A weight that is used again shares its chip, and one solve of the adjoint.
-            applied = earlier.get(rehearsal)
-            if applied is None or (product.weight.requires_grad and not applied.requires_grad):
-                seed = self._seed if training else 0
-                earlier[rehearsal] = applied = rehearsal.program(product, seed, concerns, training=training)
-            return rehearsal.multiply(product, applied, training=training)
+                if own_name not in self._rehearsals:
+                    self._rehearsals[own_name] = Rehearsal(own_name, self._recipe(name))
+                earlier.append(use := self._rehearsals[own_name].begin(product, draw, concerns))
+            return use.multiply(product, draw)
+
+    def _recipe(self, name: str) -> Recipe:
+        """Keys that are for other layers were checked at the start."""
+        return self._recipes([name], tuple(only_for(name, setting) for setting in self._settings))[name]
+
+    @staticmethod
+    def _recipes(names: list[str], settings: tuple[Any, ...]) -> dict[str, Recipe]:
+        hardware, defects, mitigation = settings
+        return recipes({name: [name] for name in names}, hardware, defects, mitigation, None, default="none")

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._gradients import is_differentiated
 from . import native
@@ -32,7 +33,8 @@ def with_exact_gradient(
     """`currents`, which were solved for without gradients, as a function of the other two."""
     if not (is_differentiated(conductance) or is_differentiated(voltages)):
         return currents
-    return _Solved.apply(conductance, voltages, currents, _Circuit(hardware))
+    # Copies, since the caller may change its own before the backward pass.
+    return _Solved.apply(conductance.clone(), voltages.clone(), currents, _Circuit(hardware))
 
 
 def transfer_with_gradient(matrices: Tensor, conductance: Tensor, hardware: Hardware) -> Tensor:
@@ -40,7 +42,7 @@ def transfer_with_gradient(matrices: Tensor, conductance: Tensor, hardware: Hard
     if not is_differentiated(conductance):
         return matrices
     drive = native.unit_vectors(conductance)
-    return _Solved.apply(conductance, drive, matrices.mT, _Circuit(hardware, transfers=True)).mT
+    return _Solved.apply(conductance.clone(), drive, matrices.mT, _Circuit(hardware, transfers=True)).mT
 
 
 class _OfCircuit(torch.autograd.Function):
@@ -62,12 +64,15 @@ class _Solved(_OfCircuit):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return *_Adjoint.apply(*ctx.saved_tensors[:2], upstream, ctx.circuit), None, None
+        conductance, voltages, _ = ctx.saved_tensors
+        return *_adjoint(conductance, voltages, upstream, ctx.circuit), None, None
 
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor) -> Tensor:
-        conductance, voltages, _ = ctx.saved_tensors
-        return _change_of_currents(conductance, voltages, changes[0], changes[1], ctx.circuit)
+        # Forward mode is off in here, which would hide the curvature from an outer level of it.
+        with forward_ad._set_fwd_grad_enabled(True):
+            conductance, voltages = (forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors[:2])
+            return _change_of_currents(conductance, voltages, changes[0], changes[1], ctx.circuit)
 
 
 class _Adjoint(_OfCircuit):
@@ -75,23 +80,27 @@ class _Adjoint(_OfCircuit):
     def forward(
         conductance: Tensor, voltages: Tensor, upstream: Tensor, circuit: _Circuit
     ) -> tuple[Tensor, Tensor]:
-        # The solve is linear in `upstream`. At unit size nothing underflows, and infinity gives NaN.
-        size = upstream.abs().max() if upstream.numel() else upstream.new_ones(())
-        unit = (upstream / size).nan_to_num_(0)
+        if not upstream.numel():
+            return torch.zeros_like(conductance), torch.zeros_like(voltages)
+        # The solve is linear in `upstream`, and at unit size nothing underflows. NaN is put back afterwards.
+        finite = upstream.nan_to_num(0, 0, 0)
+        size, spoilt = finite.abs().amax((1, 2), keepdim=True), (upstream * 0).sum(1, keepdim=True)
+        unit = finite.div_(size.where(size > 0, 1))
         if circuit.transfers:
             by_siemens = native.transfer_adjoint(conductance, unit.mT, circuit.hardware)
-            return by_siemens.mul_(size), torch.zeros_like(voltages)
-        by_siemens, by_volts = native.run_adjoint(conductance, voltages, unit, circuit.hardware)
-        return by_siemens.mul_(size), by_volts.mul_(size)
+            by_volts = torch.zeros_like(voltages)
+        else:
+            by_siemens, by_volts = native.run_adjoint(conductance, voltages, unit, circuit.hardware)
+            by_volts.mul_(size + spoilt)
+        return by_siemens.mul_(size + spoilt.sum(2, keepdim=True)), by_volts
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[tuple[Tensor, ...], int]:
-        crossbars = (
-            (each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)).flatten(0, 1)
+        stacks = [
+            each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)
             for each, dim in zip(args[:3], dims, strict=False)
-        )
-        gradients = _Adjoint.apply(*crossbars, args[3])
-        return tuple(each.unflatten(0, (info.batch_size, -1)) for each in gradients), 0
+        ]
+        return _of_stacks(stacks, args[3]), 0
 
     @staticmethod
     def backward(ctx: Any, cells: Tensor, volts: Tensor) -> tuple[Tensor | None, ...]:
@@ -105,6 +114,24 @@ class _Adjoint(_OfCircuit):
         return tuple(map(torch.add, direct, _change_of_gradients(ctx, changes[0], changes[1])))
 
 
+def _adjoint(*args: Any) -> tuple[Tensor, ...]:
+    """`_Adjoint`, also under the older vmap of `vectorize=True`, which skips its rule."""
+    batched = next(filter(torch._C._functorch.is_legacy_batchedtensor, args[:3]), None)
+    if batched is None:
+        return _Adjoint.apply(*args)
+    torch._C._vmapmode_increment_nesting()
+    level = torch._C._vmapmode_decrement_nesting()
+    count = len(torch._remove_batch_dim(batched, level, 1, 0))
+    stacks = [torch._remove_batch_dim(each, level, count, 0) for each in args[:3]]
+    return tuple(torch._add_batch_dim(each, 0, level) for each in _of_stacks(stacks, args[3]))
+
+
+def _of_stacks(stacks: list[Tensor], circuit: _Circuit) -> tuple[Tensor, ...]:
+    """A further leading dimension counts as more crossbars."""
+    gradients = _Adjoint.apply(*(each.flatten(0, 1) for each in stacks), circuit)
+    return tuple(each.unflatten(0, stacks[0].shape[:2]) for each in gradients)
+
+
 def _change_of_currents(
     conductance: Tensor, voltages: Tensor, cells: Tensor, volts: Tensor, circuit: _Circuit
 ) -> Tensor:
@@ -114,9 +141,7 @@ def _change_of_currents(
     alone = conductance.repeat_interleave(vectors, 0), voltages.mT.flatten(0, 1)[..., None]
     columns = []
     for unit in torch.eye(cols, dtype=voltages.dtype, device=voltages.device):
-        gradients = _Adjoint.apply(
-            *alone, unit[:, None].expand(len(alone[0]), -1, -1), _Circuit(circuit.hardware)
-        )
+        gradients = _adjoint(*alone, unit[:, None].expand(len(alone[0]), -1, -1), _Circuit(circuit.hardware))
         by_siemens, by_volts = (each.unflatten(0, (len(voltages), vectors)) for each in gradients)
         columns.append((by_siemens * cells[:, None]).sum((2, 3)) + (by_volts[..., 0] * volts.mT).sum(2))
     return torch.stack(columns, 1)
@@ -125,15 +150,13 @@ def _change_of_currents(
 def _change_of_gradients(ctx: Any, cells: Tensor, volts: Tensor) -> tuple[Tensor, ...]:
     """The derivative of the adjoint's two results along `cells` and `volts`."""
     conductance, voltages, upstream = (each.double() for each in ctx.saved_tensors)
-    hardware, cells, volts = (
-        ctx.circuit.hardware,
-        cells * (conductance > 0),
-        volts.double(),
-    )  # an open cell stays open
+    hardware, volts = ctx.circuit.hardware, volts.double()
+    if hardware.memristor.conductance_limits(hardware.v_read)[0] > 0:  # no state lies near an open cell
+        cells = cells * (conductance > 0)
     size = (cells.abs().max() / hardware.g_on).maximum(volts.abs().max() / hardware.v_read)
-    step = _NUDGE / size.detach().clamp(min=1e-200)
+    step = _NUDGE / size.clamp(min=1e-200)
     above, below = (
-        _Adjoint.apply(conductance + nudge * cells.double(), voltages + nudge * volts, upstream, ctx.circuit)
+        _adjoint(conductance + nudge * cells.double(), voltages + nudge * volts, upstream, ctx.circuit)
         for nudge in (step, -step)
     )
     return tuple(((high - low) / (2 * step)).to(cells.dtype) for high, low in zip(above, below, strict=True))

@@ -39,7 +39,13 @@ def run_profile(args: argparse.Namespace) -> Report:
     assert recipe.images is not None
     table = profile(chip, recipe.images, batch_size=args.batch_size)
     return Report(
-        [recipe.heading(), table], {"settings": recipe.settings(), **table.to_dict(), "idle": table.idle}
+        [recipe.heading(), table],
+        {
+            "settings": recipe.settings(),
+            **table.to_dict(),
+            "idle": table.idle,
+            "tuned_steps": table.tuned_steps,
+        },
     )
 
 

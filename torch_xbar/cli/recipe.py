@@ -64,7 +64,7 @@ class Recipe:
             refuse(args, (*_SETTLED_IN_A_CHIP, *defects.FLAGS), "with --chip, which is already programmed")
         if args.chip is None and args.seconds is None:
             refuse(args, ["--rescale"], "without --seconds")
-        if args.tune is None:
+        if not args.tune:
             refuse(args, ["--tune-images"], "without --tune")
         if not self.has_data:
             refuse(
@@ -154,7 +154,7 @@ class Recipe:
             lines["Calibration"] = f"{calibration:,} training images" if calibration else "none"
         if args.tune:
             lines["Tuning"] = (
-                f"{args.tune:,} steps on {_count(self.tuning):,} training images, without labels"
+                f"on {_count(self.tuning):,} training images without labels; steps asked for: {args.tune:,}"
             )
         if args.seconds or args.rescale:
             lines["Aged by"] = f"{args.seconds or 0:,.10g} s" + ", then rescaled" * bool(args.rescale)

@@ -23,7 +23,7 @@ _CENTRE_STEP = 0.3
 _LEVEL_ROUNDS = 3
 # A weight between two levels flips for ever. So each is pinned at a moment in this part of the training, and
 # the rest make up for it.
-_PINNING = (0.5, 0.95)
+_PINNING, _LATELY = (0.5, 0.95), 0.1
 
 
 class Frame:
@@ -76,7 +76,7 @@ class Knobs:
         self._first, self._first_shift = frame.matrix(self._places.detach()), self._working(shift)
         self._stretch, self._centre = (frame.zeros(*self._gain.shape) for _ in range(2))
         self._shift = frame.zeros(len(shift))
-        self._progress, self._pins = 0.0, self._places.detach()
+        self._progress, self._lately = 0.0, self._places.detach().clone()
         self._pinned_at: Tensor | None = None
         if self._states is not None and self._states.discrete:
             moments = torch.from_numpy(rng.uniform(*_PINNING, self._places.shape))
@@ -100,8 +100,12 @@ class Knobs:
         """After a step. As `progress` goes from 0 to 1, more and more weights are pinned to their levels."""
         places = self._places.detach().clamp_(self._low, self._high)
         if self._scatter is not None and self._pinned_at is not None:
-            self._pins = self._pins.where(self._pinned_at < self._progress, self._scatter.rounded(places))
-            places.copy_(self._pins.where(self._pinned_at < progress, places))
+            # A weight is pinned to the level where it has lately spent most of its time.
+            lately = self._lately.lerp(
+                self._scatter.rounded(places), min(1, (progress - self._progress) / _LATELY)
+            )
+            self._lately = self._lately.where(self._pinned_at < self._progress, lately)
+            places.copy_(self._scatter.rounded(self._lately).where(self._pinned_at < progress, places))
         self._progress = progress
 
     def solve(self) -> None:

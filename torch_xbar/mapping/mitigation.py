@@ -51,10 +51,6 @@ class Mitigation:
     def compensates(self) -> bool:
         return "oc" in self or "oc-a" in self
 
-    def with_fit(self) -> "Mitigation":
-        """The same, with `fit` in the place of `pm` or besides."""
-        return Mitigation((*(method for method in self.methods if method != "pm"), "fit"), self.budget)
-
     def __contains__(self, method: str) -> bool:
         return method in self.methods
 

@@ -61,7 +61,7 @@ class Scatter:
             return torch.addcmul(table[0].take(state), table[1].take(state), place - place.detach())
 
         def normal() -> Tensor:
-            return torch.randn(place.shape, generator=generator, dtype=place.dtype, device=place.device)
+            return torch.randn(place.shape, generator=generator, dtype=place.dtype).to(place.device)
 
         errors, read = self._states.places.take(state) - place.detach(), None
         if self._hardware.write_noise:

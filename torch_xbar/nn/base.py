@@ -340,5 +340,7 @@ def crossbar_layers(chip: nn.Module) -> dict[str, XbarLayer]:
         raise TypeError(f"a chip is an nn.Module from convert(), not {type(chip).__name__}")
     layers = {name: module for name, module in chip.named_modules() if isinstance(module, XbarLayer)}
     if not layers:
-        raise ValueError("this model has no crossbar layers; pass the result of convert()")
+        raise ValueError(
+            "this model has no crossbar layers; pass the result of convert(), even if it is trainable"
+        )
     return layers

@@ -1,8 +1,8 @@
 """The steps of tuning."""
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ...nn.base import Call, XbarLayer
 from ...nn.clipping import Meter
 from ...nn.paths.chain import with_bias
 from ..batches import Batch
+from .feed import Feed
 from .objective import Answer, Objective
 
 _WARM_UP = 0.05
@@ -21,13 +22,9 @@ _WARM_UP = 0.05
 _STEPS_PER_SOLVE = 50
 
 
-class Descent(NamedTuple):
-    """`noise` has a generator for each of the layers' devices."""
-
-    objective: Objective
-    batches: Iterator[Batch]
-    noise: Mapping[torch.device, torch.Generator]
-    advance: Advance
+class Descent:
+    def __init__(self, objective: Objective, feed: Feed, noise: torch.Generator, advance: Advance) -> None:
+        self._objective, self.feed, self._noise, self._advance = objective, feed, noise, advance
 
     def run(self, knobs: Mapping[XbarLayer, Knobs | Trims], steps: int, rate: float) -> None:
         """Adam, with a rate that rises briefly and then falls to nothing."""
@@ -35,15 +32,10 @@ class Descent(NamedTuple):
         optimiser = torch.optim.Adam(parameters, betas=(0.9, 0.99), eps=1e-15, foreach=True)
         for step in range(steps):
             with torch.enable_grad():
-                loss = self.objective(next(self.batches), self.answer(knobs, read=step))
-            if not math.isfinite(loss.item()):
-                raise ValueError(f"the loss is {loss.item()} at step {step + 1}; check the data and the loss")
-            if not loss.requires_grad:
-                raise ValueError(
-                    "no gradient leads from the loss to a crossbar layer, so there is nothing to tune"
-                )
-            # Unlike `backward`, this leaves the model's own parameters without gradients.
-            gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+                answer = functools.partial(self.answer, knobs, read=step)
+                loss, gradients = self._objective.gradients(next(self.feed), answer, parameters)
+            if not math.isfinite(loss):
+                raise ValueError(f"the loss is {loss} at step {step + 1}; check the data and the loss")
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.grad = gradient
             optimiser.param_groups[0]["lr"] = rate * min((step + 1) / (_WARM_UP * steps), 1 - step / steps)
@@ -52,7 +44,14 @@ class Descent(NamedTuple):
                 own.constrain((step + 1) / steps)
             if (step + 1) % _STEPS_PER_SOLVE == 0:
                 in_parallel(lambda own: own.solve(), knobs.values())
-            self.advance(1)
+            self._advance(1)
+
+    def judge(self, knobs: Mapping[XbarLayer, Knobs], batches: list[Batch]) -> float:
+        """The mean loss, which is infinite if it is no number."""
+        total = sum(
+            float(self._objective(batch, self.answer(knobs, read=turn))) for turn, batch in enumerate(batches)
+        )
+        return math.inf if math.isnan(total) else total / len(batches)
 
     def answer(
         self, knobs: Mapping[XbarLayer, Knobs | Trims], *, read: int = 0, noisy: bool = True
@@ -60,7 +59,7 @@ class Descent(NamedTuple):
         """Layers as their knobs stand, and the others as programmed. `read` seeds the latter's noise."""
         weights = {}
         for layer, own in knobs.items():
-            matrix, shift = own.weights(self.noise[layer.float_weight.device] if noisy else None)
+            matrix, shift = own.weights(self._noise if noisy else None)
             weights[layer] = layer.geometry.to_weight(matrix), shift
         started: set[XbarLayer] = set()
 

@@ -12,6 +12,8 @@ from ..batch_forms import LabelPlace
 from ..batches import Batch, Batches, Data
 
 BATCH_SIZE = 32
+# The samples that are held.
+_CALIBRATING, _JUDGING = 512, 192
 # A picture moves by up to this share of its side.
 _SHIFT = 1 / 8
 
@@ -29,9 +31,43 @@ def endless(
                 raise ValueError("a loss needs labels, but the data has none; without loss=, tune needs none")
             yield map_tensors(batch, lambda tensor: tensor.detach().clone())  # a loader may reuse its memory
 
+    def later_passes() -> Iterator[Batch]:
+        try:
+            while True:
+                yield from one_pass()
+        except ValueError as error:
+            raise ValueError(
+                f"on a further pass, {error}; if it can be read only once, pass iter(data)"
+            ) from None
+
     if isinstance(data, Iterator):
         return itertools.cycle(one_pass())
-    return itertools.chain.from_iterable(one_pass() for _ in itertools.count())
+    return itertools.chain(one_pass(), later_passes())
+
+
+class Feed:
+    """Holds a uniform sample of the `batches` that pass: some to calibrate on, and others to judge by."""
+
+    def __init__(self, batches: Iterator[Batch], generator: torch.Generator, *, varies: bool) -> None:
+        self._batches, self._generator, self._varies = batches, generator, varies
+        self.calibrating, self.judging = (self._at_least(samples) for samples in (_CALIBRATING, _JUDGING))
+        self._seen = len(self.calibrating) + len(self.judging)
+
+    def __next__(self) -> Batch:
+        batch, self._seen = next(self._batches), self._seen + 1
+        place = int(torch.randint(self._seen, (), generator=self._generator))
+        if place < len(self.calibrating):
+            self.calibrating[place] = batch
+        elif place - len(self.calibrating) < len(self.judging):
+            self.judging[place - len(self.calibrating)] = batch
+        return varied(batch, self._generator) if self._varies else batch
+
+    def _at_least(self, samples: int) -> list[Batch]:
+        held = []
+        while samples > 0:
+            held.append(next(self._batches))
+            samples -= max(1, held[-1].samples)
+        return held
 
 
 def is_pictures(batch: Batch) -> bool:

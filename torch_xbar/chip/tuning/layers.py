@@ -7,10 +7,12 @@ from ..._seeds import stream
 from ...circuit.linearise import secant
 from ...mapping.applied import applied_weights
 from ...mapping.drive import Drive
+from ...mapping.encoding import Encoding
 from ...mapping.knobs import Frame, Knobs, Trims
 from ...mapping.layout import Inputs, Layout, Substrate
 from ...mapping.least_squares import OutputError
 from ...mapping.methods.fit import map_by_fit
+from ...mapping.mitigation import Mitigation
 from ...mapping.plan import Plan, plan_layout
 from ...nn.base import XbarLayer, blaming
 from ...nn.physical import checksum
@@ -23,6 +25,11 @@ class TunedLayer:
         self._layer, self._inputs, tiling = layer, inputs, layer.tiling
         # The cells' state is in the label, so that tuning again with the same seed writes with new noise.
         self._rng = stream(seed, layer.seed, layer.name, "tuning", checksum(layer.array.conductance))
+        # It maps, and reads the digital terms back, as `fit` does. A hook that was removed stays away.
+        unused = {"pm"} | ({"oc", "oc-a"} if layer.array.active_compensation() is None else set())
+        self._methods = Mitigation(
+            (*(set(layer.mitigation.methods) - unused), "fit"), layer.mitigation.budget
+        )
         known, self.missed = layer.faults()
         amplitude = Drive.of(inputs, tiling, layer.hardware, self._rng).amplitude
         self._substrate = Substrate(tiling, layer.hardware, known, amplitude)
@@ -39,7 +46,7 @@ class TunedLayer:
         """The float weights, as `fit` maps them without moving a row, a column or a digital term."""
         objective = OutputError(self._matrix.cpu(), self._inputs, self._substrate.tiling)
         try:
-            layout, shift = map_by_fit(objective, self._substrate, self._layer.mitigation, self._layout)
+            layout, shift = map_by_fit(objective, self._substrate, self._methods, self._layout)
         except ValueError:  # the wires leave it no window, which training does not need
             return self.as_programmed()
         return Knobs(layout, shift, self._substrate, self._frame, self._rng)
@@ -48,8 +55,7 @@ class TunedLayer:
         """Writes the cells, and calibrates on the `inputs` that the tuned network gives them."""
         layer, substrate, inputs = self._layer, self._substrate, inputs or self._inputs
         drive = Drive.of(inputs, substrate.tiling, layer.hardware, self._rng)
-        # The digital terms are read back as they are for `fit`.
-        plan = plan_layout(*knobs.layout(), substrate, layer.mitigation.with_fit(), drive, inputs, self._rng)
+        plan = plan_layout(*knobs.layout(), substrate, self._methods, drive, inputs, self._rng)
         plan.tuned_steps = torch.tensor(self._steps + steps)
         return plan
 
@@ -58,7 +64,7 @@ class TunedLayer:
         response, encoding = self._response(plan.conductance), self._substrate.encoding
         applied = applied_weights(response, encoding, plan.gain, plan.offset, None, coefficients)
         # With oc-a, a column's coefficients share one factor.
-        return Trims(plan, applied, self._frame, free="oc" in self._layer.mitigation)
+        return Trims(plan, applied, self._frame, free="oc" in self._methods)
 
     def install(self, plan: Plan) -> None:
         layer = self._layer
@@ -90,6 +96,26 @@ class TunedLayer:
             if periphery.full_scale is not None:
                 at_rest = tiling.collect((gain * compensation.constant.cpu())[..., None])[:, 0]
                 shift += at_rest * float(periphery.full_scale) / layer.hardware.v_read
+        if array.target is not None:
+            # The gains may have been rescaled for cells that had drifted.
+            met = (array.conductance if array.baseline is None else array.baseline).cpu()
+            met = substrate.encoding.net(self._response(met.where(~array.stuck.cpu(), cells)))
+            strength, lift = _regress(met, ideal, substrate.driven(order) & ~compensated, substrate.encoding)
+            missing = ((met + missing - lift) / strength - ideal) * compensated
+            gain, offset = gain * strength[:, 0], offset - gain * lift[:, 0]
         return Layout(
             order, cells, ideal + missing, gain, offset, span, missing, compensated, tiling.columns
         ), shift
+
+
+def _regress(new: Tensor, old: Tensor, rows: Tensor, encoding: Encoding) -> tuple[Tensor, Tensor]:
+    """[tiles, 1, width] each, so that  new ≈ strength × old + lift  on `rows`. Pairs get no lift."""
+
+    def mean(values: Tensor) -> Tensor:
+        return (values * rows).sum(1, keepdim=True) / rows.sum(1, keepdim=True).clamp(min=1)
+
+    new_centre, old_centre = (mean(values) * bool(encoding.common) for values in (new, old))
+    doubt = 1e-4 * old.square().mean() + 1e-300  # a column whose cells are all alike keeps its strength
+    spread = old - old_centre
+    strength = ((mean((new - new_centre) * spread) + doubt) / (mean(spread.square()) + doubt)).clamp(min=0.01)
+    return strength, new_centre - strength * old_centre

@@ -2,17 +2,17 @@
 
 import collections
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.autograd.graph import allow_mutation_on_saved_tensors
 
 from ...nn.base import Call, XbarLayer, answering
-from ...nn.operands import map_tensors, tensors_in
 from ..batches import Batch
-from ..outputs import float_outputs
+from ..outputs import arguments_for, float_outputs
 from ..snapshot import leaving_no_state
 
 Answer = Callable[[Call], Tensor]
@@ -24,7 +24,26 @@ _INNER_WEIGHT = 8
 
 class Objective:
     def __init__(self, chip: nn.Module, loss: Loss | None) -> None:
-        self._chip, self._loss = chip, loss
+        self._chip, self._loss, self._overwrites = chip, loss, False
+
+    def gradients(
+        self, batch: Batch, answer: Callable[[], Answer], parameters: list[Tensor]
+    ) -> tuple[float, Sequence[Tensor | None]]:
+        """The loss and its gradients. The model's own parameters get none."""
+        try:
+            with allow_mutation_on_saved_tensors() if self._overwrites else contextlib.nullcontext():
+                loss = self(batch, answer())
+                if not loss.requires_grad:
+                    raise ValueError(
+                        "no gradient leads from the loss to a crossbar layer, so there is nothing to tune"
+                    )
+                return loss.item(), torch.autograd.grad(loss, parameters, allow_unused=True)
+        except RuntimeError as error:
+            # A model that was written for inference may overwrite what the gradient needs. The cure is slow.
+            if self._overwrites or "modified by an inplace operation" not in str(error):
+                raise
+        self._overwrites = True
+        return self.gradients(batch, answer, parameters)
 
     def __call__(self, batch: Batch, answer: Answer) -> Tensor:
         """The loss when `answer` gives the layers' outputs."""
@@ -32,8 +51,7 @@ class Objective:
             return self._distance(batch, answer)
         with self._running(answer):
             output = batch.through(self._chip)
-        device = next((tensor.device for tensor in tensors_in(output)), None)
-        value = self._loss(output, map_tensors(batch.labels, lambda labels: labels.to(device)))
+        value = self._loss(*arguments_for(self._loss, output, batch.labels))
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"loss(output, target) must give a tensor with one number, not {found}")
@@ -48,6 +66,7 @@ class Objective:
         """A mean of relative squared errors. Later layers count for more, so earlier ones may serve them."""
         wanted: dict[XbarLayer, collections.deque[Tensor]] = collections.defaultdict(collections.deque)
         inner: list[tuple[Tensor, Tensor]] = []
+        is_safe = torch.is_grad_enabled() and not self._overwrites  # autograd would notice a change
 
         def in_float(call: Call) -> Tensor:
             wanted[call.layer].append(call.x.clone())
@@ -55,9 +74,7 @@ class Objective:
 
         def on_chip(call: Call) -> Tensor:
             if wanted[call.layer]:
-                inner.append(
-                    (call.x if torch.is_grad_enabled() else call.x.clone(), wanted[call.layer].popleft())
-                )
+                inner.append((call.x if is_safe else call.x.clone(), wanted[call.layer].popleft()))
             return answer(call)
 
         with torch.no_grad(), self._running(in_float):

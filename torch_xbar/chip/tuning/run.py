@@ -1,9 +1,8 @@
 """The stages of tuning: choose a start, train the cells, write them, and trim what is digital."""
 
-import itertools
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,6 @@ from ..._seeds import gpus_of, seed_or_draw, seeded, stream
 from ..._settings import Count, check_all, setting
 from ..._threads import in_parallel
 from ...mapping.applied import folds
-from ...mapping.knobs import Knobs
 from ...mapping.layout import Inputs
 from ...mapping.mitigation import TUNING_STEPS
 from ...nn.base import Call, XbarLayer, answering, crossbar_layers
@@ -26,12 +24,10 @@ from ..batches import Batch, Data, evaluating
 from ..calibration import Sampler
 from ..snapshot import Snapshot, leaving_no_state, working_on
 from .descent import Descent
-from .feed import endless, varied
+from .feed import Feed, endless
 from .layers import TunedLayer
 from .objective import Answer, Loss, Objective
 
-# The batches that calibrate, and how many of those also judge a start and the result.
-_CALIBRATING, _JUDGING = 16, 6
 # Imitation takes steps in proportion to its relative error, so that it does not shake a good chip.
 _RATE, _RATE_PER_ERROR = 0.04, 0.1
 _RATE_WITH_A_LOSS = 0.003
@@ -80,7 +76,7 @@ def tune(
     """
     crossbar_layers(chip)
     steps, seed = integer("steps", steps, low=1), seed_or_draw(seed)
-    if loss is not None and not callable(loss):
+    if loss is not None and (isinstance(loss, type) or not callable(loss)):
         raise TypeError(f"loss must be a function of the output and the target, not {loss!r}")
     if learning_rate is not None:
         learning_rate = number("learning_rate", learning_rate, above=True, high=1)
@@ -93,50 +89,50 @@ def tune(
         progress_bar("Tuning", steps, progress) as advance,
     ):
         generator = torch.Generator().manual_seed(order)
-        batches = endless(data, tuned, labels, loss is not None, generator)
-        held = list(itertools.islice(batches, _CALIBRATING))
-        if loss is None:
-            batches = (varied(batch, generator) for batch in batches)
-        devices = {layer.float_weight.device for layer in crossbar_layers(tuned).values()}
-        generators = {device: torch.Generator(device).manual_seed(noise) for device in devices}
-        descent = Descent(Objective(tuned, loss), batches, generators, advance)
-
-        untuned, before = Snapshot(tuned.modules()), _judge(descent, {}, held)
-        rate = learning_rate or (None if loss is None else _RATE_WITH_A_LOSS)
-        _train(tuned, descent, held, steps, rate, seed)
-        if not (after := _judge(descent, {}, held)) < before:
+        feed = Feed(endless(data, tuned, labels, loss is not None, generator), generator, varies=loss is None)
+        descent = Descent(Objective(tuned, loss), feed, torch.Generator().manual_seed(noise), advance)
+        untuned, rate = (
+            Snapshot(tuned.modules()),
+            learning_rate or (None if loss is None else _RATE_WITH_A_LOSS),
+        )
+        before, after = _train(tuned, descent, steps, rate, seed)
+        if not after < before:
             untuned.restore()
             warnings.warn(
                 f"tuning did not lower the loss, which went from {before:.3g} to {after:.3g}, so the chip is "
-                "left as it was; it may need more steps, or have nothing to gain",
+                "left as it was; it may have nothing to gain, or need more steps or a lower learning_rate",
                 stacklevel=2,
             )
     return tuned
 
 
 def _train(
-    chip: nn.Module, descent: Descent, held: list[Batch], steps: int, rate: float | None, seed: int
-) -> None:
-    every = crossbar_layers(chip)
-    inputs = _sample(chip, every.values(), held, Call.exact, seed)
+    chip: nn.Module, descent: Descent, steps: int, rate: float | None, seed: int
+) -> tuple[float, float]:
+    """Returns the loss before and after, on batches that did not calibrate."""
+    every, feed = crossbar_layers(chip), descent.feed
+    inputs = _sample(chip, every.values(), feed.calibrating, Call.exact, seed)
     if not inputs:
         raise ValueError("the data gives no crossbar layer anything but zeros")
     if unreached := [name for name, layer in every.items() if layer not in inputs]:
         warnings.warn(f"the data did not reach {listed(unreached)}, which tune leaves alone", stacklevel=3)
 
-    def each(work: Any) -> dict[XbarLayer, Any]:
+    def each(work: Callable[[XbarLayer], Any]) -> dict[XbarLayer, Any]:
         return dict(zip(inputs, in_parallel(work, inputs), strict=True))
 
     layers: dict[XbarLayer, TunedLayer] = each(lambda layer: TunedLayer(layer, inputs[layer], seed))
-    starts = (each(lambda layer: layers[layer].as_programmed()), each(lambda layer: layers[layer].refitted()))
-    error, knobs = min(((_judge(descent, start, held), start) for start in starts), key=lambda pair: pair[0])
-    del starts
+    starts = map(each, (lambda layer: layers[layer].as_programmed(), lambda layer: layers[layer].refitted()))
+    error, knobs = min(
+        ((descent.judge(start, feed.judging), start) for start in starts), key=lambda pair: pair[0]
+    )
     rate = rate or min(_RATE, _RATE_PER_ERROR * math.sqrt(error))
-    exact = all(folds(layer.hardware) and not layer.hardware.write_noise for layer in layers)
-    trimming = 0 if exact else int(_TRIMMING * steps)
+    is_plain = all(folds(layer.hardware) and not layer.hardware.write_noise for layer in layers)
+    trimming = 0 if is_plain else int(_TRIMMING * steps)
     descent.run(knobs, steps - trimming, rate)
 
-    on_chip = _sample(chip, layers, held, descent.answer(knobs, noisy=False), seed)
+    judging = list(feed.judging)
+    before = descent.judge({}, judging)
+    on_chip = _sample(chip, layers, feed.calibrating, descent.answer(knobs, noisy=False), seed)
     plans = each(lambda layer: layers[layer].write(knobs[layer], on_chip.get(layer), steps))
     for layer, own in layers.items():
         own.install(plans[layer])
@@ -147,14 +143,7 @@ def _train(
             own.install(trims[layer].plan())
     for layer, own in layers.items():
         layer.array.stick_unnoticed(own.missed)
-
-
-def _judge(descent: Descent, knobs: dict[XbarLayer, Knobs], held: list[Batch]) -> float:
-    losses = [
-        float(descent.objective(batch, descent.answer(knobs, read=turn)))
-        for turn, batch in enumerate(held[:_JUDGING])
-    ]
-    return math.inf if math.isnan(sum(losses)) else sum(losses) / len(losses)
+    return before, descent.judge({}, judging)
 
 
 def _sample(

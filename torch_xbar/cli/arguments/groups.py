@@ -303,7 +303,7 @@ def add_recipe_options(
     group = parser.add_argument_group("tuning")
     group.add_argument(
         "--tune",
-        type=whole_number(1),
+        type=whole_number(0),
         nargs="?",
         const=TUNING_STEPS,
         metavar="STEPS",
