@@ -51,7 +51,8 @@ struct GradientTensors {
 
   template <class T>
   Gradients<T> as() const {
-    return {static_cast<const T*>(of_currents.const_data_ptr()), static_cast<T*>(of_conductance.mutable_data_ptr()),
+    return {static_cast<const T*>(of_currents.const_data_ptr()),
+            static_cast<T*>(of_conductance.mutable_data_ptr()),
             static_cast<T*>(of_voltages.mutable_data_ptr()), of_conductance.size(1)};
   }
 };
@@ -123,7 +124,8 @@ Results adjoint(Tensor conductance, Tensor voltages, std::vector<double> wires, 
   check_crossbars(conductance, voltages);
   const int64_t crossbars = conductance.size(0), rows = conductance.size(1), cols = conductance.size(2);
   STD_TORCH_CHECK(upstream.dim() == 3 && upstream.size(0) == crossbars && upstream.size(1) == cols &&
-                      upstream.size(2) == voltages.size(2) && upstream.scalar_type() == voltages.scalar_type() &&
+                      upstream.size(2) == voltages.size(2) &&
+                      upstream.scalar_type() == voltages.scalar_type() &&
                       upstream.device() == voltages.device(),
                   "upstream must be [crossbars, cols, vectors], with the dtype and device of the voltages");
   STD_TORCH_CHECK(parts > 0, "parts must be positive");
@@ -131,7 +133,8 @@ Results adjoint(Tensor conductance, Tensor voltages, std::vector<double> wires, 
                                   torch::stable::new_zeros(voltages, {crossbars, parts, rows, cols}),
                                   torch::stable::new_zeros(voltages, {crossbars, rows, voltages.size(2)})};
   const Circuit circuit = read_circuit(wires, v_read, curve, constants, transistor);
-  const Tensor sweeps = std::get<1>(launch<Backend>(conductance, voltages, circuit, table, false, &gradients));
+  const Tensor sweeps =
+      std::get<1>(launch<Backend>(conductance, voltages, circuit, table, false, &gradients));
   return {gradients.of_conductance, gradients.of_voltages, sweeps};
 }
 

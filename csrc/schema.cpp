@@ -13,19 +13,21 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "float[] transistor, Tensor? table, bool with_nodes) -> (Tensor, Tensor, Tensor)");
 
   // The same solve, and then its adjoint. `upstream` is a loss's gradient by the currents
-  //   -> by the conductances [crossbars, parts, rows, cols], to be summed over the parts, which run side by side,
+  //   -> by the conductances [crossbars, parts, rows, cols], to be summed over the parts,
   //      by the voltages     [crossbars, rows, vectors],
   //      sweeps              [crossbars, vectors], with a 0 for a crossbar whose gradients are not valid.
   m.def(
-      "adjoint(Tensor conductance, Tensor voltages, float[] wires, float v_read, int curve, float[] constants, "
-      "float[] transistor, Tensor? table, Tensor upstream, int parts) -> (Tensor, Tensor, Tensor)");
+      "adjoint(Tensor conductance, Tensor voltages, float[] wires, float v_read, int curve, "
+      "float[] constants, float[] transistor, Tensor? table, Tensor upstream, int parts"
+      ") -> (Tensor, Tensor, Tensor)");
 
   // [crossbars, rows, cols] siemens of ohmic cells -> their transfer matrices, and [crossbars] flags
   // that say which are valid. The others are for `solve`. On the CPU alone.
   m.def("transfer(Tensor conductance, float[] wires) -> (Tensor, Tensor)");
 
-  // From a loss's gradient by those matrices, that by the conductances, in parts as for `adjoint`, and such flags.
-  m.def("transfer_adjoint(Tensor conductance, float[] wires, Tensor upstream, int parts) -> (Tensor, Tensor)");
+  // A loss's gradient by those matrices -> that by the conductances, in parts as for `adjoint`, and flags.
+  m.def(
+      "transfer_adjoint(Tensor conductance, float[] wires, Tensor upstream, int parts) -> (Tensor, Tensor)");
 
   // A layer's chain in one pass, on the CPU and in float32. It fills `result` and returns the
   // [4, groups * column blocks, vectors] findings of layer/layer.h.

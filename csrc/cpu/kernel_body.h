@@ -18,9 +18,10 @@ bool solve_simd(const Problem<T>& problem, int64_t crossbar, int64_t part, void*
   T* const scalars = static_cast<T*>(workspace);
   bool converged = false;
   with_cell<T>(problem.circuit, [&](const auto& cell) {
-    converged = problem.gradients.of_currents
-                    ? differentiate_part<Lane>(problem, crossbar, part, cell, memory, scalars, stop)
-                    : solve_vectors<Lane>(problem, crossbar, part * Lanes<Lane>::width, cell, memory, scalars, stop);
+    converged =
+        problem.gradients.of_currents
+            ? differentiate_part<Lane>(problem, crossbar, part, cell, memory, scalars, stop)
+            : solve_vectors<Lane>(problem, crossbar, part * Lanes<Lane>::width, cell, memory, scalars, stop);
   });
   return converged;
 }
@@ -37,7 +38,8 @@ Solver<T> solver_in() {
 #define XBAR_NAME(name) XBAR_QUOTED(name)
 
 Kernels XBAR_KERNELS() {
-  return {XBAR_NAME(XBAR_TARGET), solver_in<float>(), solver_in<double>(), kBlockVectors, run_block, multiply_block};
+  return {XBAR_NAME(XBAR_TARGET), solver_in<float>(), solver_in<double>(),
+          kBlockVectors,          run_block,          multiply_block};
 }
 
 }  // namespace xbar

@@ -56,7 +56,8 @@ struct Cpu {
       for (int64_t begin; (begin = next.fetch_add(batch)) < tasks;) {
         const int64_t end = std::min(begin + batch, tasks);
         for (int64_t task = begin; task < end; ++task) {
-          const bool converged = kernel.solve(problem, task / parts, task % parts, memory + worker * share, interrupt);
+          const bool converged =
+              kernel.solve(problem, task / parts, task % parts, memory + worker * share, interrupt);
           // Float64 is the last resort, so its first failure decides the whole call.
           if (!converged && sizeof(T) == 8) interrupt.stop();
         }

@@ -53,7 +53,8 @@ Solved transfer_as(const Tensor& conductance, const Solver<T>& solver, Wires wir
                       own.ratios[crossbar] < 1 && solver.sum_series(own.series, crossbar, first_row, scratch);
                 });
   return {matrix, flags_of(conductance, [&](int64_t crossbar) {
-            return !std::count(&summed[crossbar * own.groups], &summed[crossbar * own.groups] + own.groups, 0);
+            return !std::count(&summed[crossbar * own.groups], &summed[crossbar * own.groups] + own.groups,
+                               0);
           })};
 }
 
@@ -62,17 +63,19 @@ Solved adjoint_as(const Tensor& conductance, const Solver<T>& solver, Wires wire
                   int64_t parts) {
   const Prepared<T> own(conductance, solver, wires, nullptr);
   const int64_t cells = own.shape.rows * own.shape.cols;
-  Tensor gradient = torch::stable::new_zeros(conductance, {own.crossbars, parts, own.shape.rows, own.shape.cols});
+  Tensor gradient =
+      torch::stable::new_zeros(conductance, {own.crossbars, parts, own.shape.rows, own.shape.cols});
   const T* const wanted = static_cast<const T*>(upstream.const_data_ptr());
   T* const sums = static_cast<T*>(gradient.mutable_data_ptr());
-  for_each_task(own.crossbars * parts, Series<T>::adjoint_size(own.shape) * solver.width * sizeof(T), conductance,
-                [&](int64_t task, void* scratch) {
-                  const int64_t crossbar = task / parts;
-                  for (int64_t group = task % parts; group < own.groups && own.ratios[crossbar] < 1; group += parts) {
-                    solver.differentiate_series(own.series, crossbar, group * solver.width, own.ratios[crossbar],
-                                                wanted + crossbar * cells, sums + task * cells, scratch);
-                  }
-                });
+  for_each_task(
+      own.crossbars * parts, Series<T>::adjoint_size(own.shape) * solver.width * sizeof(T), conductance,
+      [&](int64_t task, void* scratch) {
+        const int64_t crossbar = task / parts;
+        for (int64_t group = task % parts; group < own.groups && own.ratios[crossbar] < 1; group += parts) {
+          solver.differentiate_series(own.series, crossbar, group * solver.width, own.ratios[crossbar],
+                                      wanted + crossbar * cells, sums + task * cells, scratch);
+        }
+      });
   return {gradient, flags_of(conductance, [&](int64_t crossbar) { return own.ratios[crossbar] < 1; })};
 }
 
@@ -93,8 +96,9 @@ Solved transfer(Tensor conductance, std::vector<double> ohms) {
 
 Solved transfer_adjoint(Tensor conductance, std::vector<double> ohms, Tensor upstream, int64_t parts) {
   conductance = checked(conductance), upstream = checked(upstream);
-  STD_TORCH_CHECK(upstream.sizes().equals(conductance.sizes()) && upstream.scalar_type() == conductance.scalar_type(),
-                  "upstream must have the shape and dtype of conductance");
+  STD_TORCH_CHECK(
+      upstream.sizes().equals(conductance.sizes()) && upstream.scalar_type() == conductance.scalar_type(),
+      "upstream must have the shape and dtype of conductance");
   STD_TORCH_CHECK(parts > 0, "parts must be positive");
   return conductance.scalar_type() == ScalarType::Float
              ? adjoint_as(conductance, choose_kernels().in_float, read_wires(ohms), upstream, parts)

@@ -57,8 +57,8 @@ XBAR_INLINE void solver_thread(const Problem<T>& problem, const CellType& cell, 
 }
 
 template <class T, class CellType>
-XBAR_INLINE void adjoint_thread(const Problem<T>& problem, const CellType& cell, T* workspace, int64_t threads,
-                                int64_t thread) {
+XBAR_INLINE void adjoint_thread(const Problem<T>& problem, const CellType& cell, T* workspace,
+                                int64_t threads, int64_t thread) {
   if (thread >= threads) return;
   const Interleaved<T> memory{workspace + thread, threads};
   const int64_t parts = problem.gradients.parts;

@@ -39,8 +39,9 @@ XBAR_FUNCTION void linearise(const Problem<T>& problem, int64_t crossbar, const 
           work.channel[k] = across;
         } else {
           const Lane channel = CellType::gated ? channel_share[k] * across + work.channel[k] : Lane{};
-          const Tangent<Lane> own = cell.memristor.tangent(problem.cell(crossbar, row - shape.open_rows(), col),
-                                                           CellType::bends ? bend[k] : 0, across - channel);
+          const Tangent<Lane> own =
+              cell.memristor.tangent(problem.cell(crossbar, row - shape.open_rows(), col),
+                                     CellType::bends ? bend[k] : 0, across - channel);
           Lane p = own.siemens, q = p, s = own.volts;
           if constexpr (CellType::gated) {
             const Lane drain = cell.channel.slope_at(bit + channel);
@@ -123,7 +124,8 @@ XBAR_FUNCTION Movement<Lane> sweep_adjoint(const Problem<T>& problem, const Work
 
 template <class Lane, class T, class Span, class LadderSpan, class Stop>
 XBAR_INLINE bool converge_adjoint(const Problem<T>& problem, const Workspace<Span>& work,
-                                  const Ladders<LadderSpan>& ladders, double omega, double expected, Stop& stop) {
+                                  const Ladders<LadderSpan>& ladders, double omega, double expected,
+                                  Stop& stop) {
   constexpr int width = Lanes<Lane>::width;
   Monitor<T> monitors[width];
   bool done[width] = {};
@@ -134,7 +136,8 @@ XBAR_INLINE bool converge_adjoint(const Problem<T>& problem, const Workspace<Spa
     const Lane step = movement.relative(problem.shape.rows);
     for (int lane = 0; lane < width; ++lane) {
       if (done[lane]) continue;
-      const Verdict verdict = monitors[lane].judge(Lanes<Lane>::get(step, lane), expected, 2000 / (1 - expected));
+      const Verdict verdict =
+          monitors[lane].judge(Lanes<Lane>::get(step, lane), expected, 2000 / (1 - expected));
       if (verdict == Verdict::stalled) return false;
       if (verdict == Verdict::converged) done[lane] = true, --running;
     }
@@ -153,7 +156,8 @@ XBAR_FUNCTION void add_gradients(const Shape shape, const Workspace<Span> work, 
       for (int r = 0; r < kBand; ++r) {
         const int64_t k = band * shape.band_cells() + col * kBand + r;
         if (top + r < 0) continue;
-        total[(top + r) * shape.cols + col] += Lanes<Lane>::sum(work.channel[k] * (g - work.word[k] - work.bit[k]));
+        total[(top + r) * shape.cols + col] +=
+            Lanes<Lane>::sum(work.channel[k] * (g - work.word[k] - work.bit[k]));
       }
     }
   }
@@ -163,7 +167,8 @@ template <class CellType, class T, class Span>
 XBAR_INLINE auto ladders_of(const Problem<T>& problem, int64_t crossbar, [[maybe_unused]] Span spare) {
   if constexpr (CellType::linear) {
     const T* const slope = problem.factor(crossbar, kSlope);
-    return Ladders<const T*>{slope, slope, problem.factor(crossbar, kWordPass), problem.factor(crossbar, kBitPass)};
+    return Ladders<const T*>{slope, slope, problem.factor(crossbar, kWordPass),
+                             problem.factor(crossbar, kBitPass)};
   } else {
     const int64_t plane = problem.shape.plane();
     return Ladders<Span>{spare, spare + (CellType::gated ? 3 * plane : 0), spare + plane, spare + 2 * plane};
@@ -197,8 +202,9 @@ XBAR_INLINE bool differentiate_part(const Problem<T>& problem, int64_t crossbar,
       problem.sweeps[crossbar * problem.vectors + first] = 0;
       return false;
     }
-    add_gradients<Lane>(shape, work,
-                        gradients.of_conductance + (crossbar * gradients.parts + part) * shape.rows * shape.cols);
+    add_gradients<Lane>(
+        shape, work,
+        gradients.of_conductance + (crossbar * gradients.parts + part) * shape.rows * shape.cols);
     for (int64_t row = 0; row < shape.rows; ++row) {
       T* const own = gradients.of_voltages + (crossbar * shape.rows + row) * problem.vectors + first;
       for (int lane = 0; lane < count; ++lane) {

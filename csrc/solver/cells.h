@@ -112,7 +112,8 @@ struct TaOx {
     const T per_siemens = conductance == 0 ? 0 : T(1 / (g_m - g_floor));
     const T metallic = (conductance - T(g_floor)) * per_siemens * T(g_m);
     const Lane exponent = octaves * Lanes<Lane>::sqrt(Lanes<Lane>::abs(v)), rising = two_to_the(exponent);
-    return {metallic + bend * rising * (1 + T(kLn2 / 2) * exponent), per_siemens * v * (T(g_m) - T(a) * rising)};
+    return {metallic + bend * rising * (1 + T(kLn2 / 2) * exponent),
+            per_siemens * v * (T(g_m) - T(a) * rising)};
   }
 };
 
@@ -173,10 +174,12 @@ struct Tabulated {
     for (int lane = 0; lane < Lanes<Lane>::width; ++lane) {
       const Position at = position(Lanes<Lane>::get(v, lane));
       const T start = upper[at.start] - lower[at.start], end = upper[at.end] - lower[at.end];
-      Lanes<Lane>::set(slope, lane, (lower[at.end] - lower[at.start] + share * (end - start)) * T(at.end - at.start));
+      Lanes<Lane>::set(slope, lane,
+                       (lower[at.end] - lower[at.start] + share * (end - start)) * T(at.end - at.start));
       Lanes<Lane>::set(apart, lane, start + at.fraction * (end - start));
     }
-    return {(lower[1] + share * steeper) + per_volt * slope, (steeper * v + apart) * (1 / (upper[0] - lower[0]))};
+    return {(lower[1] + share * steeper) + per_volt * slope,
+            (steeper * v + apart) * (1 / (upper[0] - lower[0]))};
   }
 };
 

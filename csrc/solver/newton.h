@@ -87,8 +87,8 @@ struct NewtonSweep {
     for (int64_t node = 0; node < length; ++node) {
       const int64_t row = word_line ? line : node, col = word_line ? length - 1 - node : line;
       const int64_t k = at(row, col);
-      const OperatingPoint point =
-          operate(cell, problem.cell(crossbar, row, col), drive(row) - work.word[k] - work.bit[k], work.bit[k]);
+      const OperatingPoint point = operate(cell, problem.cell(crossbar, row, col),
+                                           drive(row) - work.word[k] - work.bit[k], work.bit[k]);
       const double slope = word_line ? point.word_slope : point.bit_slope;
       const double r = node + 1 < length ? r_wire : r_end;
       const double pass = 1 / (1 + r * (load + slope));

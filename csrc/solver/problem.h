@@ -96,7 +96,8 @@ struct Problem {
   // Lanes of scratch memory. The adjoint of nonlinear cells needs four more planes.
   XBAR_INLINE int64_t workspace_size() const {
     const bool linear = circuit.curve == Curve::ohmic && !circuit.transistor;
-    return gradients.of_currents && !linear ? 2 * shape.workspace_size() + shape.plane() : shape.workspace_size();
+    return gradients.of_currents && !linear ? 2 * shape.workspace_size() + shape.plane()
+                                            : shape.workspace_size();
   }
 
   XBAR_INLINE T* factor(int64_t crossbar, Factor which) const {

@@ -22,7 +22,9 @@ XBAR_FUNCTION double prepare_series(const Series<T>& series, int64_t crossbar, d
   T *const cell = series.factor(crossbar, kCell), *const word = series.factor(crossbar, kWordOhms);
   T *const bit = series.factor(crossbar, kBitOhms), *const word_reach = series.factor(crossbar, kWordReach);
   T* const bit_reach = series.factor(crossbar, kBitReach);
-  for (int64_t k = 0; k < shape.band_cells(); ++k) cell[k] = word[k] = bit[k] = word_reach[k] = bit_reach[k] = 0;
+  for (int64_t k = 0; k < shape.band_cells(); ++k) {
+    cell[k] = word[k] = bit[k] = word_reach[k] = bit_reach[k] = 0;
+  }
 
   // Each line starts with one volt at its open end; the volts at its held end then scale it.
   double *const along = reach + (rows + 1) * cols, *const flow = along + cols + 1;
@@ -110,7 +112,9 @@ XBAR_FUNCTION void next_term(const Series<T>& series, int64_t crossbar, int64_t 
     Lane* const passed = work.passed + start;
     Lane flow[kBand] = {}, lift[kBand] = {}, drawn[kBand] = {};
     if constexpr (first) {
-      for (int r = 0; r < kBand; ++r) lift[r] = unit_in<Lane>(band * kBand + r - shape.open_rows() - first_row);
+      for (int r = 0; r < kBand; ++r) {
+        lift[r] = unit_in<Lane>(band * kBand + r - shape.open_rows() - first_row);
+      }
     } else {
       for (int64_t col = 0; col < cols; ++col) {
         XBAR_UNROLL

@@ -2,8 +2,8 @@
 //
 // As in adjoint.h, it is a product of two voltages across each cell, summed over the rows of the matrix: that
 // when the row is driven with one volt, and the reverse of that when the bit lines are driven with the row's
-// upstream gradient. Here each pass improves the bit lines' whole rise. The terms' ratio has a known bound, so
-// Chebyshev's weights, and how many passes they need, are known in advance.
+// upstream gradient. Here each pass improves the bit lines' whole rise. The terms' ratio has a known bound,
+// so Chebyshev's weights, and how many passes they need, are known in advance.
 #pragma once
 
 #include "series.h"
@@ -33,7 +33,9 @@ struct SeriesAdjoint {
     for (int64_t col = 0; col < cols; ++col) own.term[col] = own.total[col] = Lane{};
     for (int64_t band = 0; band < shape.bands(); ++band) {
       const int64_t start = band * shape.band_cells(), top_row = band * kBand - shape.open_rows();
-      const auto factor = [&](SeriesFactor which) -> const T* { return series.factor(crossbar, which) + start; };
+      const auto factor = [&](SeriesFactor which) -> const T* {
+        return series.factor(crossbar, which) + start;
+      };
       const T *const cell = factor(kCell), *const word = factor(kWordOhms), *const bit = factor(kBitOhms);
       const T *const word_reach = factor(kWordReach), *const bit_reach = factor(kBitReach);
       Lane *const passed = own.passed + start, *const volts = across + start;
@@ -64,8 +66,11 @@ struct SeriesAdjoint {
             total += bit[j] * down;
           } else {
             const Lane here = word_reach[j] * lift[r] - bit_reach[j] * rise;
-            if constexpr (step == Step::keep) volts[j] = here;
-            else if (top_row + r >= 0) gradient[(top_row + r) * cols + col] -= Lanes<Lane>::sum(here * volts[j]);
+            if constexpr (step == Step::keep) {
+              volts[j] = here;
+            } else if (top_row + r >= 0) {
+              gradient[(top_row + r) * cols + col] -= Lanes<Lane>::sum(here * volts[j]);
+            }
           }
         }
         if constexpr (improves) own.term[col] = down, own.total[col] = total;
@@ -80,8 +85,8 @@ struct SeriesAdjoint {
 
 // Adds to a [rows, cols] `gradient` what as many rows of `upstream` as there are lanes give.
 template <class Lane, class T>
-XBAR_FUNCTION void differentiate_series(const Series<T>& series, int64_t crossbar, int64_t first_row, double ratio,
-                                        const T* upstream, T* gradient, void* memory) {
+XBAR_FUNCTION void differentiate_series(const Series<T>& series, int64_t crossbar, int64_t first_row,
+                                        double ratio, const T* upstream, T* gradient, void* memory) {
   const Shape shape = series.shape;
   Lane* const lanes = static_cast<Lane*>(memory);
   const SeriesWork<Lane> work(lanes, shape);
@@ -90,7 +95,9 @@ XBAR_FUNCTION void differentiate_series(const Series<T>& series, int64_t crossba
   const double tolerance = sizeof(T) == 4 ? 5e-5 : 5e-9, root = ::sqrt(1 - ratio);
   int passes = 0;
   for (double error = 2 * ratio; !passes || error > tolerance; ++passes) error *= (1 - root) / (1 + root);
-  const auto weight = [&](int pass) { return T(1 / (1 - ratio * (1 + ::cos(M_PI * (pass + 0.5) / passes)) / 2)); };
+  const auto weight = [&](int pass) {
+    return T(1 / (1 - ratio * (1 + ::cos(M_PI * (pass + 0.5) / passes)) / 2));
+  };
 
   for (int64_t col = 0; col < shape.cols; ++col) work.top[col] = work.previous[col] = Lane{};
   adjoint.template pass<Step::start>(first_row, 1);

@@ -71,7 +71,8 @@ XBAR_FUNCTION void adopt(const Problem<double>& problem, int64_t crossbar, const
       if constexpr (CellType::gated) {
         const double across = drive - found.word[k] - found.bit[k];
         const double channel = operate(cell, problem.cell(crossbar, row, col), across, found.bit[k]).channel;
-        Lanes<Lane>::set(work.channel[k], lane, channel - problem.factor(crossbar, kChannelShare)[k] * across);
+        Lanes<Lane>::set(work.channel[k], lane,
+                         channel - problem.factor(crossbar, kChannelShare)[k] * across);
       }
     }
   }

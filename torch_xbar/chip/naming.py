@@ -1,9 +1,10 @@
 """The names that `convert` would give the layers of a float model's products, without converting it."""
 
+import itertools
 import re
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._checks import unknown
 from ..nn.products import Product
@@ -27,9 +28,8 @@ class Names:
     def expected(self) -> list[str]:
         """All that its weights may get, but for the excluded. Raises if a selector matches nothing."""
         names: dict[str, nn.Module] = {}
-        for place in (
-            place for places in places_of(self._model).values() for place in places if place.is_weight
-        ):
+        places = itertools.chain.from_iterable(places_of(self._model).values())
+        for place in (place for place in places if place.is_weight):
             owner, path, stem = self._owner(place)
             if is_plain(owner):
                 own = [path]
@@ -60,15 +60,11 @@ class Names:
 
         main = max(places, key=rank)
         owner, path, stem = self._owner(main)
-        if is_plain(owner) and (
-            owner is running or weight is main.tensor or isinstance(running, nn.MultiheadAttention)
-        ):
+        is_its_own = owner is running or weight is main.tensor or isinstance(running, nn.MultiheadAttention)
+        if is_plain(owner) and is_its_own:
             name = path
         elif isinstance(owner, nn.MultiheadAttention) and "proj_weight" in stem:
-            third = weight.storage_offset() - weight._base.storage_offset() if weight._base is not None else 0
-            name = _joined(
-                path, _PROJECTIONS[third // weight.numel() % 3] if stem.startswith("in_") else stem[:6]
-            )
+            name = _joined(path, _projection(weight, stem))
         else:
             stack = (stack_of(weight.detach(), main.tensor) if lineage.picked else None) or {}
             suffix = next((key for key, matrix in stack.items() if torch.equal(weight, matrix)), "")
@@ -82,6 +78,14 @@ class Names:
 
     def _is_excluded(self, owner: nn.Module, name: str) -> bool:
         return owner in self._digital or any(_names(selector, name) for selector in self._exclude)
+
+
+def _projection(weight: Tensor, stem: str) -> str:
+    """Attention keeps its three weights apart, as in `q_proj_weight`, or as thirds of `in_proj_weight`."""
+    if not stem.startswith("in_"):
+        return stem.partition("_weight")[0]
+    start = 0 if weight._base is None else weight.storage_offset() - weight._base.storage_offset()
+    return _PROJECTIONS[int(start) // weight.numel() % 3]
 
 
 def _names(selector: Selector, name: str) -> bool:

@@ -58,7 +58,7 @@ def _operands_of(kind: type) -> list[tuple[str, Chain]]:
             nodes = list(ast.walk(ast.parse(textwrap.dedent(inspect.getsource(method)))))
         except (OSError, SyntaxError, TypeError):
             continue
-        names: dict[str, Chain] = {"self": ()}
+        names: dict[str, Chain] = dict.fromkeys(method.__code__.co_varnames[:1], ())
         for node in nodes:
             is_alias = isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name)
             if is_alias and (chain := _chain(node.value, names)):  # type: ignore[attr-defined]

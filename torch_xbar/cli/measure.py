@@ -38,15 +38,8 @@ def run_profile(args: argparse.Namespace) -> Report:
     recipe, chip = one_chip(args, test_images=True)
     assert recipe.images is not None
     table = profile(chip, recipe.images, batch_size=args.batch_size)
-    return Report(
-        [recipe.heading(), table],
-        {
-            "settings": recipe.settings(),
-            **table.to_dict(),
-            "idle": table.idle,
-            "tuned_steps": table.tuned_steps,
-        },
-    )
+    others = {"idle": table.idle, "tuned_steps": table.tuned_steps}
+    return Report([recipe.heading(), table], {"settings": recipe.settings(), **table.to_dict(), **others})
 
 
 @reporting

@@ -89,10 +89,8 @@ class TunedLayer:
             order = shuffle.order.cpu().clone()
         compensated, missing = torch.zeros_like(ideal, dtype=torch.bool), torch.zeros_like(ideal)
         if (compensation := array.active_compensation()) is not None:
-            compensated, missing = (
-                compensation.compensated.cpu().clone(),
-                compensation.coefficients_of(slice(None)).cpu(),
-            )
+            compensated = compensation.compensated.cpu().clone()
+            missing = compensation.coefficients_of(slice(None)).cpu()
             if periphery.full_scale is not None:
                 at_rest = tiling.collect((gain * compensation.constant.cpu())[..., None])[:, 0]
                 shift += at_rest * float(periphery.full_scale) / layer.hardware.v_read
@@ -103,9 +101,10 @@ class TunedLayer:
             strength, lift = _regress(met, ideal, substrate.driven(order) & ~compensated, substrate.encoding)
             missing = ((met + missing - lift) / strength - ideal) * compensated
             gain, offset = gain * strength[:, 0], offset - gain * lift[:, 0]
-        return Layout(
+        layout = Layout(
             order, cells, ideal + missing, gain, offset, span, missing, compensated, tiling.columns
-        ), shift
+        )
+        return layout, shift
 
 
 def _regress(new: Tensor, old: Tensor, rows: Tensor, encoding: Encoding) -> tuple[Tensor, Tensor]:

@@ -91,10 +91,8 @@ def tune(
         generator = torch.Generator().manual_seed(order)
         feed = Feed(endless(data, tuned, labels, loss is not None, generator), generator, varies=loss is None)
         descent = Descent(Objective(tuned, loss), feed, torch.Generator().manual_seed(noise), advance)
-        untuned, rate = (
-            Snapshot(tuned.modules()),
-            learning_rate or (None if loss is None else _RATE_WITH_A_LOSS),
-        )
+        rate = learning_rate or (None if loss is None else _RATE_WITH_A_LOSS)
+        untuned = Snapshot(tuned.modules())
         before, after = _train(tuned, descent, steps, rate, seed)
         if not after < before:
             untuned.restore()
@@ -122,9 +120,8 @@ def _train(
 
     layers: dict[XbarLayer, TunedLayer] = each(lambda layer: TunedLayer(layer, inputs[layer], seed))
     starts = map(each, (lambda layer: layers[layer].as_programmed(), lambda layer: layers[layer].refitted()))
-    error, knobs = min(
-        ((descent.judge(start, feed.judging), start) for start in starts), key=lambda pair: pair[0]
-    )
+    judged = ((descent.judge(start, feed.judging), start) for start in starts)
+    error, knobs = min(judged, key=lambda pair: pair[0])
     rate = rate or min(_RATE, _RATE_PER_ERROR * math.sqrt(error))
     is_plain = all(folds(layer.hardware) and not layer.hardware.write_noise for layer in layers)
     trimming = 0 if is_plain else int(_TRIMMING * steps)

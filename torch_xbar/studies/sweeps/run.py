@@ -64,9 +64,8 @@ def sweep(
     points = expand(grid, or_default(hardware), sized=False)
     if tuning is None and any(point.tuning.tune_steps for point in points):
         raise ValueError("tune_steps needs training inputs to tune on; pass them as tuning=")
-    if tuning is not None and not any(
-        "tune_steps" in one for one in ([grid] if isinstance(grid, Mapping) else grid)
-    ):
+    grids = [grid] if isinstance(grid, Mapping) else grid
+    if tuning is not None and not any("tune_steps" in one for one in grids):
         raise ValueError(
             f"tuning= has no effect without steps; add {{'tune_steps': [0, {TUNING_STEPS}]}} to the grid"
         )
