@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._gradients import is_differentiated
+from .._gradients import carries_derivatives
 from . import native
 from .hardware import Hardware
 
@@ -31,7 +31,7 @@ def with_exact_gradient(
     currents: Tensor, conductance: Tensor, voltages: Tensor, hardware: Hardware
 ) -> Tensor:
     """`currents`, which were solved for without gradients, as a function of the other two."""
-    if not (is_differentiated(conductance) or is_differentiated(voltages)):
+    if not (carries_derivatives(conductance) or carries_derivatives(voltages)):
         return currents
     # Copies, since the caller may change its own before the backward pass.
     return _Solved.apply(conductance.clone(), voltages.clone(), currents, _Circuit(hardware))
@@ -39,7 +39,7 @@ def with_exact_gradient(
 
 def transfer_with_gradient(matrices: Tensor, conductance: Tensor, hardware: Hardware) -> Tensor:
     """The same for [crossbars, rows, cols] transfer matrices."""
-    if not is_differentiated(conductance):
+    if not carries_derivatives(conductance):
         return matrices
     drive = native.unit_vectors(conductance)
     return _Solved.apply(conductance.clone(), drive, matrices.mT, _Circuit(hardware, transfers=True)).mT
