@@ -5,7 +5,7 @@
 
 #ifdef __CUDACC__
 #define XBAR_INLINE __host__ __device__ __forceinline__
-#define XBAR_FUNCTION __host__ __device__ inline
+#define XBAR_FUNCTION __host__ __device__ __noinline__  // inlining the sweeps takes nvcc minutes
 #define XBAR_UNROLL
 #else
 #define XBAR_INLINE inline __attribute__((always_inline))
