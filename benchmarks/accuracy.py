@@ -67,7 +67,7 @@ STUDIES = {
     "drift": [TIMES | {"defects": 0, "rescale": [False, True]}, TIMES | {"defects": 0.1, "rescale": True}],
     "faults": [methods | fault for methods in AGAINST_FAULTS for fault in FAULTS],
     "tuned-pairs": [TUNED | PAIRS | {"defects": [0.4, 0.45, 0.5]}],
-    "tuned-offset": [TUNED | {"defects": [0.2, 0.3]}],
+    "tuned-offset": [TUNED | {"defects": 0.3}],
 }
 PRESETS = {"wan": "rram-wan", "drift": "pcm"} | {name: name for name in DEVICES}
 HARDWARE = {"paper-circuit": xb.Hardware.paper()} | {
