@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..circuit.hardware import Hardware, or_default
 from ..mapping.mitigation import Mitigation, as_mitigation
-from ..mapping.stuck import LayerDefects, as_layer_defects, faults_of, is_measured, read_if_file
+from ..mapping.stuck import LayerDefects, as_layer_defects, faults_of, is_measured
 from ..nn.job import Job
 from .selection import per_layer
 
@@ -32,7 +32,6 @@ def recipes(
     default: str,
 ) -> dict[str, Recipe]:
     """`names` lists all the names of each layer. A layer under no key gets the `default` mitigation."""
-    defects = read_if_file(defects)
     hardwares = per_layer("hardware", hardware, None, names)
     mitigations = per_layer("mitigation", mitigation, default, names)
     defect_specs = per_layer("defects", defects, 0.0, names)

@@ -16,6 +16,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from .._threads import one_thread_each
 from ..mapping.applied import applied_weights, folds
 from ..mapping.derivative import solve_with_gradient
+from ..mapping.drive import SAMPLE_VECTORS
 from ..mapping.encoding import Encoding
 from ..mapping.layout import Inputs
 from ..mapping.plan import Plan
@@ -30,7 +31,7 @@ from .calibration import Sampler
 from .recipes import Recipe
 
 # The latest training vectors, which calibrate the next chip: its ranges alone, or its least squares too.
-_FEW_VECTORS, _MANY_VECTORS = 512, 4096
+_FEW_VECTORS, _MANY_VECTORS = 512, SAMPLE_VECTORS
 _REMEMBERED_CHIPS = 4
 
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..circuit.writing import read_share
 from .layout import Substrate
 from .methods.fit.states import States
 from .wired import WiredCells
@@ -37,8 +36,7 @@ class Scatter:
         self._reach = [working(end / (top - bottom)) for end in cells.reach()]
         self._attenuation, self._analog = working(cells.attenuation), working(~compensated)
         self._healthy = cells.fixed.isnan().to(device)
-        stuck = cells.fixed.nan_to_num(0) * read_share(substrate.stuck.nan_to_num(0), hardware)
-        self._stuck_reading = working(stuck / (top - bottom))
+        self._stuck_reading = working(cells.stuck_read_noise() / (top - bottom))
         self._states = states._replace(places=working(states.places))
         self._writing, self._reading = (
             [

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._threads import in_parallel
+from ..circuit.writing import read_share
 from .layout import Substrate
 
 _SETTLE_ROUNDS = 60
@@ -32,6 +33,11 @@ class WiredCells:
     def net(self) -> Tensor:
         """[tiles, rows, width], the siemens that each weight's cells give together."""
         return self._substrate.encoding.net(self.slopes * self.attenuation)
+
+    def stuck_read_noise(self) -> Tensor:
+        """The standard deviation of each stuck cell's siemens in one read, and 0 elsewhere."""
+        substrate = self._substrate
+        return self.fixed.nan_to_num(0) * read_share(substrate.stuck.nan_to_num(0), substrate.hardware)
 
     def aim(self, net: Tensor, occupied: Tensor, settable: Callable[[Tensor], Tensor]) -> float:
         """Sets the `occupied` cells as near to `net` as they are `settable`, rests the others, and solves."""

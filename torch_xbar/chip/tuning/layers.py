@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._seeds import stream
-from ...circuit.linearise import secant
+from ...circuit.solver import linearised_response
 from ...mapping.applied import applied_weights
 from ...mapping.drive import Drive
 from ...mapping.encoding import Encoding
@@ -71,8 +71,7 @@ class TunedLayer:
         layer.install(plan, layer.hardware, layer.mitigation, layer.seed)
 
     def _response(self, conductance: Tensor) -> Tensor:
-        substrate = self._substrate
-        return substrate.response(secant(conductance, substrate.amplitude, substrate.hardware))
+        return linearised_response(conductance, self._substrate.amplitude, self._substrate.hardware)
 
     def _as_asked_for(self) -> tuple[Layout, Tensor]:
         """The layer without the errors of its writing or its age, which new writing will not repeat."""

@@ -8,7 +8,6 @@ import itertools
 import torch
 from torch import Tensor
 
-from ....circuit.writing import read_share
 from ...layout import Substrate
 from ...least_squares import OutputError
 from ...mitigation import Mitigation
@@ -37,7 +36,7 @@ class ExpectedFit(Fit):
         costs = self.tiling.spread(self.objective.noise_costs, order=self.order)
         write_cost, read_cost = costs[..., :1] * ~self.compensated, costs[..., 1:].expand_as(rest)
 
-        stuck = self.cells.fixed.nan_to_num(0) * read_share(self.substrate.stuck.nan_to_num(0), self.hardware)
+        stuck = self.cells.stuck_read_noise()
         squared, passed = encoding.for_variances(), self.cells.attenuation.square()
         resting = squared.net(free * passed) * extent**2
         noise = resting * (self.states.writing[0] * write_cost + self.states.reading[0] * read_cost)
