@@ -57,3 +57,36 @@ RELEASES = {"0.1": [name for name in CHIPS if name != "sliced"], "0.2": list(CHI
 COSTS = {"read_time": 1e-8, "adc_energy": {6: 1e-12, 8: 4e-12}}
 DEFECTS, SEED = xb.Defects(0.1, on_fraction=0.3), 7
 GRID = {"defects": [0.05, 0.1], "mitigation": "rs+oc+pm", "tile": [(8, 4), None], "seed": 3}
+
+
+class OwnProducts(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.weight = nn.Linear(32, 8), nn.Parameter(torch.randn(8, 8))
+
+    def forward(self, x):
+        return self.encode(self.first(x.flatten(1)).relu()) @ self.first.weight
+
+    def encode(self, x):
+        return x @ self.weight
+
+
+def traced():
+    return torch.fx.symbolic_trace(OwnProducts())
+
+
+def gpt2():
+    import transformers
+
+    sizes = {"vocab_size": 20, "n_positions": 8, "n_embd": 8, "n_layer": 1, "n_head": 1}
+    return transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
+
+
+def wide():
+    return nn.Sequential(nn.Flatten(), nn.Linear(32, 12))
+
+
+# Models whose chips hold more than plain layers. Release 0.2 was the first to record them.
+SPECIAL = {"traced": traced, "gpt2": gpt2, "sparse": wide}
+SMALL_TILES = xb.Hardware(tile=(8, 4))
+TOKENS = torch.arange(18).view(3, 6)

@@ -1,6 +1,7 @@
 """What users stored with each release still opens. Never record its files again."""
 
 import json
+import operator
 import pickle
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ import zlib
 import numpy as np
 import pytest
 import torch
-from archived import CHIPS, COSTS, DEFECTS, GRID, RELEASES, SEED, Mixed, plain
+from archived import CHIPS, COSTS, DEFECTS, GRID, RELEASES, SEED, SPECIAL, TOKENS, Mixed, plain
 from helpers import FIXTURES, assert_near
 from safetensors.torch import load_file
 
@@ -19,6 +20,8 @@ import torch_xbar as xb
 FOLDERS = {release: FIXTURES / f"release-{release}" for release in RELEASES}
 RECORDED = {release: load_file(folder / "recorded.safetensors") for release, folder in FOLDERS.items()}
 INPUT = RECORDED["0.1"]["input"]  # the same in every release
+SPECIAL_FOLDER = FOLDERS["0.2"] / "special"
+SPECIAL_RECORDED = load_file(SPECIAL_FOLDER / "recorded.safetensors")
 
 each_release = pytest.mark.parametrize("release", RELEASES)
 each_chip = pytest.mark.parametrize(
@@ -171,6 +174,48 @@ def test_format_2_keeps_a_tuned_chip():
     chip = xb.load(plain(), f"{stem}.safetensors")
     assert_near(chip(INPUT), load_file(f"{stem}.expected.safetensors")["output"], 1e-5)
     assert {row.tuned_steps for row in xb.summary(chip)} == {20}
+
+
+@pytest.mark.parametrize("form", ["safetensors", "pickle", "state"])
+@pytest.mark.parametrize("name", SPECIAL)
+def test_graphs_language_models_and_sparse_compensation(name, form):
+    if name == "gpt2":
+        pytest.importorskip("transformers")
+    build, stem, x = (
+        SPECIAL[name],
+        SPECIAL_FOLDER / name,
+        TOKENS if name == "gpt2" else SPECIAL_RECORDED["input"],
+    )
+    if form == "state":
+        chip = xb.convert(build(), example=x)
+        chip.load_state_dict(torch.load(f"{stem}.state.pt", weights_only=True))
+    else:
+        path = f"{stem}.{form}"
+        chip = torch.load(path, weights_only=False) if form == "pickle" else xb.load(build(), path)
+    for same in (chip, pickle.loads(pickle.dumps(chip)), xb.age(chip)):
+        output = same(x)
+        assert_near(getattr(output, "logits", output), SPECIAL_RECORDED[name], 1e-5)
+    assert xb.summary(chip, x).analog_share == 1
+
+
+def test_a_pickled_trainable_model_goes_on_where_it_was():
+    net, x = torch.load(SPECIAL_FOLDER / "trainable.pickle", weights_only=False), SPECIAL_RECORDED["input"]
+    torch.manual_seed(SEED)
+    for mode in ("training", "eval"):
+        expected = SPECIAL_RECORDED[f"trainable.{mode}"]
+        difference = (net.train(mode == "training")(x) - expected).abs() / expected.abs().max()
+        assert difference.median() < 1e-5  # another processor may tip an ADC here and there
+    assert len(xb.summary(xb.convert(net, example=x))) == 3
+
+
+def test_a_pickle_may_name_anything_public():
+    public, returned = pickle.loads((SPECIAL_FOLDER / "public.pickle").read_bytes())
+    assert len(public) > 50 and all(operator.attrgetter(name)(xb) is found for name, found in public.items())
+    tile, nodes, summary, mitigation, costs, hardware, digits_net, images = returned
+    assert tile.conductance.shape == (4, 2) and nodes.word_line.shape == (1, 2, 2) and summary.energy > 0
+    assert (mitigation, costs) == (xb.Mitigation.parse("rs+fit", 0.2), xb.Costs())
+    assert hardware == xb.Hardware.preset("rram-cmo")
+    assert isinstance(xb.data.digits(), images) and digits_net(torch.zeros(1, 3, 8, 8)).shape == (1, 10)
 
 
 def test_the_presets_never_change():
