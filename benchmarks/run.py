@@ -14,7 +14,7 @@ import pretrained
 import torch
 import training
 
-from torch_xbar.circuit.native import instruction_set
+from torch_xbar.circuit.solver.native import instruction_set
 
 PARTS = {
     "peers": lambda data: circuits.peers(),

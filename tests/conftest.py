@@ -10,8 +10,8 @@ import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-from torch_xbar import _download, _http
-from torch_xbar.circuit import native
+from torch_xbar._util import connection, download
+from torch_xbar.circuit.solver import native
 
 pytest.register_assert_rewrite("helpers")
 settings.register_profile(
@@ -48,14 +48,14 @@ def seeded():
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
     """No test reaches past this machine."""
-    request = _http.request
+    request = connection.request
 
     def local_only(url, start):
         if not url.startswith(("http://127.0.0.1:", "file://")):
-            raise _http.Unreachable("the tests are offline")
+            raise connection.Unreachable("the tests are offline")
         return request(url, start)
 
-    monkeypatch.setattr(_http, "request", local_only)
+    monkeypatch.setattr(connection, "request", local_only)
     monkeypatch.delenv("TORCH_XBAR_MIRROR", raising=False)
 
 
@@ -104,6 +104,6 @@ def mirror(monkeypatch):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("TORCH_XBAR_MIRROR", f"http://127.0.0.1:{server.server_port}/files/")
-        monkeypatch.setattr(_download, "RETRY_SECONDS", (0, 0, 0))
+        monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0, 0))
         yield site
         server.shutdown()

@@ -10,7 +10,7 @@ import torch
 from helpers import HARDWARE, assert_near, measured_cell, network
 
 import torch_xbar as xb
-from torch_xbar.circuit import native
+from torch_xbar.circuit.solver import native
 from torch_xbar.cli import main
 
 FLOAT64 = "float64" in sys.argv

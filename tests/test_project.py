@@ -19,7 +19,10 @@ from torch_xbar.cli import build_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGE = ROOT / "torch_xbar"
-LAYERS = ["circuit", "defects", "mapping", "nn", "chip", "analysis", "studies", "cli"]
+LAYERS = [
+    *("_torch", "_util", "data", "models", "circuit", "defects", "mapping", "nn", "batching", "capture"),
+    *("chip", "training", "analysis", "studies", "cli"),
+]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix("__init__").rstrip("."): path
     for path in PACKAGE.rglob("*.py")
@@ -39,7 +42,7 @@ def imports(path):
 
 
 def test_each_folder_imports_only_from_those_before_it():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "data"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
     for name in MODULES.keys() - {"", "__main__", "_api"}:
         part = name.partition(".")[0]
         later = LAYERS[LAYERS.index(part) + 1 :] if part in LAYERS else LAYERS

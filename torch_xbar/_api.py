@@ -6,21 +6,19 @@ from .analysis.evaluation import evaluate
 from .analysis.metrics import bit_accuracy
 from .analysis.profiling import profile
 from .analysis.summary import summary
+from .capture.replacing import register_layer
 from .chip.ageing import age, repair
 from .chip.convert import convert
 from .chip.export import export
-from .chip.replacing import register_layer
 from .chip.storage import load, save
-from .chip.training import trainable
-from .chip.tuning import tune
-from .circuit.cells import Ohmic, Sinh, TaOx, Transistor
-from .circuit.drift import PowerDrift, Relaxation
+from .circuit.devices.cells import Ohmic, Sinh, TaOx, Transistor
+from .circuit.devices.drift import PowerDrift, Relaxation
+from .circuit.devices.iv_table import IVTable
+from .circuit.devices.tables import Spread
 from .circuit.errors import ConvergenceError
 from .circuit.hardware import Hardware
-from .circuit.iv_table import IVTable
 from .circuit.solver import solve, solve_nodes, transfer_matrix
 from .circuit.spice import to_spice
-from .circuit.spread import Spread
 from .defects.defect_map import DefectMap
 from .defects.faults import Defects
 from .defects.files.reading import read_defects, read_scan
@@ -31,3 +29,5 @@ from .nn.paths import exact
 from .studies import plots
 from .studies.sweeps.results import Results, read_results
 from .studies.sweeps.run import sweep, sweep_vmm
+from .training.trainable import trainable
+from .training.tune import tune

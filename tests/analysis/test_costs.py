@@ -11,7 +11,7 @@ from helpers import HW, NO_WIRES, linear, network
 from torch import nn
 
 import torch_xbar as xb
-from torch_xbar.analysis import power
+from torch_xbar.analysis.costs import power
 from torch_xbar.cli import main
 from torch_xbar.studies.tradeoff import best_tradeoffs
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_xbar as xb
-from torch_xbar import _settings
+from torch_xbar._util.settings import columns as columns_of
 from torch_xbar.circuit.hardware import with_changes
 
 PRESETS = ["rram-wan", "rram-milo", "rram-cmo", "pcm"]
@@ -223,7 +223,7 @@ def test_a_device_comes_back_from_files_and_result_columns(name, tmp_path):
     for suffix in ("toml", "json"):
         hardware.save(tmp_path / f"hardware.{suffix}")
         assert HW.load(tmp_path / f"hardware.{suffix}") == hardware
-    columns = json.loads(json.dumps(_settings.columns(hardware)))
+    columns = json.loads(json.dumps(columns_of(hardware)))
     assert with_changes(HW(), columns) == with_changes(HW.preset("pcm"), columns) == hardware
 
 

@@ -12,7 +12,7 @@ from helpers import CELLS, ROOT
 from references import error, random_circuit
 
 import torch_xbar as xb
-from torch_xbar.circuit import native
+from torch_xbar.circuit.solver import native
 
 TESTS = Path(__file__).parent
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")

@@ -6,7 +6,7 @@ from helpers import CELLS, HW, IDEAL_WIRES, measured_cell
 from references import error, random_circuit
 
 import torch_xbar as xb
-from torch_xbar.circuit import native
+from torch_xbar.circuit.solver import native
 
 MEMRISTORS = {"ohmic": xb.Ohmic(), "sinh": xb.Sinh(0.1), "taox": xb.TaOx(), "table": measured_cell()}
 GATES = {"bare": None, "transistor": xb.Transistor(1.2, 0.7, 2e-4)}

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from references import error, needs_ngspice, ngspice, random_circuit
 
 import torch_xbar as xb
-from torch_xbar.circuit.linearise import conductance_for, secant
+from torch_xbar.circuit.solver.linearise import conductance_for, secant
 
 VOLTS = np.linspace(-0.5, 0.5, 41)
 LINES = np.outer([2e-6, 1e-4], VOLTS)

@@ -3,8 +3,8 @@ import os
 import pytest
 from helpers import FIXTURES
 
-from torch_xbar._files import atomic_path, read_text
-from torch_xbar.circuit.cells import Sinh
+from torch_xbar._util.files import atomic_path, read_text
+from torch_xbar.circuit.devices.cells import Sinh
 from torch_xbar.circuit.hardware import Hardware
 from torch_xbar.circuit.settings_file import read_settings, write_settings
 

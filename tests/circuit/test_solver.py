@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from references import error, lu_currents, needs_ngspice, ngspice, random_circuit, sparse_lu
 
 import torch_xbar as xb
-from torch_xbar.circuit import native
+from torch_xbar.circuit.solver import native
 
 HW = xb.Hardware
 

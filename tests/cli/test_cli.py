@@ -15,8 +15,10 @@ import torch
 from torch import nn
 
 import torch_xbar as xb
-from torch_xbar import _http
-from torch_xbar.cli import build_parser, main, measure, options, recipe
+from torch_xbar._util import http
+from torch_xbar.cli import build_parser, main, options
+from torch_xbar.cli.commands import measure
+from torch_xbar.cli.inputs import chips
 
 NETS = """
 import torch
@@ -78,7 +80,7 @@ def downloads(tmp_path, monkeypatch):
         asked.append(url)
         raise OSError("the network is unreachable")
 
-    monkeypatch.setattr(_http, "request", offline)
+    monkeypatch.setattr(http, "request", offline)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -140,7 +142,7 @@ def test_calibration_takes_the_first_training_images(run, monkeypatch):
         seen.append(settings["calibration"])
         return xb.convert(*args, **settings)
 
-    monkeypatch.setattr(recipe, "convert", convert)
+    monkeypatch.setattr(chips, "convert", convert)
     run(f"profile {TINY} --calibration 5")
     run(f"profile {TINY} --calibration 0")
     training = xb.data.cifar10("cifar", train=True)

@@ -16,8 +16,8 @@ from torchvision.datasets import ImageFolder
 
 import torch_xbar as xb
 from torch_xbar.cli import build_parser
-from torch_xbar.cli.images import ImageData
-from torch_xbar.cli.network import load_network
+from torch_xbar.cli.inputs.images import ImageData
+from torch_xbar.cli.inputs.network import load_network
 
 NETS = """
 import copy, functools, torch

@@ -124,7 +124,7 @@ def test_the_first_call_reuses_the_circuit_that_planning_solved(hardware):
     x = torch.randn(64, 12)
     chip = xb.convert(nn.Linear(12, 5), hardware, defects=0.1, calibration=x)
     expected = copy.deepcopy(chip)(x)
-    with mock.patch("torch_xbar.circuit.native.transfer_by_series", side_effect=AssertionError):
+    with mock.patch("torch_xbar.circuit.solver.native.transfer_by_series", side_effect=AssertionError):
         assert torch.equal(chip(x), expected)
 
 

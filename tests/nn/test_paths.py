@@ -18,7 +18,7 @@ from torch.autograd import forward_ad
 import torch_xbar as xb
 from torch_xbar.nn import paths
 from torch_xbar.nn.paths import fused
-from torch_xbar.nn.paths.trusted import TOLERANCE
+from torch_xbar.nn.paths.expanded import TOLERANCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

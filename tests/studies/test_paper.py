@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 import torch_xbar as xb
-from torch_xbar import _download
+from torch_xbar._util import download
 from torch_xbar.cli import main
 from torch_xbar.studies.paper import EXPERIMENTS
 from torch_xbar.studies.paper.error_current import error_currents
@@ -26,7 +26,7 @@ def forbidden(*args, **options):
 @pytest.fixture(scope="module", autouse=True)
 def no_downloads():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_download, "fetch", forbidden)
+        patch.setattr(download, "fetch", forbidden)
         yield
 
 

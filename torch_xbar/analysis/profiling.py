@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor, nn
 
-from .._checks import integer
-from .._devices import cpu_by_default
-from .._private_draws import PrivateDraws
-from .._progress import progress_bar
-from ..chip.batches import Batch, Batches, Data
-from ..chip.outputs import float_outputs, squared_error
-from ..chip.snapshot import evaluating, leaving_no_state
+from .._util.checks import integer
+from .._util.modes import cpu_by_default
+from .._util.private_draws import PrivateDraws
+from .._util.progress import progress_bar
+from ..batching.batches import Batch, Batches, Data
+from ..batching.outputs import float_outputs, squared_error
+from ..capture.snapshot import evaluating, leaving_no_state
 from ..nn.base import Call, XbarLayer, answering, crossbar_layers
-from ..nn.clipping import Alarm, Meter
+from ..nn.counters import Alarm, ClippingMeter
 from .metrics import ErrorTally
 from .table import Table
 
@@ -93,7 +93,7 @@ def profile(
     accumulated: dict[XbarLayer, ErrorTally] = collections.defaultdict(ErrorTally)
     reference: dict[XbarLayer, list[Tensor]] = collections.defaultdict(list)
     diverged: set[XbarLayer] = set()
-    meters = {layer: Meter(thorough=True) for layer in layers.values()}
+    meters = {layer: ClippingMeter(thorough=True) for layer in layers.values()}
     alone = {layer: np.zeros(2) for layer in layers.values()}
 
     def remember(call: Call) -> Tensor:
@@ -149,4 +149,4 @@ def _trial(chip: nn.Module, batch: Batch, answer: Callable[[Call], Tensor], seed
 
 
 def _only(layer: XbarLayer) -> Callable[[Call], Tensor]:
-    return lambda call: call.analog(Meter()) if call.layer is layer else call.exact()
+    return lambda call: call.analog(ClippingMeter()) if call.layer is layer else call.exact()

@@ -10,18 +10,16 @@ from typing import Any
 
 from torch import nn
 
-from .._devices import cpu_by_default
-from ..chip.batches import Data
+from .._util.modes import cpu_by_default
+from ..batching.batches import Data
 from ..mapping.encoding import Encoding
 from ..nn.base import XbarLayer, crossbar_layers
-from . import pricing
-from .costs import Costs, or_default
-from .counts import Counts
-from .digital import DigitalLayer, digital_layers
-from .power import Activity, measure_activity
-from .pricing import Cost
+from .costs import Costs, or_default, pricing
+from .costs.counts import Counts
+from .costs.power import Activity, measure_activity
+from .costs.pricing import Cost
+from .digital import DigitalLayer, digital_layers, share_of_weights
 from .table import Table
-from .work import share_of_weights
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import integer, number
-from .._modes import plain_tensors
-from .._seeds import stream
-from .._settings import Flag, Number, check_all, setting
-from ..circuit.drift import check_time
+from .._util.checks import integer, number
+from .._util.modes import plain_tensors
+from .._util.seeds import stream
+from .._util.settings import Flag, Number, check_all, setting
+from ..batching.batches import CALIBRATION_BATCH, Batches, Data, leaving_generators
+from ..capture.snapshot import working_on
+from ..circuit.devices.drift import check_time
 from ..circuit.writing import physical, read_share
 from ..defects.faults import Defects, add_random, as_defects
 from ..mapping.mitigation import Mitigation, as_mitigation
@@ -19,12 +21,8 @@ from ..nn.array import CrossbarArray
 from ..nn.base import XbarLayer, blaming, crossbar_layers
 from ..nn.job import Job
 from ..nn.physical import checksum
-from . import rescaling
-from .batches import CALIBRATION_BATCH, Batches, Data
-from .loaders import leaving_generators
-from .programming import program
-from .reproducible import reproducibly
-from .snapshot import working_on
+from . import drift_compensation
+from .programming import program, reproducibly
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ def age(
             )
             _update_read_noise(array, before, start)
             if ageing.rescale:
-                rescaling.rescale(layer, rng)
+                drift_compensation.rescale(layer, rng)
     return aged
 
 

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._progress import progress_bar
-from .._seeds import stream
-from .._threads import idle_threads, without_dispatch_modes
-from ..mapping.drive import SAMPLE_VECTORS
+from .._util.progress import progress_bar
+from .._util.seeds import stream
+from .._util.threads import idle_threads, without_dispatch_modes
+from ..batching.batches import Batch, Batches
 from ..mapping.layout import Inputs
+from ..mapping.periphery.drive import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering
-from ..nn.operands import tensors_in
-from .batches import Batch, Batches
+from ..nn.intercept.operands import tensors_in
 
 SAMPLE_VALUES = 1 << 22
 # Input values that are kept for `fit`: 5,461 CIFAR images.

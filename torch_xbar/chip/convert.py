@@ -7,23 +7,20 @@ from typing import Any
 
 from torch import nn
 
-from .._checks import number, share
-from .._seeds import seed_or_draw
+from .._util.checks import number, share
+from .._util.seeds import seed_or_draw
+from ..batching.batches import CALIBRATION_BATCH, Batches, Data, leaving_generators
+from ..capture.copying import check_model, copy_model
+from ..capture.fidelity import behaviour, warn_if_unlike
+from ..capture.placing import place_layers
+from ..capture.selection import Selector, as_selectors
+from ..capture.snapshot import working_on
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import DEFAULT, Mitigation
 from ..mapping.stuck import LayerDefects, read_if_file
 from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.job import Job
-from .batches import CALIBRATION_BATCH, Batches, Data
-from .copying import check_model, copy_model
-from .fidelity import behaviour, warn_if_unlike
-from .loaders import leaving_generators
-from .placing import place_layers
-from .programming import program
-from .recipes import recipes
-from .reproducible import reproducibly
-from .selection import Selector, as_selectors
-from .snapshot import working_on
+from .programming import program, recipes, reproducibly
 
 
 def convert(

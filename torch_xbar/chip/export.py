@@ -13,8 +13,8 @@ import numpy as np
 import scipy.io
 from torch import Tensor, nn
 
-from .._checks import unknown
-from .._devices import cpu_by_default
+from .._util.checks import unknown
+from .._util.modes import cpu_by_default
 from ..mapping.plan import fits_digital_terms
 from ..nn.base import XbarLayer, crossbar_layers
 

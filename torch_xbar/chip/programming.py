@@ -1,20 +1,67 @@
-"""Calibrating and programming all the layers of a chip."""
+"""Programming all the layers of a chip: each one's settings, its calibration, and their order."""
 
+import contextlib
 import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from .._progress import progress_bar
-from .._threads import in_parallel
+from .._util.modes import plain_tensors
+from .._util.private_draws import PrivateDraws
+from .._util.progress import progress_bar
+from .._util.threads import idle_threads, in_parallel, one_thread_each
+from ..batching.batches import Batches
+from ..capture.selection import per_layer
+from ..capture.snapshot import evaluating
+from ..circuit.hardware import Hardware, or_default
 from ..mapping.layout import Inputs
+from ..mapping.mitigation import Mitigation, as_mitigation
 from ..mapping.plan import Plan
+from ..mapping.stuck import LayerDefects, as_layer_defects, faults_of, is_measured
 from ..nn.base import XbarLayer, blaming
-from ..nn.concerns import Concerns
-from ..nn.job import Job
-from .batches import Batches
+from ..nn.job import Job, PlanWarnings
 from .calibration import Observed, observe
 from .running_order import in_running_order
-from .snapshot import evaluating
+
+
+class Recipe(NamedTuple):
+    hardware: Hardware
+    mitigation: Mitigation
+    defects: LayerDefects
+
+    def job(self, name: str, seed: int) -> Job:
+        faults = functools.partial(faults_of, self.defects, hardware=self.hardware, seed=seed, name=name)
+        return Job(self.hardware, self.mitigation, seed, faults)
+
+
+def recipes(
+    names: Mapping[str, list[str]],
+    hardware: Any,
+    defects: Any,
+    mitigation: Any,
+    budget: float | None,
+    *,
+    default: str,
+) -> dict[str, Recipe]:
+    """`names` lists all the names of each layer. A layer under no key gets the `default` mitigation."""
+    hardwares = per_layer("hardware", hardware, None, names)
+    mitigations = per_layer("mitigation", mitigation, default, names)
+    defect_specs = per_layer("defects", defects, 0.0, names)
+    if len(names) > 1 and is_measured(defects):
+        raise ValueError(
+            f"a defect map describes one layer, but this model has {len(names)}; "
+            f"name the layer, as in defects={{{next(iter(names))!r}: ...}}"
+        )
+
+    def recipe(name: str) -> Recipe:
+        methods = as_mitigation(mitigations[name])
+        methods = methods if budget is None else dataclasses.replace(methods, budget=budget)
+        return Recipe(or_default(hardwares[name]), methods, as_layer_defects(defect_specs[name]))
+
+    return {name: recipe(name) for name in names}
 
 
 def program(
@@ -22,7 +69,7 @@ def program(
 ) -> None:
     """Programs the layers in place. Requests that cannot work are refused before any is started."""
     tilings = {layer: job.checked_tiling(layer) for layer, job in jobs.items()}
-    seed, waiting, concerns = next(iter(jobs.values())).seed, dict(jobs), Concerns()
+    seed, waiting, concerns = next(iter(jobs.values())).seed, dict(jobs), PlanWarnings()
     fitted = {layer for layer, job in jobs.items() if "fit" in job.mitigation}
     missed: dict[XbarLayer, Tensor | None] = {}
     with evaluating(chip):
@@ -70,3 +117,27 @@ def program(
         layer.array.reads = 0
         layer.array.stick_unnoticed(missed[layer])
     concerns.warn()
+
+
+_ATEN = torch.ops.aten
+# Each result is a comparison or one rounded operation, or in batch norm a whole plane is one thread's.
+_SAME_ON_ANY_THREADS = {
+    *(_ATEN.relu.default, _ATEN.relu_.default, _ATEN.hardtanh.default, _ATEN.hardtanh_.default),
+    *(_ATEN.add.Tensor, _ATEN.add_.Tensor, _ATEN.max_pool2d_with_indices.default),
+}
+
+
+class _Reproducible(PrivateDraws):
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        stored_norm = func is _ATEN.native_batch_norm.default and not args[5] and args[0].is_contiguous()
+        if stored_norm or (func in _SAME_ON_ANY_THREADS and not kwargs):
+            with idle_threads():
+                return func(*args, **kwargs)
+        return super().call(func, args, kwargs)
+
+
+@contextlib.contextmanager
+def reproducibly(seed: int) -> Iterator[None]:
+    """One last bit can change which row goes where, and a loader may shuffle. It affects no other thread."""
+    with one_thread_each(), _Reproducible(seed), plain_tensors():
+        yield

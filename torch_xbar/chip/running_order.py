@@ -7,12 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._seeds import stream
-from .._threads import idle_threads
-from ..mapping.drive import SAMPLE_VECTORS
+from .._util.seeds import stream
+from .._util.threads import idle_threads
+from ..batching.batches import Batch
 from ..mapping.layout import Inputs
+from ..mapping.periphery.drive import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering, blaming
-from .batches import Batch
 from .calibration import SAMPLE_VALUES, Kept, Observed, extremes
 
 # Only a few layers' samples are held at a time, so each can be a large one.

@@ -11,19 +11,24 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from .._devices import cpu_by_default
-from .._files import MOST_MODEL_BYTES, atomic_path, check_size
-from .._modes import plain_tensors
+from .._util.files import MOST_MODEL_BYTES, atomic_path, check_size
+from .._util.modes import cpu_by_default, plain_tensors
+from ..capture import routing
+from ..capture.placing import finish
+from ..capture.replacing import (
+    REPLACED,
+    dequantise,
+    is_plain,
+    replace_registered,
+    swap_attention,
+    swap_layers,
+)
+from ..capture.snapshot import working_on
+from ..capture.weights import MATRICES, REASON
 from ..nn.attention import ProjectedAttention
 from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.layer_state import FORMAT, SETTINGS_KEY
 from ..nn.physical import checksum
-from . import routing
-from .placing import finish
-from .replacing import REPLACED, dequantise, replace_registered
-from .snapshot import working_on
-from .surgery import is_plain, swap_attention, swap_layers
-from .weights import MATRICES, REASON
 
 _HEADER_KEY = "torch_xbar"
 

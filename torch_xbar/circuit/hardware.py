@@ -5,16 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _settings
-from .._checks import integer, unknown
-from .._settings import SHARE, Choice, Count, Flag, Interval, Number, Size, setting
-from .cells import MEMRISTORS, Memristor, Ohmic, TaOx, Transistor
-from .device_settings import Levels, Model, Noise, TransistorKind
-from .drift import Drift, PowerDrift, Relaxation
-from .presets import presets
+from .._util import settings as declared
+from .._util.checks import integer, unknown
+from .._util.settings import SHARE, Choice, Count, Flag, Interval, Number, Size, setting
+from .devices.cells import MEMRISTORS, Memristor, Ohmic, TaOx, Transistor
+from .devices.drift import Drift, PowerDrift, Relaxation
+from .devices.presets import presets
+from .devices.settings import Levels, Model, Noise, TransistorKind
+from .devices.tables import SLACK, Spread
 from .settings_file import load_settings, write_settings
-from .spread import Spread
-from .tables import SLACK
 
 ENCODINGS = {"offset": (1,), "differential": (1, -1)}
 FILE_FORMAT = 1
@@ -86,7 +85,7 @@ class Hardware:
     input_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
 
     def __post_init__(self) -> None:
-        _settings.check_all(self)
+        declared.check_all(self)
         if self.r_on >= self.r_off:
             raise ValueError(f"r_on ({self.r_on:g} Ω) must be below r_off ({self.r_off:g} Ω)")
         self._check_slices()
@@ -203,17 +202,17 @@ class Hardware:
     @classmethod
     def preset(cls, name: str, **changes: Any) -> "Hardware":
         """A measured device: "rram-wan", "rram-milo", "rram-cmo" or "pcm". docs/devices.md cites them."""
-        if (word := _settings.as_word(name)) not in presets():
+        if (word := declared.as_word(name)) not in presets():
             raise unknown("preset", name, presets())
-        return _settings.build(Hardware, _KEY, presets()[str(word)] | changes)
+        return declared.build(Hardware, _KEY, presets()[str(word)] | changes)
 
     def replace(self, **changes: Any) -> "Hardware":
         """A copy with some settings changed."""
-        return _settings.build(Hardware, _KEY, {**vars(self), **changes})
+        return declared.build(Hardware, _KEY, {**vars(self), **changes})
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as plain data that `from_dict` reads."""
-        return _settings.to_plain(self)
+        return declared.to_plain(self)
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Hardware":
@@ -223,7 +222,7 @@ class Hardware:
         for name, value in settings.items():
             is_part = isinstance(value, Mapping) and "kind" not in value and isinstance(start.get(name), dict)
             start[name] = start[name] | dict(value) if is_part else value
-        return _settings.from_plain(Hardware, _KEY, start)
+        return declared.from_plain(Hardware, _KEY, start)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a `.toml` or `.json` file."""
@@ -244,7 +243,7 @@ def mirrored(hardware: Hardware) -> Hardware:
 
 def with_changes(hardware: Hardware, changes: Mapping[str, Any]) -> Hardware:
     """Applies settings as they are typed or swept. Keys may be dotted, as in `memristor.a`."""
-    return _settings.changed(hardware, _KEY, changes)
+    return declared.changed(hardware, _KEY, changes)
 
 
 def or_default(hardware: Hardware | None) -> Hardware:

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import tomli_w
 
-from .._checks import integer
-from .._files import FilePath, atomic_path, read_text
+from .._util.checks import integer
+from .._util.files import FilePath, atomic_path, read_text
 
 _DEEPEST = 8
 # A dotted key of so many parts would take tomllib quadratic time.

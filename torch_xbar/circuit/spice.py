@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from .cells import Ohmic
+from .devices.cells import Ohmic
+from .devices.iv_table import IVTable
 from .hardware import Hardware, or_default
-from .iv_table import IVTable
 from .validation import checked_circuit
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .devices.iv_table import IVTable
+from .devices.tables import SLACK
 from .hardware import Hardware
-from .iv_table import IVTable
-from .tables import SLACK
 
 # Each thread's workspace takes 96 bytes a cell, so this is 400 MB a thread.
 MAX_CELLS = 2048 * 2048

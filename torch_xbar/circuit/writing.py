@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .devices.tables import Spread
 from .hardware import Hardware
-from .spread import Spread
 
 
 def nearest_level(wanted: Tensor, hardware: Hardware) -> Tensor:

@@ -13,10 +13,10 @@ from typing import Any
 
 import torch
 
-from .._checks import unknown
+from .._util.checks import unknown
 from ..analysis.costs import Costs, refuse_as_setting
+from ..circuit.devices.presets import presets
 from ..circuit.hardware import Hardware, with_changes
-from ..circuit.presets import presets
 from ..mapping.mitigation import Mitigation
 
 _PICTURES = (".png", ".pdf", ".svg")

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .. import _download
-from .._devices import cpu_by_default
+from .._util import download
+from .._util.modes import cpu_by_default
 from . import _formats
 from ._images import IMAGENET_MEAN, IMAGENET_STD, Images, MissingSplitError
 from ._pictures import SUFFIXES, entries, picture_size, pictures_under, some
@@ -91,7 +91,7 @@ def cifar100(root: str | os.PathLike[str] | None = None, train: bool = False) ->
     return Images(torch.tensor(pixels), torch.from_numpy(labels), CIFAR100_MEAN, CIFAR100_STD)
 
 
-def kind_of_files(root: Path) -> _formats.Kind | None:
+def kind_of_files(root: Path) -> _formats.Variant | None:
     """Which CIFAR's own files `root` holds. Of both, it is CIFAR-10."""
     if _batches(root, False) or _batches(root, True):
         return _formats.CIFAR10
@@ -107,7 +107,7 @@ def pictures_are_cifar10(root: Path) -> bool:
     return all(picture_size(file) == _formats.SHAPE[1:] for one in folders for file in pictures_under(one))
 
 
-def _folder(root: str | os.PathLike[str] | None, kind: _formats.Kind) -> Path:
+def _folder(root: str | os.PathLike[str] | None, kind: _formats.Variant) -> Path:
     """The folder to read, after a download if it is empty."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "torch_xbar", f"cifar{kind.classes}")
     folder = Path(os.path.expanduser(cache if root is None else root))
@@ -118,14 +118,14 @@ def _folder(root: str | os.PathLike[str] | None, kind: _formats.Kind) -> Path:
     return folder
 
 
-def _fetch(folder: Path, kind: _formats.Kind) -> None:
+def _fetch(folder: Path, kind: _formats.Variant) -> None:
     from torchvision.datasets import CIFAR10, CIFAR100
 
     source = CIFAR10 if kind == _formats.CIFAR10 else CIFAR100
     target = folder / source.base_folder
     instead = "pass the folder of a local copy as root= (--data on the command line)"
     # torchvision's own transfer has no timeout and does not resume.
-    with _download.fetch(source.url, target, "md5", source.tgz_md5, instead=instead) as archive:
+    with download.fetch(source.url, target, "md5", source.tgz_md5, instead=instead) as archive:
         if archive is not None:
             with tempfile.TemporaryDirectory(prefix=".unpacking-", dir=folder) as scratch:
                 with tarfile.open(archive) as tar:

@@ -11,8 +11,8 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._checks import unknown
-from .._seeds import stream
+from .._util.checks import unknown
+from .._util.seeds import stream
 from ._images import MissingSplitError
 from ._pictures import SUFFIXES, entries, open_rgb, pictures_under, some
 from ._preparation import Preparation

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._files import check_size
+from .._util.files import check_size
 from ._pictures import open_picture
 
 _MOST_BYTES = 4 << 30
@@ -17,7 +17,7 @@ _IMAGE_BYTES = 3 * 32 * 32
 _NUMPY_NAMES = ("_reconstruct", "_frombuffer", "ndarray", "dtype", "scalar")
 
 
-class Kind(NamedTuple):
+class Variant(NamedTuple):
     """How the files of CIFAR-10 and CIFAR-100 differ."""
 
     name: str
@@ -26,11 +26,11 @@ class Kind(NamedTuple):
     label_key: str
 
 
-CIFAR10 = Kind("CIFAR-10", 10, 1, "labels")
-CIFAR100 = Kind("CIFAR-100", 100, 2, "fine_labels")
+CIFAR10 = Variant("CIFAR-10", 10, 1, "labels")
+CIFAR100 = Variant("CIFAR-100", 100, 2, "fine_labels")
 
 
-def read_binary(path: Path, kind: Kind, expected: int) -> tuple[np.ndarray, np.ndarray]:
+def read_binary(path: Path, kind: Variant, expected: int) -> tuple[np.ndarray, np.ndarray]:
     """Pixels and labels from records of label bytes, the finest last, and 3,072 pixel bytes."""
     check_size(path, _MOST_BYTES)
     content = np.fromfile(path, dtype=np.uint8)
@@ -52,7 +52,7 @@ def read_binary(path: Path, kind: Kind, expected: int) -> tuple[np.ndarray, np.n
     return batch
 
 
-def read_pickle(path: Path, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+def read_pickle(path: Path, kind: Variant) -> tuple[np.ndarray, np.ndarray]:
     """Pixels and labels from a batch of the Python layout. No code in the file is run."""
     check_size(path, _MOST_BYTES)
     with path.open("rb") as file:
@@ -79,7 +79,9 @@ def read_image(path: Path) -> np.ndarray:
     return np.asarray(image.convert("RGB")).transpose(2, 0, 1)
 
 
-def _checked(path: Path, kind: Kind, pixels: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _checked(
+    path: Path, kind: Variant, pixels: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     if labels.size == 0:
         raise ValueError(f"{path} is empty")
     if labels.ndim != 1 or labels.dtype.kind not in "iu":

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import share
-from .._settings import SHARE, Number, check_all, setting
+from .._util.checks import share
+from .._util.settings import SHARE, Number, check_all, setting
 from ..circuit.hardware import Hardware
 from ..circuit.validation import check_conductance_values
 from .scan import PLAUSIBLE

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import number
+from .._util.checks import number
 from .cells import Source
 from .states import THRESHOLD_FLAGS, UNIT_FLAG, parse_siemens
 

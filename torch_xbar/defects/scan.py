@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from .._checks import number
+from .._util.checks import number
 from .cells import Grid
 
 # A slip of one SI prefix puts the whole default 20:1 range at least 50 times outside itself.

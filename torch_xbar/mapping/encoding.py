@@ -11,9 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._gradients import is_differentiated
+from .._torch.gradients import is_differentiated
 from ..circuit.hardware import Hardware
-from .digits import nearest_digits
+from ..circuit.solver import native  # noqa: F401 (it loads the operator)
+from .tiling import reorder
 
 
 @dataclass(frozen=True)
@@ -161,3 +162,35 @@ def _weighted_sum(lines: tuple[Tensor, ...], weights: tuple[int, ...]) -> Tensor
     for line, weight in zip(lines[1:], weights[1:], strict=True):
         total = total.add(line, alpha=weight)
     return total
+
+
+def nearest_digits(change: Tensor, reach: Tensor, places: Tensor) -> Tensor:
+    """[..., slices] on the CPU: the state of the cell that raises a weight, or minus that of its partner.
+
+    Args:
+        change: [...], what is wanted of each weight beyond its value with all healthy cells at their lowest.
+        reach: [..., slices, 2], how far each slice can raise it and lower it.
+        places: [states], rising from 0 to 1.
+    """
+    reach = reach.expand(*change.shape, -1, -1)
+    plain = (each.detach().cpu().double().contiguous() for each in (change, reach, places))
+    return torch.ops.torch_xbar.nearest_digits(*plain).view(reach.shape[:-1])
+
+
+def folds(hardware: Hardware) -> bool:
+    """Whether those weights are all that there is to a layer."""
+    return hardware.linear and not (hardware.read_noise or hardware.dac_bits or hardware.adc_bits)
+
+
+def effective_weights(
+    response: Tensor,
+    encoding: Encoding,
+    gain: Tensor,
+    offset: Tensor,
+    order: Tensor | None,
+    coefficients: Tensor | None,
+) -> Tensor:
+    """[tiles, rows, width] weights, unshuffled, from [tiles, rows, cols] siemens. The rest are a `Plan`'s."""
+    net = encoding.net(response) if coefficients is None else encoding.net(response) + coefficients
+    weights = torch.addcmul(-offset[:, None], net, gain[:, None])
+    return weights if order is None else reorder(weights, order.argsort(1))

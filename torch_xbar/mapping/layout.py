@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..circuit.hardware import Hardware
-from ..circuit.linearise import linear_hardware, secant
 from ..circuit.solver import linear_response
+from ..circuit.solver.linearise import linear_hardware, secant
 from .encoding import Encoding
 from .tiling import Tiling, reorder
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._checks import unknown
-from .._settings import SHARE, Number, check_all, setting
+from .._util.checks import unknown
+from .._util.settings import SHARE, Number, check_all, setting
 
 METHODS = ("rs", "fit", "oc", "oc-a", "pm")
 DEFAULT = "rs+oc+pm"

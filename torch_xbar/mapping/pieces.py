@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._memory import give_back
-from .._threads import in_parallel
+from .._util.threads import give_back, in_parallel
 from ..circuit.hardware import Hardware
-from .digital_terms import Shortfall
-from .drive import Drive
 from .encoding import Encoding
 from .layout import Inputs, Substrate
 from .least_squares import Correlations
 from .mitigation import Mitigation
+from .periphery.digital_terms import Shortfall
+from .periphery.drive import Drive
 from .plan import Plan, plan_piece
 from .sparse_tiles import SparseTiles
 from .tiling import Piece, Tiling

@@ -7,23 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._threads import in_parallel
+from .._util.threads import in_parallel
 from ..circuit.hardware import Hardware
 from ..circuit.writing import as_written, nearest_level
-from .adc_ranges import AdcRanges
-from .applied import applied_weights, folds
-from .digital_terms import DigitalTerms, Shortfall
-from .drive import Drive
-from .encoding import Encoding
+from .encoding import Encoding, effective_weights, folds
 from .layout import Inputs, Layout, Substrate
 from .least_squares import Correlations, OutputError
-from .methods.column_choice import on_best_columns
 from .methods.fit import map_by_fit
 from .methods.linear_map import map_linearly, with_digits_for_wires
+from .methods.row_shuffle import on_best_columns
 from .mitigation import Mitigation
+from .periphery.adc_ranges import AdcRanges
+from .periphery.digital_terms import DigitalTerms, Shortfall
+from .periphery.drive import Drive
+from .periphery.written import Reading, Written
 from .sparse_tiles import SparseTiles
 from .tiling import Tiling, reorder
-from .written import Reading, Written
 
 
 @dataclass
@@ -73,7 +72,7 @@ class Plan:
         coefficients = (
             self.coefficients.dense() if isinstance(self.coefficients, SparseTiles) else self.coefficients
         )
-        return applied_weights(response, Encoding.of(hardware), self.gain, self.offset, None, coefficients)
+        return effective_weights(response, Encoding.of(hardware), self.gain, self.offset, None, coefficients)
 
     def fold(self, response: Tensor, hardware: Hardware, dtype: torch.dtype) -> None:
         """Sets `matrix` from those."""

@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from .._checks import integer, is_by_layer
-from .._seeds import stream
+from .._util.checks import integer, is_by_layer
+from .._util.seeds import stream
 from ..circuit.hardware import Hardware
 from ..circuit.validation import check_conductance_values
 from ..defects.defect_map import DefectMap

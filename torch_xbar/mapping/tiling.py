@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._threads import slices
+from .._util.threads import slices
 from ..circuit.hardware import Hardware
 from ..circuit.validation import MAX_CELLS
 

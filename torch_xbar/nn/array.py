@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._gradients import is_differentiated
-from .._seeds import stream
-from .._threads import in_parallel, slices
+from .._torch.gradients import is_differentiated
+from .._util.seeds import stream
+from .._util.threads import in_parallel, slices
 from ..circuit.hardware import Hardware
 from ..circuit.solver import circuit_currents, linearised_response, with_gradient
 from ..circuit.validation import check_conductance_values
 from ..circuit.writing import read_share
-from ..mapping.converters import adc
+from ..mapping.periphery.converters import adc
+from ..mapping.periphery.readout import Readout
 from ..mapping.plan import Plan
-from ..mapping.readout import Readout
-from . import clipping
+from . import counters
 from .hooks import ArrayHook, Compensation, RowShuffle
 from .physical import Physical
 
@@ -152,7 +152,7 @@ class CrossbarArray(Physical):
             low, high = (self.working(name, currents)[:, None] for name in ("adc_low", "adc_high"))
             readout = self.readout(currents)
             sensed = adc(
-                readout.sensed(currents, voltages), hardware.adc_bits, low, high, clipping.watch("ADC")
+                readout.sensed(currents, voltages), hardware.adc_bits, low, high, counters.watch("ADC")
             )
             currents = readout.as_lines(sensed, voltages)
         return currents

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .float_weight import is_weight_name, new_weight_error
-from .products.attention import attend
+from .intercept.float_weight import is_weight_name, new_weight_error
+from .intercept.products.attention import attend
 
 
 class ProjectedAttention(nn.MultiheadAttention):

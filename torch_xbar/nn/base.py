@@ -10,11 +10,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from .._context import holding
-from .._devices import cpu_by_default
-from .._modes import plain_tensors, uncompiled
-from .._seeds import stream
-from .._threads import idle_threads
+from .._util.modes import cpu_by_default, holding, plain_tensors, uncompiled
+from .._util.seeds import stream
+from .._util.threads import idle_threads
 from ..circuit.hardware import Hardware
 from ..defects.faults import Faults
 from ..mapping.mitigation import Mitigation
@@ -22,10 +20,10 @@ from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
 from . import layer_state
 from .array import CrossbarArray
-from .clipping import Alarm, Meter
-from .float_weight import FloatWeight, Seal, is_weight_name, new_weight_error, unwrap
+from .counters import Alarm, ClippingMeter
 from .geometry import Geometry
 from .hooks import ArrayHook
+from .intercept.float_weight import FloatWeight, Seal, is_weight_name, new_weight_error, unwrap
 from .paths import choose_path, repeatable
 from .paths.chain import Chain
 from .periphery import Periphery
@@ -68,7 +66,7 @@ class Call(NamedTuple):
         """`exact`, for the large calls of a conversion. No trace can follow it."""
         return repeatable.apply(self.geometry, self.x, self.layer.float_weight.to(self.x.dtype), self.bias)
 
-    def analog(self, meter: Meter | None = None) -> Tensor:
+    def analog(self, meter: ClippingMeter | None = None) -> Tensor:
         """A `meter` counts the clipping in place of the layer's own, which warns."""
         return self.layer._analog(self, meter)
 
@@ -219,7 +217,7 @@ class XbarLayer(Watching):
             geometry.check(x)
             return _answer.get()(Call(self, unwrap(x), bias, geometry))
 
-    def _analog(self, call: Call, meter: Meter | None) -> Tensor:
+    def _analog(self, call: Call, meter: ClippingMeter | None) -> Tensor:
         _, x, bias, geometry = call
         if x.is_meta:
             return call.exact()  # only the shape is asked for
@@ -228,7 +226,7 @@ class XbarLayer(Watching):
         path = choose_path(chain, x, geometry)
         if not chain.rounds:
             return path.run(x, bias, geometry)
-        own = self._cache.get(chain.sources, "meter", Meter)
+        own = self._cache.get(chain.sources, "meter", ClippingMeter)
         with (meter or own).counting():
             y = path.run(x, bias, geometry)
         self.alarm.check({self.name: own})

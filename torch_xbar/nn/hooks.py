@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._modes import plain_tensors
+from .._util.modes import plain_tensors
 from ..mapping.encoding import Encoding
 from ..mapping.sparse_tiles import SparseTiles
 from ..mapping.tiling import reorder

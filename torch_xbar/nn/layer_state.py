@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation
+from ..mapping.periphery.readout import Readout
 from ..mapping.plan import Plan
-from ..mapping.readout import Readout
 from ..mapping.tiling import Tiling
 from .geometry import Geometry
 from .physical import checksum

@@ -6,16 +6,15 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
-from .._modes import plain_tensors
-from .._seeds import seed_or_draw
-from .._threads import one_thread_each
+from .._util.modes import plain_tensors
+from .._util.seeds import seed_or_draw
+from .._util.threads import one_thread_each
 from ..circuit.hardware import Hardware, or_default
 from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
 from ..mapping.stuck import LayerDefects, as_layer_defects, faults_of
 from .base import XbarLayer, blaming
-from .concerns import Concerns
 from .geometry import Geometry
-from .job import Job
+from .job import Job, PlanWarnings
 
 
 class _Buildable(XbarLayer):
@@ -57,7 +56,7 @@ class _Buildable(XbarLayer):
 
     @staticmethod
     def _program(layer: XbarLayer, job: Job) -> None:
-        concerns = Concerns()
+        concerns = PlanWarnings()
         with one_thread_each(), plain_tensors():
             plan = job.plan(layer, job.checked_tiling(layer), None)
             job.install(layer, plan, concerns)

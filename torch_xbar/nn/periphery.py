@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..circuit.hardware import Hardware
-from ..mapping.converters import dac
 from ..mapping.encoding import Encoding
+from ..mapping.periphery.converters import dac
+from ..mapping.periphery.input_slicing import slice_inputs
 from ..mapping.plan import Plan
-from ..mapping.pulses import pulses
-from . import clipping
+from . import counters
 from .physical import Physical
 
 
@@ -59,8 +59,8 @@ class Periphery(Physical):
         if hardware.dac_bits is None:
             yield samples * (hardware.v_read / scale), scale / hardware.v_read
             return
-        unit = dac(samples / scale, hardware.dac_bits, signed, clipping.watch("DAC"))
-        for volts, share in pulses(unit.mul_(hardware.v_read), signed, hardware):
+        unit = dac(samples / scale, hardware.dac_bits, signed, counters.watch("DAC"))
+        for volts, share in slice_inputs(unit.mul_(hardware.v_read), signed, hardware):
             yield volts, scale / hardware.v_read * share
 
     def decode(self, currents: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:

@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._devices import has_float64
-from .._modes import plain_tensors
+from .._util.modes import has_float64, plain_tensors
 
 Value = TypeVar("Value")
 

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._checks import unknown
-from .._settings import SHARE
+from .._util.checks import unknown
+from .._util.settings import SHARE
 from .sweeps.grid import KINDS, SETTINGS
 from .sweeps.results import Results, grouped, spelt, swept
 from .sweeps.store import Row

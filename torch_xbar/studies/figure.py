@@ -4,7 +4,7 @@ import io
 
 from matplotlib.figure import Figure
 
-from .._files import FilePath, atomic_path
+from .._util.files import FilePath, atomic_path
 
 
 class NotebookFigure(Figure):

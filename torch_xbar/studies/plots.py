@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import integer, unknown
-from .._devices import cpu_by_default
-from ..analysis.pricing import MEASURES
+from .._util.checks import integer, unknown
+from .._util.modes import cpu_by_default
+from ..analysis.costs.pricing import MEASURES
 from ..analysis.profiling import Profile
 from ..circuit.hardware import Hardware, or_default
 from ..circuit.solver import solve_nodes

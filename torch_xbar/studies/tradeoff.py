@@ -5,8 +5,8 @@ import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from .._checks import unknown
-from ..analysis.pricing import MEASURES, unit_for
+from .._util.checks import unknown
+from ..analysis.costs.pricing import MEASURES, unit_for
 from . import drawing
 from .sweeps.grid import CONDITIONS
 from .sweeps.results import Results, cost_notes, grouped, swept

@@ -31,8 +31,8 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
 
 
 def _later(module: str, function: str) -> Callable[[argparse.Namespace], int]:
-    """A function of `cli/`, which is imported only when its command runs."""
-    return lambda args: getattr(importlib.import_module(f"..{module}", __package__), function)(args)
+    """A function of `commands/`, which is imported only when its command runs."""
+    return lambda args: getattr(importlib.import_module(f"..commands.{module}", __package__), function)(args)
 
 
 def _add_demo(subparsers: argparse._SubParsersAction) -> None:
@@ -141,7 +141,7 @@ def _add_defects(subparsers: argparse._SubParsersAction) -> None:
     add_hardware_options(parser)
     parser.add_argument("--plot", type=path, metavar="FILE", help="draw the maps in a .png, .pdf or .svg")
     add_json_option(parser)
-    parser.set_defaults(run=_later("defect_report", "run_defects"))
+    parser.set_defaults(run=_later("defects", "run_defects"))
 
 
 def _add_sweeps(subparsers: argparse._SubParsersAction) -> None:
@@ -162,7 +162,7 @@ def _add_sweeps(subparsers: argparse._SubParsersAction) -> None:
         help="also measure each layer's bits, on the first N test images",
     )
     add_device_option(_add_sweep_options(parser, sized=False))
-    parser.set_defaults(run=_later("studies", "run_sweep"))
+    parser.set_defaults(run=_later("sweep", "run_sweep"))
 
     parser = subparsers.add_parser(
         "vmm",
@@ -170,7 +170,7 @@ def _add_sweeps(subparsers: argparse._SubParsersAction) -> None:
         description="The bits of random square matrices on random inputs in [-1, 1], over a grid.",
     )
     _add_sweep_options(parser, sized=True)
-    parser.set_defaults(run=_later("studies", "run_vmm"))
+    parser.set_defaults(run=_later("sweep", "run_vmm"))
 
 
 def _add_sweep_options(parser: argparse.ArgumentParser, *, sized: bool) -> argparse._ArgumentGroup:

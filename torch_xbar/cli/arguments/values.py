@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..._checks import parse_share
+from ..._util.checks import parse_share
 from ...defects.states import parse_siemens
 
 _SECONDS = {"": 1, "s": 1, "min": 60, "h": 3600, "d": 86_400, "y": 365 * 86_400}

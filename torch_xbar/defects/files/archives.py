@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._files import read_bytes
+from ..._util.files import read_bytes
 from . import hdf5
 from .limits import MOST_BYTES, check_unpacked, check_values, parsing
 

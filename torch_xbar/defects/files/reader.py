@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import unknown
-from ..._files import read_text
-from ..._settings import Size
+from ..._util.checks import unknown
+from ..._util.files import read_text
+from ..._util.settings import Size
 from ..cells import Grid, Source
 from ..states import Notation
 from .addresses import Shape, placed

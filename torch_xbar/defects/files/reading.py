@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..._files import FilePath
+from ..._util.files import FilePath
 from ..cells import Grid
 from ..defect_map import TOLERANCE, DefectMap, grid_map, measured_map
 from ..readout import Threshold, Thresholds

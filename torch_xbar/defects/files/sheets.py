@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..._files import read_bytes
+from ..._util.files import read_bytes
 from .limits import MOST_BYTES, check_unpacked, check_values, optional, parsing
 from .text import is_value
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import products
+from .. import least_squares
 
 # The weight of white inputs beside the sampled ones. It keeps rare inputs from getting wild coefficients.
 _RIDGE = 1e-3
@@ -79,7 +79,7 @@ def fit_correction(
     mean_volts = voltages.mean(1, keepdim=True).double() * constant
     if currents is None:
         # Both sides of the equations come from this matrix, so its rounding does no harm.
-        gram = products.gram(voltages.mT.float()) - count * mean_volts.mT * mean_volts
+        gram = least_squares.gram(voltages.mT.float()) - count * mean_volts.mT * mean_volts
     else:
         centred = voltages - mean_volts
         gram = centred.mT @ centred

@@ -5,10 +5,10 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from ...circuit.linearise import conductance_for, secant
+from ...circuit.solver.linearise import conductance_for, secant
+from ..ir_drop import LoadedCells
 from ..layout import Layout, Substrate
 from ..tiling import reorder
-from ..wired import WiredCells
 from .parasitics import widest_mapping
 from .row_shuffle import best_order, stuck_cost
 
@@ -85,7 +85,7 @@ def map_linearly(
 
 def with_digits_for_wires(layout: Layout, substrate: Substrate) -> Layout:
     """The rest of `pm` for slices. A cell cannot rise by a fraction of a level, so the digits change."""
-    cells, occupied = WiredCells.of(substrate), substrate.occupied(layout.order)
+    cells, occupied = LoadedCells.of(substrate), substrate.occupied(layout.order)
     cells.solve(secant(layout.target, substrate.amplitude, substrate.hardware))
     for _ in range(_DIGIT_ROUNDS):
         cells.aim(layout.ideal, occupied, lambda slopes: slopes)

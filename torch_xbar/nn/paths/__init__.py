@@ -9,7 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._context import holding
+from ..._util.modes import holding
 from ..geometry import Geometry
 from .chain import Chain
 from .expanded import Expanded

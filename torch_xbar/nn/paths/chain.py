@@ -11,9 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..._threads import in_parallel
-from ...mapping.applied import applied_weights
-from ...mapping.encoding import Encoding
+from ..._util.threads import in_parallel
+from ...mapping.encoding import Encoding, effective_weights
 from ...mapping.tiling import Tiling, reorder
 from ..array import CrossbarArray
 from ..geometry import Geometry
@@ -91,7 +90,7 @@ class Chain(NamedTuple):
         array.checked_conductance()
 
         def fill(part: slice) -> None:
-            weights = applied_weights(
+            weights = effective_weights(
                 array.solve_response(part),
                 Encoding.of(array.hardware),
                 self.periphery.gain[part],

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...mapping.applied import folds
+from ...mapping.encoding import folds
 from ..geometry import Geometry
 from . import repeatable
 from .chain import Chain, with_bias

@@ -1,20 +1,20 @@
 """The whole chain in one pass of the extension: unrolling, products, noise, ADCs and decoding."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ..._gradients import is_transformed
-from ..._threads import idle_threads, slices
-from .. import clipping, fallbacks
+from ..._torch.gradients import is_differentiated, is_transformed
+from ..._util.threads import idle_threads, slices
+from ...circuit.solver import as_linear_cells_see
+from .. import counters
 from ..geometry import Geometry
 from .chain import Chain, with_bias
-from .gradient import with_gradient
+from .expanded import Trusted, is_good_enough
 from .kernel import layer_arguments, window_arguments
 from .precision import in_full_precision, working_dtype
-from .trusted import Trusted, is_good_enough
 
 # Values that are worked on at once, so that they stay in the cache from the DACs to the kernel.
 _CHUNK_VALUES = 1 << 20
@@ -72,13 +72,13 @@ class Fused(NamedTuple):
             power, squared_error, clipped, squared_excess = torch.ops.torch_xbar.run_layer(
                 y, *window_arguments(windows, geometry), per_volt, shift, key, *self.arguments
             )
-        if hardware.adc_bits is not None and (tally := clipping.tally("ADC")) is not None:
+        if hardware.adc_bits is not None and (tally := counters.tally("ADC")) is not None:
             each = geometry.out_channels * self.chain.tiling.row_blocks * array.readout(y).adcs_per_weight
             totals = float(clipped.sum()), float(squared_excess.sum())
             tally.add_totals(each * power.shape[1], *totals, span=2.0**hardware.adc_bits - 1)
         if not hardware.linear:
             doubtful = (~is_good_enough(squared_error.sum(0), power.sum(0))).nonzero()[:, 0]
-            fallbacks.count(len(doubtful), power.shape[1])
+            counters.count_fallbacks(len(doubtful), power.shape[1])
             for which in doubtful.split(self.chain.chunk_vectors) if len(doubtful) else ():
                 sample, position = which // y.shape[2], which % y.shape[2]
                 y[sample, :, position] = torch.addcmul(
@@ -88,5 +88,31 @@ class Fused(NamedTuple):
     def _solve(self, vectors: Tensor) -> Tensor:
         """[unrolled inputs, n] volts through the chain. The kernel has counted their conversions."""
         tiling = self.chain.tiling
-        with clipping.Meter().counting():
+        with counters.ClippingMeter().counting():
             return tiling.collect(self.chain.through_tiles(tiling.spread(vectors)))
+
+
+def with_gradient(
+    y: Tensor, samples: Tensor, bias: Tensor | None, chain: Chain, geometry: Geometry
+) -> Tensor:
+    """`y` and `samples` are [samples, channels, *space]. It passes straight through converters and noise."""
+    if bias is not None and is_differentiated(bias):
+        y = y + (bias - bias.detach()).to(y.dtype).view(-1, *[1] * len(geometry.kernel))
+    if not is_differentiated(samples):
+        return y
+    hardware = chain.array.hardware
+    with counters.ClippingMeter().counting():  # these conversions were counted already
+        reads = list(chain.periphery.drive(samples, hardware))
+    terms = [(sum(volts * per_volt for volts, per_volt in reads), chain.kept_matrix(samples.dtype))]
+    seen = [as_linear_cells_see(volts, float(chain.array.amplitude), hardware) for volts, _ in reads]
+    if seen[0] is not reads[0][0]:
+        bends = ((own - volts) * per_volt for own, (volts, per_volt) in zip(seen, reads, strict=True))
+        terms.append((sum(bends), chain.shared(_analog_matrix)))
+    for signal, matrix in terms:
+        linear = geometry.apply(cast(Tensor, signal), geometry.to_weight(matrix), None)
+        y = y + (linear - linear.detach())
+    return y
+
+
+def _analog_matrix(chain: Chain) -> Tensor:
+    return chain.matrix(torch.float32, digital=False)

@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...mapping.converters import adc_step
+from ...mapping.periphery.converters import adc_step
 from ...mapping.tiling import Tiling
 from ..geometry import Geometry
 from .chain import Chain
-from .trusted import Trusted
+from .expanded import Trusted
 
 
 def window_arguments(windows: Tensor, geometry: Geometry) -> tuple[Tensor, int, Tensor, Tensor]:

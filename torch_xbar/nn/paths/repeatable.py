@@ -6,8 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._memory import scratch
-from ..._threads import idle_threads, is_torch_held, slices
+from ..._util.threads import idle_threads, is_torch_held, scratch, slices
 from ..geometry import Geometry, is_channels_last
 from .kernel import window_arguments
 

@@ -23,7 +23,7 @@ DEFECTS = 0.1
 RATIOS = {"1.75/9": 1.75 / 10.75, "1/1": 0.5}
 
 
-class Network(NamedTuple):
+class Classifier(NamedTuple):
     """A trained classifier with its test images, their labels, and training images to calibrate on."""
 
     name: str
@@ -50,7 +50,7 @@ class Bench:
     quick: bool
     scheduler: str | None = None
     workers: int | None = None
-    resnet: Network | None = None
+    resnet: Classifier | None = None
     files: list[Path] = field(default_factory=list)
     failed: int = 0
 
@@ -66,7 +66,7 @@ class Bench:
         return self._counted(sweep_vmm(grid, **self._options(stem)))
 
     def classify(
-        self, stem: str, network: Network, grid: Grid, *, images: int | None = None, profiled: int = 0
+        self, stem: str, network: Classifier, grid: Grid, *, images: int | None = None, profiled: int = 0
     ) -> Results:
         """Sweeps on the first `images` test images, with each layer's bits on the first `profiled`."""
         results = sweep(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._files import atomic_path
+from ..._util.files import atomic_path
 from ...analysis.table import Table
 from ...circuit.hardware import Hardware
 from .. import drawing
@@ -25,7 +25,7 @@ _VECTORS = 32
 
 
 @dataclass(frozen=True)
-class Fit:
+class CurrentFit:
     """The root mean squares are in amperes."""
 
     mitigation: str
@@ -34,8 +34,8 @@ class Fit:
     r_squared: float
 
 
-class Fits(Table[Fit]):
-    def __init__(self, rows: list[Fit]) -> None:
+class Fits(Table[CurrentFit]):
+    def __init__(self, rows: list[CurrentFit]) -> None:
         self.rows = rows
 
     def _cells(self) -> list[Sequence[str]]:
@@ -66,7 +66,7 @@ def compensation(bench: Bench) -> Findings:
         point = Point.parse({"size": size, "defects": DEFECTS, "mitigation": mitigation}, Hardware.paper())
         actual, estimated = (currents.flatten() for currents in error_currents(point))
         error, left = (float(x.square().mean()) for x in (actual, actual - estimated))
-        fits.append(Fit(mitigation, error**0.5, left**0.5, 1 - left / float(actual.var(correction=0))))
+        fits.append(CurrentFit(mitigation, error**0.5, left**0.5, 1 - left / float(actual.var(correction=0))))
         pairs = enumerate(zip(actual.tolist(), estimated.tolist(), strict=True))
         records += [(mitigation, *divmod(place, size), *pair) for place, pair in pairs]
 

@@ -7,14 +7,14 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from ... import data, models
-from ..._files import atomic_path
-from ..._seeds import seeded
+from ..._util.files import atomic_path
+from ..._util.seeds import seeded
 from ...analysis.table import Table
-from ...circuit.cells import TaOx
+from ...circuit.devices.cells import TaOx
 from .. import drawing, plots
 from ..sweeps.results import grouped
 from . import vmm
-from .bench import COMBINATIONS, DEFECTS, RATIOS, Bench, Findings, Network
+from .bench import COMBINATIONS, DEFECTS, RATIOS, Bench, Classifier, Findings
 
 # Just below the value at which the insulating phase alone conducts 1 / r_off, so that r_off is out of reach.
 _HIGHEST_A = 4.07e-7
@@ -25,7 +25,7 @@ def as_tensors(images: Dataset) -> tuple[Tensor, Tensor]:
     return inputs, labels
 
 
-def stand_in(bench: Bench, images: int, calibration: int) -> Network:
+def stand_in(bench: Bench, images: int, calibration: int) -> Classifier:
     """A small ResNet on the digits, for quick runs without CIFAR-10."""
     network = _on_digits(bench, "ResNet-8", lambda: models.ResNet(8), channels=3, epochs=3)
     assert network.calibration is not None
@@ -38,7 +38,7 @@ def stand_in(bench: Bench, images: int, calibration: int) -> Network:
 
 def _on_digits(
     bench: Bench, name: str, build: Callable[[], nn.Module], channels: int, epochs: int
-) -> Network:
+) -> Classifier:
     """Keeps the weights, since training may round differently and a sweep resumes only with these."""
     (train, answers), (test, labels) = (as_tensors(data.digits(split)) for split in (True, False))
     train, test = train[:, :channels], test[:, :channels]
@@ -49,7 +49,7 @@ def _on_digits(
         models.train(model, TensorDataset(train, answers), epochs=epochs)
         with atomic_path(weights) as temporary:
             torch.save(model.state_dict(), temporary)
-    return Network(
+    return Classifier(
         f"{name} on the digits", models.load_checkpoint(model, weights).eval(), test, labels, train
     )
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from .dispatch import Outcome
 from .grid import Point
-from .parcel import CannotLoad, Parcel, unpacked_outcome
+from .packed_study import CannotLoad, PackedStudy, unpacked_outcome
 
 _POLL_SECONDS, _FETCH_SECONDS = 0.25, 30
 
@@ -43,7 +43,7 @@ def connect(address: str) -> Iterator[Any]:
 class Cluster:
     """Its tasks are functions of Python's own library on bytes."""
 
-    def __init__(self, client: Any, parcel: Parcel) -> None:
+    def __init__(self, client: Any, parcel: PackedStudy) -> None:
         self._client, self._bytes = client, parcel.packed()
         self._threads: dict[str, int] = {}
         self._parcels: dict[str, Any] = {}

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...chip.batches import Batch
+from ...batching.batches import Batch
 
 
 def of_model(model: nn.Module, converted: Iterable[str]) -> str:

@@ -8,16 +8,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..._checks import integer, unknown
-from ..._settings import Kind, Size, column_kinds, columns, from_plain, kinds_of
+from ..._util.checks import integer, unknown
+from ..._util.settings import Kind, Size, column_kinds, columns, from_plain, kinds_of
 from ...analysis.costs import refuse_as_setting
 from ...chip.ageing import Ageing
-from ...chip.tuning import Tuning
-from ...circuit.drift import check_time
+from ...circuit.devices.drift import check_time
 from ...circuit.hardware import Hardware, with_changes
 from ...circuit.validation import MAX_CELLS
 from ...defects.faults import Defects
 from ...mapping.mitigation import DEFAULT, Mitigation, as_mitigation
+from ...training.tune import Tuning
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 

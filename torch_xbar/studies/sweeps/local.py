@@ -10,7 +10,7 @@ from ...nn.paths import is_exact
 from . import dispatch
 from .dispatch import Outcome
 from .grid import Point
-from .parcel import CannotLoad, Parcel
+from .packed_study import CannotLoad, PackedStudy
 from .studies import Study, attempt
 
 # Workers take some seconds to start, so they wait for this much work to have been done, and to be left.
@@ -55,5 +55,5 @@ def _in_processes(
 ) -> Generator[tuple[Point, Outcome], None, None]:
     from .processes import Processes
 
-    with Processes(min(count, len(points)), Parcel(study)) as workers:
+    with Processes(min(count, len(points)), PackedStudy(study)) as workers:
         yield from dispatch.outcomes(workers, points)

@@ -12,11 +12,11 @@ from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from .dispatch import Outcome
 from .grid import Point
-from .parcel import CannotLoad, Parcel, unpacked_outcome
+from .packed_study import CannotLoad, PackedStudy, unpacked_outcome
 
 # A worker whose sweep was killed ends when it has been idle for so long.
 _IDLE_SECONDS = 30
-_loaded: list[Parcel] = []
+_loaded: list[PackedStudy] = []
 
 
 def that_fit_in_memory() -> int:
@@ -28,7 +28,7 @@ def that_fit_in_memory() -> int:
 class Processes:
     """They share torch's threads. Each has a pool of its own, since a death ends a whole pool."""
 
-    def __init__(self, count: int, parcel: Parcel) -> None:
+    def __init__(self, count: int, parcel: PackedStudy) -> None:
         self._count, self._bytes = count, parcel.packed()
         self._threads = max(1, torch.get_num_threads() // count)
         self._pools: dict[int, Any] = {}

@@ -5,9 +5,9 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ..._checks import unknown
-from ..._files import FilePath
-from ...analysis.pricing import MEASURES, three_digits, unit_for
+from ..._util.checks import unknown
+from ..._util.files import FilePath
+from ...analysis.costs.pricing import MEASURES, three_digits, unit_for
 from ...analysis.summary import note_on_analog_share
 from ...analysis.table import Table
 from .grid import SETTINGS

@@ -7,25 +7,25 @@ from typing import NamedTuple
 
 from torch import nn
 
-from ..._checks import integer
-from ..._devices import cpu_by_default
-from ..._files import FilePath
-from ..._progress import progress_bar
+from ..._util.checks import integer
+from ..._util.files import FilePath
+from ..._util.modes import cpu_by_default
+from ..._util.progress import progress_bar
 from ...analysis import costs as prices
 from ...analysis.costs import Costs
 from ...analysis.evaluation import Metric
-from ...chip.batch_forms import LabelPlace
-from ...chip.batches import Data
-from ...chip.copying import check_model, copy_model
-from ...chip.intercepting import is_intercepted
-from ...chip.selection import Selector, as_selectors
+from ...batching.batches import Data
+from ...batching.forms import LabelPlace
+from ...capture.calls import is_intercepted
+from ...capture.copying import check_model, copy_model
+from ...capture.selection import Selector, as_selectors
 from ...circuit.hardware import Hardware, or_default
 from ...mapping.mitigation import TUNING_STEPS
 from ...nn.paths import is_exact
 from . import cluster, dispatch, local
+from .data import GivenData, SweepData
 from .grid import Grid, Point, expand
-from .held import Held, Sources
-from .parcel import Parcel
+from .packed_study import PackedStudy
 from .results import Results
 from .store import OtherStudy, Row, new_row, resuming
 from .studies import ModelStudy, Study, VmmStudy
@@ -84,16 +84,16 @@ def sweep(
         )
     check_model(model)
     model = copy_model(model) if any(map(is_intercepted, model.modules())) else model
-    sources = Sources(data, batch_size, labels, calibration, profile, tuning)
-    place = _Place.of(scheduler, workers)
+    sources = GivenData(data, batch_size, labels, calibration, profile, tuning)
+    place = _Venue.of(scheduler, workers)
     options = as_selectors(exclude), metric, prices.or_default(costs)
     try:
-        return _run(ModelStudy(model, Held.read(sources, model), *options), points, out, place, progress)
+        return _run(ModelStudy(model, SweepData.read(sources, model), *options), points, out, place, progress)
     except OtherStudy:
         if not sources.can_be_read_again:
             raise
     # Release 0.1 let loaders draw from torch's own generator, and its files resume if that is seeded alike.
-    study = ModelStudy(model, Held.read(sources, model, seeded=False), *options)
+    study = ModelStudy(model, SweepData.read(sources, model, seeded=False), *options)
     return _run(study, points, out, place, progress)
 
 
@@ -113,24 +113,24 @@ def sweep_vmm(
     The grid may also have "size", which is 128 otherwise. The other arguments are those of `sweep`.
     """
     points = expand(grid, or_default(hardware), sized=True)
-    return _run(VmmStudy(prices.or_default(costs)), points, out, _Place.of(scheduler, workers), progress)
+    return _run(VmmStudy(prices.or_default(costs)), points, out, _Venue.of(scheduler, workers), progress)
 
 
-class _Place(NamedTuple):
+class _Venue(NamedTuple):
     """Where the points run."""
 
     scheduler: str | None
     workers: int | None
 
     @classmethod
-    def of(cls, scheduler: str | None, workers: int | None) -> "_Place":
+    def of(cls, scheduler: str | None, workers: int | None) -> "_Venue":
         if scheduler is not None and workers is not None:
             raise ValueError("choose one of scheduler and workers: a cluster has workers of its own")
         return cls(scheduler, None if workers is None else integer("workers", workers, low=1))
 
 
 def _run(
-    study: Study, points: list[Point], out: FilePath | None, place: _Place, progress: bool | None
+    study: Study, points: list[Point], out: FilePath | None, place: _Venue, progress: bool | None
 ) -> Results:
     rows: dict[Point, Row] = {}
     with contextlib.ExitStack() as stack:
@@ -146,7 +146,7 @@ def _run(
             if client is None:
                 outcomes = local.outcomes(study, pending, place.workers)
             else:
-                outcomes = dispatch.outcomes(cluster.Cluster(client, Parcel(study)), pending)
+                outcomes = dispatch.outcomes(cluster.Cluster(client, PackedStudy(study)), pending)
             for point, outcome in stack.enter_context(contextlib.closing(outcomes)):
                 rows[point] = new_row(study.identity, point, outcome)
                 if out is not None:

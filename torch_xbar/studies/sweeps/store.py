@@ -9,8 +9,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from ..._checks import integer, number
-from ..._files import FilePath, atomic_path, read_text
+from ..._util.checks import integer, number
+from ..._util.files import FilePath, atomic_path, read_text
 from ...circuit.hardware import Hardware
 from .grid import Point
 

@@ -13,27 +13,28 @@ import scipy
 import torch
 from torch import Tensor, nn
 
-from ..._seeds import stream
+from ..._util.seeds import stream
 from ..._version import __version__
 from ...analysis.costs import Costs
+from ...analysis.costs.power import Meters
+from ...analysis.costs.pricing import MEASURES
 from ...analysis.evaluation import Metric, evaluate
 from ...analysis.metrics import bit_accuracy
 from ...analysis.profiling import profile
-from ...analysis.summary import summary
+from ...analysis.summary import summarise, summary
+from ...batching.batches import CALIBRATION_BATCH, Batches, Data
+from ...capture.copying import users_hooks
+from ...capture.replacing import register_layer, registrations
+from ...capture.selection import Selector
+from ...capture.snapshot import evaluating
 from ...chip.ageing import age
-from ...chip.batches import CALIBRATION_BATCH, Batches, Data
 from ...chip.convert import convert, planned_layers
-from ...chip.copying import users_hooks
-from ...chip.replacing import register_layer, registrations
-from ...chip.selection import Selector
-from ...chip.snapshot import evaluating
-from ...chip.tuning import tune
 from ...nn.base import answering
 from ...nn.paths import exact
+from ...training.tune import tune
 from . import fingerprint
+from .data import SweepData
 from .grid import Point
-from .held import Held
-from .pricing import cost_columns, meters_for
 
 _CALIBRATION_VECTORS, _TEST_VECTORS = 1024, 512
 
@@ -74,7 +75,7 @@ def failure(error: BaseException) -> dict[str, Any]:
 
 class ModelStudy:
     def __init__(
-        self, model: nn.Module, held: Held, exclude: list[Selector], metric: Metric | None, costs: Costs
+        self, model: nn.Module, held: SweepData, exclude: list[Selector], metric: Metric | None, costs: Costs
     ) -> None:
         self.model, self.held, self.exclude, self.metric, self.costs = model, held, exclude, metric, costs
         kinds = set(map(type, model.modules()))
@@ -242,3 +243,24 @@ def _aged(chip: Any, point: Point) -> Any:
 def _stored(bits: float) -> float | None:
     """JSON has no infinity, and the later digits change with the thread count."""
     return round(bits, 4) if math.isfinite(bits) else None
+
+
+# A layer's power is measured in about this many batches. Its vectors are counted in all.
+_POWER_BATCHES = 4
+
+
+def meters_for(chip: nn.Module, batches: int) -> Meters:
+    return Meters(chip, every=batches // _POWER_BATCHES | 1)
+
+
+def cost_columns(chip: nn.Module, meters: Meters, samples: int, costs: Costs) -> dict[str, Any]:
+    """Once the `meters` have watched the chip run on so many `samples`."""
+    table = summarise(chip, meters.activity(samples), costs)
+    columns: dict[str, Any] = {"cost_notes": "\n".join(table.cost_notes) or None}
+    for measure in MEASURES:
+        parts: dict[str, Any] = {measure: table}
+        parts |= {f"{measure}.{name}": cost for name, cost in table.components.items()}
+        parts |= {f"{measure}.layer.{row.name}": row for row in table}
+        # The later digits change with the thread count.
+        columns |= {name: float(f"{getattr(part, measure):.5g}") for name, part in parts.items()}
+    return columns

@@ -7,17 +7,16 @@ that have room make up for those that have none, through the correlations betwee
 import torch
 from torch import Tensor
 
-from ...._threads import in_parallel, slices
-from ....circuit.linearise import conductance_for
+from ...._util.threads import in_parallel, slices
+from ....circuit.solver.linearise import conductance_for
+from ...ir_drop import LoadedCells, settle
 from ...layout import Layout, Substrate
 from ...least_squares import OutputError
 from ...mitigation import Mitigation
 from ...tiling import reorder
-from ...wired import WiredCells, settle
-from ..column_choice import best_columns
 from ..compensation import most_harmful
 from ..linear_map import map_linearly
-from ..row_shuffle import best_order
+from ..row_shuffle import best_columns, best_order
 
 # A column's full scale, relative to its largest weight. Clipping a few weights shrinks every defect.
 # The last all but switches off a column whose cells are open or far out of range.
@@ -41,7 +40,7 @@ class Fit:
         self.bottom, self.top = substrate.limits
         self.goal = tiling.split(objective.goal)
         self.sensitivity = tiling.spread(objective.sensitivity[:, None])
-        self.cells = WiredCells.of(substrate)
+        self.cells = LoadedCells.of(substrate)
         self.order = torch.arange(tiling.rows).repeat(tiling.count, 1)
         self.compensated = torch.zeros_like(self.substrate.defective)
         self.price = torch.inf  # the harm above which a defective weight is compensated instead

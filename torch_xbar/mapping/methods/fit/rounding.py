@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._threads import slices
+from ...._util.threads import slices
 from ...least_squares import OutputError
 from .states import Choices, States
 

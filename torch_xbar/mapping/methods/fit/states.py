@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....circuit.linearise import secant
+from ....circuit.solver.linearise import secant
 from ....circuit.writing import as_written, level_siemens, read_share
-from ...digits import nearest_digits
+from ...encoding import nearest_digits
 from ...layout import Substrate
 
 # A continuous cell counts as having this many states, and one with more levels as continuous.

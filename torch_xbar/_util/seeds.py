@@ -1,0 +1,35 @@
+"""Random numbers that depend on a seed, and on nothing that ran before."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+
+from .checks import integer
+
+
+def stream(seed: int, *labels: object) -> np.random.Generator:
+    """An independent generator for each combination of `seed` and `labels`."""
+    digest = hashlib.sha256("\0".join(map(str, (seed, *labels))).encode()).digest()
+    return np.random.default_rng(int.from_bytes(digest, "little"))
+
+
+@contextlib.contextmanager
+def seeded(seed: int, gpus: Sequence[int] = ()) -> Iterator[None]:
+    """For code that draws from torch's own generators. Afterwards they go on where they were."""
+    with torch.random.fork_rng(devices=gpus):
+        # torch.manual_seed would also reseed the GPUs that are not forked.
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
+            generator.manual_seed(seed)
+        yield
+
+
+def seed_or_draw(seed: int | None) -> int:
+    """None draws one from torch's generator."""
+    return int(torch.randint(2**53, (), device="cpu")) if seed is None else integer("seed", seed)
+
+
+def gpus_of(model: torch.nn.Module) -> list[int]:
+    return sorted({parameter.device.index for parameter in model.parameters() if parameter.is_cuda})

@@ -1,0 +1,127 @@
+"""A layer's counts times a table of costs. docs/costs.md gives the sums."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from ...circuit.hardware import Hardware
+from ...nn.base import XbarLayer
+from ..table import Table
+from . import Costs, at_width
+from .counts import Counts
+from .power import Activity
+
+MEASURES = {"energy": "J", "latency": "s", "area": "m²"}
+_EXACT_AS_BITS = 8
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Joules and seconds for one sample, which are None without data, and square metres."""
+
+    energy: float | None
+    latency: float | None
+    area: float
+
+    @classmethod
+    def total(cls, parts: Iterable["Cost"]) -> "Cost":
+        energies, latencies, areas = zip(*((p.energy, p.latency, p.area) for p in parts), strict=True)
+        energy, latency = (None if None in each else sum(each) for each in (energies, latencies))
+        return cls(energy, latency, sum(areas))
+
+
+def storage_bits(layer: XbarLayer, counts: Counts, costs: Costs) -> int:
+    """Each of compensation's coefficients, with the number of its word line."""
+    return counts.digital_macs * (costs.coefficient_bits + (layer.tiling.rows - 1).bit_length())
+
+
+def price(layer: XbarLayer, counts: Counts, activity: Activity | None, costs: Costs) -> dict[str, Cost]:
+    """By component. Crossbars work side by side, and there are enough digital units to keep up with them."""
+    pulse_bits, adc_bits = (
+        bits or _EXACT_AS_BITS for bits in (layer.hardware.pulse_bits, layer.hardware.adc_bits)
+    )
+    adc_energy, adc_area = (at_width(table, adc_bits)[0] for table in (costs.adc_energy, costs.adc_area))
+    adcs = [math.ceil(present / costs.adc_sharing) for present, _ in counts.sensed]
+    turns = max(math.ceil(converted / own) for (_, converted), own in zip(counts.sensed, adcs, strict=True))
+    reading, converting = counts.reads * costs.read_time, counts.reads * turns * costs.adc_time
+    stored = storage_bits(layer, counts, costs)
+
+    def multiplying(macs: int) -> tuple[float, float, float]:
+        units = math.ceil(macs * costs.mac_time / (reading + converting) - 1e-9)
+        return macs * costs.mac_energy, 0, max(units, macs > 0) * costs.mac_area
+
+    watts = 0 if activity is None else activity.read_power
+    for_a_vector = {
+        "array": (watts * reading, reading, layer.tiling.cells * costs.cell_area),
+        "drivers": (
+            counts.driver_pulses * pulse_bits * costs.driver_energy,
+            0,
+            counts.word_lines * pulse_bits * costs.driver_area,
+        ),
+        "adcs": (counts.adc_conversions * adc_energy, converting, sum(adcs) * adc_area),
+        "adders": (counts.additions * costs.add_energy, 0, sum(adcs) * costs.add_area),
+        "decoding": multiplying(counts.decode_macs),
+        "compensation": multiplying(counts.digital_macs),
+        "storage": (stored * costs.storage_energy, 0, stored * costs.storage_area),
+    }
+    if activity is None:
+        return {name: Cost(None, None, area) for name, (_, _, area) in for_a_vector.items()}
+    return {
+        name: Cost(energy * activity.vectors_per_sample, seconds * activity.vectors_per_sample, area)
+        for name, (energy, seconds, area) in for_a_vector.items()
+    }
+
+
+def assumptions(designs: Iterable[Hardware], costs: Costs) -> list[str]:
+    """Where the hardware or the table left a price open."""
+    notes = []
+    for hardware in designs:
+        if exact := [
+            name for name, bits in (("DACs", hardware.dac_bits), ("ADCs", hardware.adc_bits)) if not bits
+        ]:
+            notes.append(f"Exact {' and '.join(exact)} are priced as {_EXACT_AS_BITS}-bit ones.")
+        bits = hardware.adc_bits or _EXACT_AS_BITS
+        if not all(at_width(table, bits)[1] for table in (costs.adc_energy, costs.adc_area)):
+            notes.append(f"{bits}-bit ADCs lie beyond the table of costs, so their price is a guess from it.")
+    return list(dict.fromkeys(notes))
+
+
+class CostTable(Table[tuple[str, Cost]]):
+    """Costs that were measured with data, by layer or by component."""
+
+    def __init__(self, heading: str, costs: Mapping[str, Cost]) -> None:
+        self._heading, self.rows = heading, list(costs.items())
+
+    def _cells(self) -> list[Sequence[str]]:
+        total = Cost.total(cost for _, cost in self.rows)
+
+        def line(name: str, cost: Cost) -> list[str]:
+            cells = [name or "(model)"]
+            for measure in MEASURES:
+                own, whole = getattr(cost, measure), getattr(total, measure)
+                cells += [
+                    spelt(own, measure, whole if measure == "area" else own),
+                    f"{own / (whole or 1):.0%}",
+                ]
+            return cells
+
+        headings = [self._heading, "energy\na sample", "share", "latency\na sample", "share", "area", "share"]
+        return [headings, *(line(*row) for row in self.rows), line("total", total)]
+
+
+def unit_for(value: float, measure: str) -> tuple[float, str]:
+    """The size and the name of the unit in which a cost reads best."""
+    if measure == "area":
+        return (1e-6, "mm²") if value >= 1e-8 else (1e-12, "µm²")
+    steps = min(5, max(0, -math.floor(math.log10(value or 1) / 3)))
+    return 1e-3**steps, ("", "m", "µ", "n", "p", "f")[steps] + MEASURES[measure]
+
+
+def spelt(value: float, measure: str, like: float | None = None) -> str:
+    size, unit = unit_for(like or value, measure)
+    return f"{three_digits(value / size)} {unit}" if value else "0"
+
+
+def three_digits(value: float) -> str:
+    """1230, where the plain format would give 1.23e+03."""
+    return f"{float(f'{value:.3g}'):g}"

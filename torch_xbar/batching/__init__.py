@@ -1,0 +1,1 @@
+"""The forms that users' data and their models' outputs take."""

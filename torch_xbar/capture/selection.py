@@ -1,0 +1,68 @@
+"""Choosing layers by name, pattern or type. A name also covers all that lies below it."""
+
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+from torch import nn
+
+from .._util.checks import is_by_layer, unknown
+
+Selector = str | type[nn.Module]
+
+
+def uncompiled_name(path: str) -> str:
+    """Without the steps that `torch.compile` adds, which must not change a layer's defects."""
+    return ".".join(step for step in path.split(".") if step != "_orig_mod")
+
+
+def covers(pattern: str, name: str) -> bool:
+    return any(
+        each == pattern
+        or each.startswith(pattern + ".")
+        or fnmatchcase(each, pattern)
+        or fnmatchcase(each, pattern + ".*")
+        for each in {name, uncompiled_name(name)}
+    )
+
+
+def as_selectors(exclude: Selector | Iterable[Selector] | None) -> list[Selector]:
+    given = [exclude] if isinstance(exclude, str | type | nn.Module) else list(exclude or ())
+    for selector in given:
+        if not isinstance(selector, str | type):
+            raise TypeError(f"exclude takes names, patterns and types, not a {type(selector).__name__}")
+    return given
+
+
+def selected(model: nn.Module, selector: Selector) -> set[nn.Module]:
+    """The modules that `selector` covers, under any of their names."""
+    if isinstance(selector, str):
+        return {
+            module for name, module in model.named_modules(remove_duplicate=False) if covers(selector, name)
+        }
+    return {inner for module in model.modules() if isinstance(module, selector) for inner in module.modules()}
+
+
+def per_layer(argument: str, setting: Any, default: Any, names: Mapping[str, list[str]]) -> dict[str, Any]:
+    """Gives each layer its value of a setting that is either one value or {name or pattern: value}.
+
+    `names` lists all the names of each layer. The key that spells out the most characters wins.
+    """
+    if not is_by_layer(setting):
+        return dict.fromkeys(names, setting)
+    values = dict.fromkeys(names, default)
+    for key in sorted(setting, key=lambda key: (key in names, len(key.replace("*", "")))):
+        matches = [layer for layer, aliases in names.items() if any(covers(key, alias) for alias in aliases)]
+        if not matches:
+            raise ValueError(f"{argument}: {unknown('converted layer', key, names)}")
+        values.update(dict.fromkeys(matches, setting[key]))
+    return values
+
+
+def only_for(name: str, setting: Any) -> Any:
+    """Such a setting, without the keys that do not cover this layer."""
+    return (
+        {key: value for key, value in setting.items() if covers(key, name)}
+        if is_by_layer(setting)
+        else setting
+    )

@@ -1,0 +1,134 @@
+"""Where a model keeps its tensors, and which of them are matrices that inputs are multiplied by."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from ..nn.base import XbarLayer
+from ..nn.intercept.float_weight import FloatWeight
+from ..nn.intercept.operands import tensors_in
+from ..nn.intercept.sources import own_tensor, sources_of
+from ..nn.physical import Physical
+from .copying import held_in
+
+# Set on a module that could have been converted, to tell `summary` why it was not.
+REASON = "_torch_xbar_digital_reason"
+# Set on a module, as {name: bool}, where more is known of its tensors than their shapes and names tell.
+MATRICES = "_torch_xbar_matrices"
+EXCLUDED = "excluded"
+UNTRACED = "no product that a crossbar can hold was seen with its weights"
+UNREGISTERED = "it is not a submodule; keep it in an nn.ModuleList or nn.ModuleDict"
+
+_PACKED = "_packed_params"
+_TABLE_OWNERS = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
+_TABLE_NAMES = re.compile(r"(^|_)(pos|position|positional|emb|embed|embeddings?|bias|table|tokens?)(_|$)")
+
+
+class Place(NamedTuple):
+    """A parameter or buffer, by its module and name."""
+
+    module: nn.Module
+    name: str
+
+    @property
+    def tensor(self) -> Tensor:
+        tensor = own_tensor(self.module, self.name)
+        assert tensor is not None
+        return tensor
+
+    @property
+    def is_packed(self) -> bool:
+        """Then it stands for all the weights of one of torch's quantised layers, and has no `tensor`."""
+        return self.name == _PACKED
+
+    @property
+    def named_as_table(self) -> bool:
+        return _TABLE_NAMES.search(self.name) is not None
+
+    @property
+    def is_weight(self) -> bool:
+        """Buffers hold constants such as filters and frequencies, unless they are named as weights."""
+        return self.name in self.module._parameters or "weight" in self.name
+
+
+def places_of(model: nn.Module) -> dict[Tensor, list[Place]]:
+    """Each tensor that the model itself brought, with all the places that share it."""
+    places: dict[Tensor, list[Place]] = {}
+    for module in model.modules():
+        if not isinstance(module, Physical):
+            for name, tensor in (*module._parameters.items(), *module._buffers.items()):
+                if tensor is not None and not isinstance(tensor, FloatWeight):  # that one has another place
+                    places.setdefault(tensor, []).append(Place(module, name))
+    return places
+
+
+def digital_matrices(model: nn.Module) -> dict[Place, int]:
+    """The number of matrix weights in each place that are not on crossbars. Embeddings are not among them."""
+    tables = {
+        inner
+        for module in model.modules()
+        if isinstance(module, _TABLE_OWNERS)
+        for inner in module.modules()
+        if inner is module or isinstance(inner, parametrize.ParametrizationList)
+    }
+
+    def is_matrix(place: Place) -> bool:
+        known = getattr(place.module, MATRICES, {}).get(place.name)
+        return place.module not in tables and _looks_like_matrix(place) if known is None else known
+
+    counts = {}
+    for root in (model, *(module for _, module in unregistered(model))):
+        for tensor, places in places_of(root).items():
+            for place in places:
+                if is_matrix(place) and (left := _left_digital(place, tensor)):
+                    counts[place] = left
+                    break
+    packed = ((module, _packed_weights(module)) for module in model.modules())
+    return counts | {Place(module, _PACKED): count for module, count in packed if count}
+
+
+def mark_matrix(place: Place, is_matrix: bool) -> None:
+    setattr(place.module, MATRICES, getattr(place.module, MATRICES, {}) | {place.name: is_matrix})
+
+
+def _looks_like_matrix(place: Place) -> bool:
+    if not place.is_weight or place.name == "float_weight" or place.name.endswith("_mask"):
+        return False
+    layer = isinstance(place.module, nn.Linear | nn.modules.conv._ConvNd) and place.name.startswith("weight")
+    sides = sum(size > 1 for size in place.tensor.shape)
+    return (layer and place.tensor.dim() > 1) or (sides > 1 and not place.named_as_table)
+
+
+def _left_digital(place: Place, tensor: Tensor) -> int:
+    if (source := sources_of(place.module).get(place.name)) is None:
+        return tensor.numel()
+    held = sum(layer.float_weight.numel() for layer in source.layers)
+    return max(0, tensor.numel() - held) if held else 0
+
+
+def _packed_weights(module: nn.Module) -> int:
+    """Torch's own quantised layers keep their weights out of sight, behind a method."""
+    if not type(module).__module__.startswith("torch.ao.nn") or "Embedding" in type(module).__name__:
+        return 0
+    unpack = getattr(module, "get_weight", None) or getattr(module, "weight", None)
+    return sum(tensor.numel() for tensor in tensors_in(unpack())) if callable(unpack) else 0
+
+
+def analog_weights(chip: nn.Module) -> int:
+    return sum(module.float_weight.numel() for module in chip.modules() if isinstance(module, XbarLayer))
+
+
+def unregistered(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """Modules with weights that are kept in a plain list, tuple or dict, where torch does not see them."""
+    known = set(model.modules())
+    for name, module in model.named_modules():
+        for attribute, value in vars(module).items():
+            for subscript, item in held_in(value).items():
+                if isinstance(item, nn.Module) and any(
+                    p not in known and p._parameters for p in item.modules()
+                ):
+                    known.update(item.modules())
+                    yield f"{name}.{attribute}{subscript}".lstrip("."), item

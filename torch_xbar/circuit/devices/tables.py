@@ -1,0 +1,160 @@
+"""Measured numbers as settings: checking and interpolating tables, and noise that depends on conductance."""
+
+import itertools
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._util.checks import number
+from ..._util.settings import Kind, check_all, setting
+
+Column = tuple[float, ...]
+Rows = tuple[Column, ...]
+
+# Typed values are rounded, so a table may stop this share short of a range.
+SLACK = 0.01
+_MOST_NUMBERS = 1 << 20
+_UNITS = {
+    "S": ("siemens", "40 µS is 40e-6"),
+    "V": ("volts", "200 mV is 0.2"),
+    "A": ("amperes", "8 µA is 8e-6"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numbers(Kind):
+    """A list, or with `rows` a list of lists. Typed, it is 1:2:3 or JSON.
+
+    A magnitude above `largest` must be in another unit.
+    """
+
+    rows: bool = False
+    signed: bool = False
+    rising: bool = False
+    fewest: int = 2
+    largest: float = math.inf
+
+    def check(self, name: str, value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if not self.rows:
+            return self._column(name, value)
+        if not is_list(value) or not value or not all(is_list(row) or np.ndim(row) == 1 for row in value):
+            raise ValueError(f"{name} must be a table with a list of numbers in each row, not {value!r:.60}")
+        return tuple(self._column(f"each row of {name}", row) for row in value)
+
+    def _column(self, name: str, value: Any) -> Column:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if not is_list(value):
+            raise ValueError(f"{name} must be a list of numbers, not {value!r:.60}")
+        if not self.fewest <= len(value) <= _MOST_NUMBERS:
+            size = f"short: it needs at least {self.fewest}" if len(value) < self.fewest else "long"
+            raise ValueError(f"{name} has {len(value):,} values, which is too {size}")
+        values = tuple(number(f"every value of {name}", _scalar(item), low=-math.inf) for item in value)
+        if not self.signed and min(values) < 0:
+            raise ValueError(f"{name} must not be negative, but has {min(values):g}")
+        if (peak := max(map(abs, values))) > self.largest:
+            unit, example = _UNITS[self.unit]
+            raise ValueError(f"{name} reaches {peak:g}, which is the wrong unit: give {unit} ({example})")
+        for earlier, later in itertools.pairwise(values if self.rising else ()):
+            if later <= earlier:
+                raise ValueError(f"{name} must be sorted in rising order, but {later:g} follows {earlier:g}")
+        return values
+
+    def to_plain(self, value: Any) -> Any:
+        return [list(row) for row in value] if self.rows else list(value)
+
+    def from_plain(self, name: str, plain: Any) -> Any:
+        if not isinstance(plain, str):
+            return plain
+        try:
+            return json.loads(plain) if plain.lstrip().startswith("[") else list(map(float, plain.split(":")))
+        except (ValueError, RecursionError):
+            raise ValueError(f"{name} must be numbers, as in 1e-5:2e-5:4e-5, not {plain!r:.60}") from None
+
+    def columns(self, name: str, value: Any) -> dict[str, Any]:
+        return {name: json.dumps(value, separators=(",", ":"))}
+
+    def is_one_value(self, given: Any) -> bool:
+        rows = given if self.rows and is_list(given) else [given]
+        return all(is_list(row) and row and all(isinstance(x, float | int) for x in row) for row in rows)
+
+
+class ByConductance:
+    """The base of frozen dataclasses whose tables have a point for each of some conductances."""
+
+    conductance: Column
+
+    def check_range(self, name: str, span: tuple[float, float], v_read: float) -> None:
+        check_covers(f"the table of {name}", self.conductance, span)
+
+    def __repr__(self) -> str:
+        points = self.conductance
+        return f"{type(self).__name__}({len(points)} points, {points[0]:g} to {points[-1]:g} S)"
+
+
+def siemens(**options: Any) -> Numbers:
+    return Numbers(unit="S", largest=0.5, **options)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
+def _scalar(item: Any) -> Any:
+    return item.item() if isinstance(item, Tensor | np.ndarray) and item.ndim == 0 else item
+
+
+def check_lengths(owner: str, reference: str, length: int, **columns: Column) -> None:
+    for name, values in columns.items():
+        if len(values) != length:
+            raise ValueError(f"{owner} has {length} values of {reference} but {len(values)} of {name}")
+
+
+def check_covers(name: str, conductance: Sequence[float], span: tuple[float, float], hint: str = "") -> None:
+    """Raises unless rising siemens were measured over all of the `span` that cells are programmed in."""
+    (low, high), first, last = span, conductance[0], conductance[-1]
+    spans = (
+        f"{name} covers {first:.4g} to {last:.4g} S, but cells are programmed from {low:.4g} to {high:.4g} S"
+    )
+    if last > 300 * high or last < high / 300:
+        raise ValueError(f"{spans}; check that its unit is right, and r_on and r_off")
+    if first > low * (1 + SLACK) or last < high * (1 - SLACK):
+        raise ValueError(f"{spans}; measure the rest of that range, or set r_off and r_on within it{hint}")
+
+
+def interpolate(x: Tensor, known: Column, values: Sequence[float] | np.ndarray) -> Tensor:
+    """Straight lines between the points, and level beyond the ends."""
+    return torch.from_numpy(np.asarray(np.interp(x.detach().cpu().numpy(), known, values))).to(x)
+
+
+@dataclass(frozen=True, repr=False)
+class Spread(ByConductance):
+    """A measured standard deviation, for `write_noise` or `read_noise`. It is linear between its points.
+
+    Attributes:
+        conductance: Siemens, in rising order. They must cover the range that cells are programmed in.
+        sigma: The standard deviation at each, in siemens. Beyond the table it stays at its end value.
+    """
+
+    conductance: Column = setting(siemens(rising=True))
+    sigma: Column = setting(siemens())
+    kind: ClassVar[str] = "table"
+
+    def __post_init__(self) -> None:
+        check_all(self)
+        check_lengths("a Spread", "conductance", len(self.conductance), sigma=self.sigma)
+        if max(self.sigma) > self.conductance[-1]:
+            raise ValueError(
+                f"sigma reaches {max(self.sigma):g}, above every conductance in its table; "
+                "its unit is siemens too, and not a share"
+            )
+
+    def __call__(self, conductance: Tensor) -> Tensor:
+        """The standard deviation in siemens of cells at these siemens."""
+        return interpolate(conductance, self.conductance, self.sigma)

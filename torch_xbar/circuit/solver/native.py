@@ -1,0 +1,256 @@
+"""Loads the compiled solver and calls its operators."""
+
+import dataclasses
+import functools
+import importlib
+import importlib.util
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._util.modes import has_float64
+from ..._util.threads import idle_threads
+from ..devices.cells import MEMRISTORS
+from ..devices.iv_table import IVTable, solver_table
+from ..errors import ConvergenceError
+from ..hardware import Hardware
+
+try:
+    importlib.import_module("torch_xbar._C")
+except ImportError as error:
+    raise ImportError(
+        f"torch_xbar's compiled solver did not load ({error}). It needs torch 2.10 or later. In a source "
+        "checkout, build it with `pip install -e .`, or run from another folder to use an installed copy."
+    ) from error
+
+
+# Cells times rows in one call of the series, which does not hear Ctrl-C.
+_SERIES_WORK = 1 << 27
+# The adjoint's tasks on a CPU, and the cells that all their sums may hold.
+_CPU_TASKS, _PART_CELLS = 32, 1 << 25
+_failed_to_launch: set[torch.device] = set()
+
+
+@torch.library.register_fake("torch_xbar::solve")
+def _result_shapes(
+    conductance: Tensor,
+    voltages: Tensor,
+    wires: list[float],
+    v_read: float,
+    curve: int,
+    constants: list[float],
+    transistor: list[float],
+    table: Tensor | None,
+    with_nodes: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    crossbars, rows, cols = conductance.shape
+    vectors = voltages.shape[2]
+    return (
+        voltages.new_empty(crossbars, cols, vectors),
+        voltages.new_empty(crossbars, vectors, dtype=torch.int32),
+        voltages.new_empty(crossbars, vectors, 3 if with_nodes else 0, rows, cols),
+    )
+
+
+@torch.library.register_fake("torch_xbar::adjoint")
+def _gradient_shapes(conductance: Tensor, voltages: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    (crossbars, rows, cols), vectors, parts = conductance.shape, voltages.shape[2], rest[-1]
+    return (
+        voltages.new_empty(crossbars, parts, rows, cols),
+        voltages.new_empty(crossbars, rows, vectors),
+        voltages.new_empty(crossbars, vectors, dtype=torch.int32),
+    )
+
+
+@torch.library.register_fake("torch_xbar::transfer")
+def _transfer_shapes(conductance: Tensor, wires: list[float]) -> tuple[Tensor, Tensor]:
+    return torch.empty_like(conductance), conductance.new_empty(len(conductance), dtype=torch.bool)
+
+
+@torch.library.register_fake("torch_xbar::transfer_adjoint")
+def _transfer_gradient_shapes(
+    conductance: Tensor, wires: list[float], upstream: Tensor, parts: int
+) -> tuple[Tensor, Tensor]:
+    crossbars, rows, cols = conductance.shape
+    return conductance.new_empty(crossbars, parts, rows, cols), conductance.new_empty(
+        crossbars, dtype=torch.bool
+    )
+
+
+def load_cuda_library() -> None:
+    """Registers the CUDA kernel. Raises OSError if it was not built or does not load."""
+    spec = importlib.util.find_spec("torch_xbar._C_cuda")
+    if spec is None:
+        raise OSError("it was not built; reinstall with TORCH_XBAR_CUDA=1")
+    torch.ops.load_library(spec.origin)
+
+
+@functools.cache
+def has_kernel(device_type: str) -> bool:
+    """Whether the solver runs on such a device. If not, this warns, once."""
+    if device_type == "cpu":
+        return True
+    reason = ""
+    if device_type == "cuda":
+        try:
+            load_cuda_library()
+            return True
+        except OSError as error:
+            reason = f" ({error})"
+    warnings.warn(
+        f"the crossbar solver has no {device_type} kernel{reason}; solving on the CPU", stacklevel=2
+    )
+    return False
+
+
+def instruction_set() -> str:
+    """The CPU kernels in use: "baseline", "avx2" or "avx512"."""
+    return torch.ops.torch_xbar.instruction_set()
+
+
+def wires(hardware: Hardware) -> list[float]:
+    """The four resistances, in the order of `Wires` in csrc/solver/problem.h."""
+    return [hardware.r_wire, hardware.r_bit, hardware.r_in, hardware.r_out]
+
+
+def circuit_arguments(hardware: Hardware, like: Tensor) -> tuple[Any, ...]:
+    """The operator's arguments from `wires` to `table`, for volts of the dtype and device of `like`."""
+    cell, transistor = hardware.memristor, hardware.transistor
+    if isinstance(cell, IVTable):
+        constants, table = [cell.reach], torch.from_numpy(solver_table(cell, hardware.v_read)).to(like)
+    else:
+        constants, table = list(dataclasses.astuple(cell)), None
+    channel = [transistor.v_gate, transistor.v_th, transistor.gain] if transistor else []
+    return wires(hardware), hardware.v_read, MEMRISTORS.index(type(cell)), constants, channel, table
+
+
+def run(
+    conductance: Tensor, voltages: Tensor, hardware: Hardware, *, with_nodes: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Solves [crossbars, rows, cols] siemens for [crossbars, rows, vectors] volts, without gradients.
+
+    Returns [crossbars, cols, vectors] amperes, and the nodes that `csrc/schema.cpp` describes.
+    """
+    conductance, voltages = conductance.detach(), voltages.detach()
+    currents, sweeps, nodes = _call("solve", conductance, voltages, hardware, with_nodes)
+    for crossbar in _unsolved(sweeps, conductance, voltages, hardware):
+        failed = sweeps[crossbar] == 0
+        again = voltages[crossbar][:, failed.to(voltages.device)]
+        exact, _ = run(_in_float64(conductance[crossbar]), _in_float64(again), hardware)
+        currents[crossbar][:, failed] = exact[0].to(currents)
+    return currents.to(voltages.device), nodes.to(voltages.device)
+
+
+def run_adjoint(
+    conductance: Tensor, voltages: Tensor, upstream: Tensor, hardware: Hardware
+) -> tuple[Tensor, Tensor]:
+    """A loss's gradients by `run`'s siemens and volts, from the `upstream` one by its amperes."""
+    conductance, voltages, upstream = conductance.detach(), voltages.detach(), upstream.detach()
+    parts = _parts(conductance, voltages.shape[2])
+    by_part, by_volts, sweeps = _call("adjoint", conductance, voltages, hardware, upstream, parts)
+    by_siemens = by_part.sum(1)
+    for crossbar in _unsolved(sweeps, conductance, voltages, hardware):
+        cells, volts, own = (_in_float64(each[crossbar]) for each in (conductance, voltages, upstream))
+        by_siemens[crossbar], by_volts[crossbar] = (
+            each[0] for each in run_adjoint(cells, volts, own, hardware)
+        )
+    return by_siemens.to(voltages.device), by_volts.to(voltages.device)
+
+
+def _call(
+    operator: str, conductance: Tensor, voltages: Tensor, hardware: Hardware, *rest: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Runs an operator on the inputs' device, or else on the CPU."""
+    device = voltages.device
+    if device in _failed_to_launch or not has_kernel(device.type):
+        conductance, voltages = conductance.cpu(), voltages.cpu()
+        rest = tuple(each.cpu() if isinstance(each, Tensor) else each for each in rest)
+    try:
+        with idle_threads():
+            circuit = circuit_arguments(hardware, voltages)
+            return getattr(torch.ops.torch_xbar, operator)(conductance, voltages, *circuit, *rest)
+    except RuntimeError as error:
+        if voltages.is_cpu or not (cause := re.search(r"did not launch: (.*)", str(error))):
+            raise
+        _failed_to_launch.add(device)
+        warnings.warn(
+            f"the crossbar solver's kernel cannot run on {device} ({cause[1]}); solving on the CPU. "
+            "Reinstall on this machine, with an nvcc that is no newer than its driver.",
+            stacklevel=2,
+        )
+        return _call(operator, conductance, voltages, hardware, *rest)
+
+
+def _unsolved(sweeps: Tensor, conductance: Tensor, voltages: Tensor, hardware: Hardware) -> list[int]:
+    """The crossbars to redo in float64. Raises if that is what failed."""
+    if sweeps.all():
+        return []
+    if voltages.dtype == torch.float64:
+        raise _failure(conductance, voltages, hardware)
+    return (sweeps == 0).any(1).nonzero()[:, 0].tolist()
+
+
+def _in_float64(tensor: Tensor) -> Tensor:
+    """One crossbar's tensor as a batch, on a device that has that type."""
+    return (tensor if has_float64(tensor.device) else tensor.cpu())[None].double()
+
+
+def transfer_by_series(conductance: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
+    """Transfer matrices of [crossbars, rows, cols] ohmic cells, and the numbers of those left for `run`."""
+    return _by_series(lambda cells: torch.ops.torch_xbar.transfer(cells, wires(hardware)), conductance)
+
+
+def transfer_adjoint(conductance: Tensor, upstream: Tensor, hardware: Hardware) -> Tensor:
+    """A loss's gradient by ohmic cells, from the `upstream` one by their transfer matrices."""
+
+    def differentiate(cells: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        parts = _parts(cells, cells.shape[1] // 4)
+        by_part, valid = torch.ops.torch_xbar.transfer_adjoint(cells, wires(hardware), own, parts)
+        return by_part.sum(1), valid
+
+    gradient, left = _by_series(differentiate, conductance.detach(), upstream.detach())
+    if len(left):
+        drive = unit_vectors(conductance[left])
+        gradient[left], _ = run_adjoint(conductance[left], drive, upstream[left].mT, hardware)
+    return gradient
+
+
+def unit_vectors(conductance: Tensor) -> Tensor:
+    """[crossbars, rows, rows], one volt on each row in turn."""
+    crossbars, rows, _ = conductance.shape
+    return torch.eye(rows, dtype=conductance.dtype, device=conductance.device).expand(crossbars, -1, -1)
+
+
+def _by_series(operator: Callable[..., tuple[Tensor, Tensor]], *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    """Its result for [crossbars, rows, cols] tensors, and the numbers of the crossbars that it left."""
+    crossbars, rows, cols = tensors[0].shape
+    if not tensors[0].is_cpu or rows * rows * cols > _SERIES_WORK:
+        return tensors[0].new_empty(tensors[0].shape), torch.arange(crossbars, device=tensors[0].device)
+    with idle_threads():
+        parts = list(map(operator, *(each.split(_SERIES_WORK // (rows * rows * cols)) for each in tensors)))
+    result, valid = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+    return result, (~valid).nonzero()[:, 0]
+
+
+def _parts(conductance: Tensor, vectors: int) -> int:
+    """Each part of a gradient has its own sum. Their number ignores the threads, so the last bits do too."""
+    wanted = (
+        min(-(-vectors // 4), -(-_CPU_TASKS // max(1, len(conductance)))) if conductance.is_cpu else vectors
+    )
+    return max(1, min(wanted, _PART_CELLS // max(1, conductance.numel())))
+
+
+def _failure(conductance: Tensor, voltages: Tensor, hardware: Hardware) -> Exception:
+    if not voltages.isfinite().all():
+        return ValueError("the voltages on a crossbar contain NaN or infinity")
+    rows, cols = conductance.shape[1:]
+    advice = "use a smaller tile, or lower r_wire, r_in and r_out"
+    if not hardware.linear:
+        advice = (
+            f"lower the voltages (up to {voltages.abs().max():.3g} V here), soften the cell's curve, {advice}"
+        )
+    return ConvergenceError(f"the circuit of a {rows}×{cols} crossbar did not converge: {advice}")

@@ -1,0 +1,1 @@
+"""From the options to models, images, defects and chips."""

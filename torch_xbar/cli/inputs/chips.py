@@ -1,0 +1,198 @@
+"""From the options to chips: converted from a model or a matrix, or read from a file."""
+
+import argparse
+from collections.abc import Sized
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..._util.files import check_size
+from ...chip.ageing import age
+from ...chip.convert import convert, planned_layers
+from ...chip.storage import load
+from ...circuit.devices.drift import check_time
+from ...mapping.mitigation import Mitigation
+from ...training.tune import tune
+from .. import options
+from ..options import refuse
+from ..report import aligned
+from . import defects, images, network, preparing
+from .images import data_for
+
+_MOST_WEIGHT_BYTES = 4 << 30
+_SETTLED_IN_A_CHIP = (
+    "--hardware",
+    "--set",
+    "--mitigation",
+    "--budget",
+    "--calibration",
+    "--exclude",
+    "--seed",
+)
+
+
+class ChipOptions:
+    """Creating one checks all that is cheap to check. `prepare` then loads the model and the data."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        self.has_data = args.needs_data or images.asked_for(args)
+        self._refuse_idle_options()
+        self.name = network.model_name(args) if args.weights is None else str(args.weights)
+        self.seed = args.seed or 0
+        self.exclude = options.excluded(args)
+        self.hardware = options.resolve_hardware(args)
+        if args.chip is None:
+            check_time(self.hardware.drift, args.seconds or 0)
+        budget = Mitigation.budget if args.budget is None else args.budget
+        self.mitigations = options.parse_mitigations(args.mitigation or [args.default_mitigations], budget)
+        if not any(mitigation.compensates for mitigation in self.mitigations):
+            refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
+        self.defects = defects.GivenDefects(args, self.hardware)
+        self.device = options.resolve_device(args)
+        images.check_options(args)
+        if args.chip is not None and not args.chip.is_file():
+            raise FileNotFoundError(f"there is no chip file at {args.chip}")
+
+    def _refuse_idle_options(self) -> None:
+        args = self.args
+        if args.weights is not None:
+            refuse(args, ["--model", "--checkpoint", "--data", "--dataset", "--exclude"], "with --weights")
+        if args.chip is not None:
+            refuse(args, (*_SETTLED_IN_A_CHIP, *defects.FLAGS), "with --chip, which is already programmed")
+        if args.chip is None and args.seconds is None:
+            refuse(args, ["--rescale"], "without --seconds")
+        if not args.tune:
+            refuse(args, ["--tune-images"], "without --tune")
+        if not self.has_data:
+            refuse(
+                args,
+                ["--limit", "--tune", *preparing.FLAGS, *["--calibration"] * bool(args.calibration)],
+                "without --data",
+            )
+
+    def prepare(self, *, test_images: bool) -> None:
+        args = self.args
+        if args.weights is not None:
+            self.network = network.Network(self.name, _linear_layer(args.weights))
+        else:
+            self.network = network.load_network(args, args.chip)
+        self.model = model = self.network.model.to(self.device)
+        self.data = data_for(args, self.network) if self.has_data else None
+        self.images = self.data.test_images() if self.data and test_images else None
+        self.calibration = self.data.calibration() if self.data and args.chip is None else None
+        self.tuning = self.data.tuning() if self.data and args.tune else None
+        # Without calibration, test images show which products the model makes. Their values set nothing.
+        self._example = None if self.calibration else self.images
+        if args.chip is None:
+            layers = planned_layers(model, [*self.exclude], self.calibration or self.images)
+            self._defects = self.defects.for_layers(layers)
+        self.network.warn()
+        if self.data:
+            self.data.warn()
+
+    def chip(self, mitigation: Mitigation) -> nn.Module:
+        chip, seconds, rescale = self._programmed(mitigation), self.args.seconds or 0, bool(self.args.rescale)
+        if self.tuning is not None:
+            tune(chip, self.tuning, steps=self.args.tune, seed=self.seed, inplace=True)
+        if seconds or rescale:
+            age(chip, seconds=seconds, rescale=rescale, seed=self.seed, inplace=True)
+        return chip
+
+    def _programmed(self, mitigation: Mitigation) -> nn.Module:
+        if self.args.chip is not None:
+            return load(self.model, self.args.chip).to(self.device)
+        return convert(
+            self.model,
+            self.hardware,
+            defects=self._defects,
+            mitigation=mitigation,
+            calibration=self.calibration,
+            seed=self.seed,
+            exclude=self.exclude,
+            example=self._example,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """What was asked for, with the defaults filled in."""
+        args = self.args
+        common = {
+            **self.network.settings(),
+            "chip": args.chip,
+            "device": str(self.device),
+            "exact": args.exact,
+            "tune_steps": args.tune or 0,
+            "tune_images": _count(self.tuning),
+            "seconds": args.seconds or 0.0,
+            "rescale": bool(args.rescale),
+            "images": _count(self.images),
+            "data": self.data and self.data.settings(),
+        }
+        if args.chip is not None:
+            return common
+        return common | {
+            "hardware": self.hardware.to_dict(),
+            "defects": self.defects.sources,
+            "mitigations": list(map(str, self.mitigations)),
+            "budget": self.mitigations[0].budget,
+            "calibration": _count(self.calibration),
+            "exclude": self.exclude,
+            "seed": self.seed,
+        }
+
+    def heading(self) -> str:
+        args, calibration = self.args, _count(self.calibration)
+        lines = {"Model": self.network.text()}
+        if args.chip is not None:
+            lines["Chip"] = str(args.chip)
+        else:
+            lines["Hardware"] = ", ".join([args.hardware or "default", *(args.set or ())])
+            lines["Defects"] = f"{self.defects.text}; seed {self.seed}"
+            lines["Mitigation"] = ", ".join(map(str, self.mitigations))
+            lines["Calibration"] = f"{calibration:,} training images" if calibration else "none"
+        if args.tune:
+            lines["Tuning"] = (
+                f"on {_count(self.tuning):,} training images without labels; steps asked for: {args.tune:,}"
+            )
+        if args.seconds or args.rescale:
+            lines["Aged by"] = f"{args.seconds or 0:,.10g} s" + ", then rescaled" * bool(args.rescale)
+        if self.data:
+            lines |= self.data.lines(self.images)
+        return aligned(lines)
+
+
+def one_chip(args: argparse.Namespace, *, test_images: bool) -> tuple[ChipOptions, nn.Module]:
+    """For the commands that look at a single chip and at no float model beside it."""
+    recipe = ChipOptions(args)
+    if len(recipe.mitigations) > 1:
+        raise ValueError(f"{args.command} takes one --mitigation; join methods with +, as in rs+oc")
+    if args.chip is not None:
+        refuse(args, ["--checkpoint"], "with --chip, which holds its own weights")
+    recipe.prepare(test_images=test_images)
+    return recipe, recipe.chip(recipe.mitigations[0])
+
+
+def _count(samples: Sized | None) -> int:
+    return 0 if samples is None else len(samples)
+
+
+def _linear_layer(file: Path) -> nn.Linear:
+    check_size(file, _MOST_WEIGHT_BYTES)
+    with file.open("rb") as stream:
+        try:
+            matrix = np.lib.format.read_array(stream, allow_pickle=False)
+        except Exception as error:  # a damaged header surfaces as almost any exception
+            raise ValueError(f"{file} is truncated or is not a .npy file of numbers ({error})") from error
+    if matrix.ndim != 2 or matrix.size == 0 or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{file} must hold a real [outputs, inputs] matrix, "
+            f"not {matrix.dtype} of shape {list(matrix.shape)}"
+        )
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{file} has NaN or infinity at {np.argwhere(~np.isfinite(matrix))[0].tolist()}")
+    layer = nn.Linear(matrix.shape[1], len(matrix), bias=False, device="meta")
+    layer.weight = nn.Parameter(torch.from_numpy(np.ascontiguousarray(matrix, dtype=np.float64)))
+    return layer

@@ -1,0 +1,177 @@
+"""The options that say where a chip's cells are stuck: rates, measured maps and scans."""
+
+import argparse
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from ...circuit.hardware import Hardware
+from ...defects.defect_map import TOLERANCE, DefectMap
+from ...defects.faults import Defects
+from ...defects.files.lists import ChipMaps
+from ...defects.files.reading import read_defects, read_scan
+from ...defects.files.tile_names import layer_and_tile
+from ...defects.readout import EveryCellWarning
+from ...mapping.tiling import Tiling
+from ...nn.base import XbarLayer
+from ..arguments.groups import FAULTS, flag_of
+from ..arguments.values import path, share
+from ..options import refuse
+
+DEFAULT_RATE = 0.1
+_RANDOM_FLAGS = tuple(map(flag_of, FAULTS))
+_THRESHOLDS = ("stuck_above", "stuck_below")
+_FILE_OPTIONS = ("index_base", "layout", "unit", "decimal", "shape")
+_FILE_FLAGS = tuple(map(flag_of, (*_FILE_OPTIONS, "variable")))
+FLAGS = ("--defects", *_RANDOM_FLAGS, "--scan", "--scan-tolerance", *map(flag_of, _THRESHOLDS), *_FILE_FLAGS)
+
+_NUMBER = re.compile(r"[-+]?([\d.,]+(e[-+]?\d+)?|nan|inf)\s*%?", re.I)
+_EVERY_LAYER = "*"
+# The exported files' name for a model that is a single layer, which has no name of its own.
+_LONE_LAYER = "layer"
+
+
+class GivenDefects:
+    """All that the options say, read and checked. `text` describes it, and `maps` has the measured ones."""
+
+    def __init__(self, args: argparse.Namespace, hardware: Hardware, *, for_a_model: bool = True) -> None:
+        self._hardware, self._for_a_model = hardware, for_a_model
+        self.maps: dict[str, DefectMap] = {}
+        # By layer name or pattern. None holds one array's map that was aimed at no layer.
+        self._places: dict[str | None, Any] = {}
+        specs = [_split(text) for text in args.defects or ([] if args.scan else [str(DEFAULT_RATE)])]
+        _refuse_idle_options(args, [bool(_NUMBER.fullmatch(source)) for _, source in specs])
+
+        self._faults = {name: value for name in FAULTS if (value := getattr(args, name, None)) is not None}
+        self.sources: list[dict[str, Any]] = []
+        parts = [self._add_spec(args, *spec) for spec in specs]
+        parts += [self._add_scan(args, *_split(low), high) for low, high in args.scan or ()]
+        if None in self._places and len(self._places) > 1:
+            raise ValueError("beside other defects, a map of one array needs its place, as in LAYER=FILE")
+        if not self._places.keys() & {None, _EVERY_LAYER}:
+            parts.append("none elsewhere")
+        self.text = "; ".join(parts)
+
+    def _add_spec(self, args: argparse.Namespace, target: str | None, source: str) -> str:
+        where = f" in {target}" if target else ""
+        if _NUMBER.fullmatch(source) and self._for_a_model:
+            try:
+                rate = share(source)
+            except argparse.ArgumentTypeError as error:
+                raise ValueError(f"--defects: {error}") from None
+            if target and layer_and_tile(target):
+                raise ValueError(f"--defects {target}={source}: a rate is for a whole layer, not one tile")
+            defects = Defects(rate, **self._faults)
+            defects.stuck_values(self._hardware)
+            self._place(target or _EVERY_LAYER, None, defects)
+            self.sources.append(
+                {"place": target, "rate": rate, "on_fraction": defects.on_fraction} | self._faults
+            )
+            others = "".join(
+                f", {name} {value:g}" for name, value in self._faults.items() if name != "on_fraction"
+            )
+            return f"{rate * 100:g}% at random{where} ({defects.on_fraction * 100:g}% of them ON{others})"
+
+        if not os.path.exists(os.path.expanduser(source)):
+            raise ValueError(f"--defects: {source!r} is neither a rate nor a file or folder that exists")
+        found = _read(args, source)
+        if isinstance(found, DefectMap):
+            self._aim(target, found, source)
+            where += f" ({found.count:,} stuck)"
+        elif target:
+            raise ValueError(f"{source} names its own layers, so it cannot be aimed at {target}")
+        else:
+            for layer, tiles in found.items():
+                for tile, defect_map in tiles.items():
+                    self._aim(f"{layer}.tile{tile}", defect_map, source)
+        self.sources.append({"place": target, "file": source})
+        return f"{source}{where}"
+
+    def _add_scan(self, args: argparse.Namespace, target: str | None, low: str, high: str) -> str:
+        first, comma, second = (args.variable or "").partition(",")
+        found = read_scan(
+            path(low),
+            path(high),
+            self._hardware,
+            tolerance=TOLERANCE if args.scan_tolerance is None else args.scan_tolerance,
+            variable=(first.strip(), second.strip()) if comma else args.variable,
+            **{name: getattr(args, name) for name in _FILE_OPTIONS},
+        )
+        self._aim(target, found, low)
+        self.sources.append({"place": target, "scan": [low, high]})
+        return f"the scan {low}, {high}" + (f" in {target}" if target else "")
+
+    def _aim(self, target: str | None, defect_map: DefectMap, file: str) -> None:
+        self.maps[file if target is None else f"{target} in {file}"] = defect_map
+        if not self._for_a_model:
+            return
+        layer, tile = layer_and_tile(target or "") or (target, None)
+        self._place(layer, tile, defect_map)
+
+    def _place(self, layer: str | None, tile: int | None, value: Defects | DefectMap) -> None:
+        held = self._places.get(layer)
+        if held is None:
+            self._places[layer] = value if tile is None else {tile: value}
+        elif isinstance(held, dict) and tile is not None and tile not in held:
+            held[tile] = value
+        else:
+            place = "the whole model" if layer in (None, _EVERY_LAYER) else layer
+            raise ValueError(
+                f"the defects of {place}{'' if tile is None else f'.tile{tile}'} are given twice"
+            )
+
+    def for_layers(self, layers: Mapping[str, XbarLayer]) -> dict[str, Any]:
+        """The `defects` argument of `convert`. What cannot fit is refused in the command's own terms."""
+        places = {}
+        for name, value in self._places.items():
+            if name is None and len(layers) > 1:
+                raise ValueError(
+                    f"this map describes one array, but the model has {len(layers)} layers; "
+                    f"put its place before the file, as in {next(iter(layers))}.tile0=FILE"
+                )
+            if name is None or (name == _LONE_LAYER and "" in layers):
+                name = next(iter(layers))
+            elif "" in layers and name != _EVERY_LAYER:
+                raise ValueError(f"there is no layer {name!r}: the only one is called {_LONE_LAYER!r}")
+            if isinstance(value, DefectMap) and name in layers:
+                count = Tiling(*layers[name].geometry.matrix_shape, self._hardware).count
+                if count > 1:
+                    raise ValueError(
+                        f"this map describes one array, but {name or 'the layer'} takes {count}; name one, "
+                        f"as in {name or _LONE_LAYER}.tile0=FILE, or use a single array with --set tile=none"
+                    )
+            places[name] = value
+        return places
+
+
+def _read(args: argparse.Namespace, source: str) -> DefectMap | ChipMaps:
+    """A read of every cell with no thresholds ends the command, before anything is made of it."""
+    given = {name: getattr(args, name) for name in (*_FILE_OPTIONS, *_THRESHOLDS, "variable")}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", EveryCellWarning)
+        try:
+            return read_defects(path(source), **given)
+        except EveryCellWarning as warning:
+            raise ValueError(str(warning)) from None
+
+
+def _split(text: str) -> tuple[str | None, str]:
+    """The place and the source in `[PLACE=]SOURCE`. A file's own name may hold an equals sign."""
+    target, equals, source = text.partition("=")
+    if not equals or os.path.exists(os.path.expanduser(text)):
+        return None, text.strip()
+    if not target.strip() or not source.strip():
+        raise ValueError(f"expected LAYER=FILE or LAYER=RATE, not {text!r}")
+    return target.strip(), source.strip()
+
+
+def _refuse_idle_options(args: argparse.Namespace, is_rate: list[bool]) -> None:
+    if not any(is_rate):
+        refuse(args, _RANDOM_FLAGS, "on measured defects")
+    if all(is_rate):
+        idle = (*map(flag_of, _THRESHOLDS), *(() if args.scan else _FILE_FLAGS))
+        refuse(args, idle, "without a file in --defects")
+    if not args.scan:
+        refuse(args, ["--scan-tolerance"], "without --scan")

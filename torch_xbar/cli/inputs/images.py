@@ -1,0 +1,281 @@
+"""--data and its options: which images, prepared and numbered for which model."""
+
+import argparse
+import dataclasses
+import itertools
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import Dataset, Subset
+
+from ... import data
+from ..._util.seeds import seeded
+from ...batching.batches import Batch
+from ...capture.snapshot import evaluating
+from ...data import _cifar
+from ...data._folders import Splits, find_splits
+from ...data._formats import CIFAR10, CIFAR100, Variant
+from ...data._pictures import entries, picture_size, pictures_under
+from ...data._preparation import Preparation
+from .. import options
+from ..arguments.groups import CALIBRATION_IMAGES, TUNING_IMAGES, flag_of
+from ..console import describe
+from . import numbering, preparing
+from .network import Network
+
+_KINDS = {"cifar10": CIFAR10, "cifar100": CIFAR100}
+# Larger pictures of one size come from a camera, and were not cut for a model.
+_LARGEST_OWN_SIZE = 512
+
+
+def asked_for(args: argparse.Namespace) -> bool:
+    return args.data is not None or args.dataset is not None or (args.model or "").lower() == "digits"
+
+
+def check_options(args: argparse.Namespace) -> None:
+    """Refuses bad values before a model is downloaded."""
+    preparing.given(args)
+    if args.classes is not None:
+        numbering.read(args.classes)
+
+
+def first(images: Any, count: int | None) -> Subset:
+    return Subset(images, range(len(images))[:count])
+
+
+def training_images(load: Callable[[], Dataset], count: int | None) -> Subset | None:
+    """The first training images, or None. Test images never stand in for them."""
+    if count == 0:
+        return None
+    try:
+        return first(load(), count or CALIBRATION_IMAGES)
+    except data.MissingSplitError as error:
+        warnings.warn(f"going on uncalibrated, since {error}", stacklevel=2)
+        return None
+
+
+def tuning_images(load: Callable[[], Dataset], count: int | None) -> Subset:
+    try:
+        return first(load(), count or TUNING_IMAGES)
+    except data.MissingSplitError as error:
+        raise ValueError(f"--tune needs training images, but {error}") from None
+
+
+class ImageData:
+    """The data for one model. Creating it checks that the two fit, before any image is downloaded."""
+
+    def __init__(self, args: argparse.Namespace, network: Network) -> None:
+        self._args, self._network = args, network
+        self._source = source = _source(args)
+        self._name = source.name if isinstance(source, Variant) else str(source.root)
+        # A CIFAR ResNet's preparation is CIFAR-10's, and its weights for CIFAR-100 are unlikely to share it.
+        retrained = source == CIFAR100 and not (network.published or network.from_torchvision)
+        own = None if retrained else network.preparation
+        self._preparation = preparing.resolve(args, own or _usual(source))
+        self._guessed = [name for name in self._open_to_doubt() if getattr(args, name) is None]
+        self._numbering: str | None = None
+        outputs = self._outputs()
+        if isinstance(source, Variant):
+            options.refuse(args, ["--classes"], f"with {source.name}, which has its own labels")
+            if args.scores and outputs is not None:
+                self._check_cifar(source, outputs)
+        elif args.scores and outputs is not None:
+            self._classes = numbering.choose(args.classes, source, network, outputs)
+            self._numbering = self._classes if isinstance(self._classes, str) else "names"
+        else:
+            self._classes = source.names  # the labels go unused
+
+    def _open_to_doubt(self) -> list[str]:
+        """The settings whose defaults the weights may not have been trained with."""
+        network = self._network
+        if network.published or (self._source == CIFAR10 and not network.from_torchvision):
+            return []
+        sized = isinstance(self._source, Variant) and not network.from_torchvision
+        return ["mean", "std"] if sized else ["image_size", "mean", "std"]
+
+    def _outputs(self) -> int | None:
+        """How many classes the model scores, or None if it is no classifier."""
+        model, (height, width) = self._network.model, self._preparation.size
+        try:
+            with evaluating(model), seeded(0):
+                output = Batch(torch.randn(2, 3, height, width)).through(model)
+        except Exception as error:
+            raise ValueError(
+                f"{self._network.name} cannot run on {self._name}'s [batch, 3, {height}, {width}] images "
+                f"({describe(error)}); --image-size sets their size"
+            ) from error
+        scores = getattr(output, "logits", output)
+        return scores.shape[1] if isinstance(scores, Tensor) and scores.dim() == 2 else None
+
+    def _check_cifar(self, kind: Variant, outputs: int) -> None:
+        if outputs == kind.classes:
+            return
+        network, root = self._network, self._args.data
+        text = f"{network.name} has {outputs:,} outputs, but {kind.name} has {kind.classes} classes"
+        # Only the author of a factory can know that its first outputs are CIFAR-10's.
+        if kind == CIFAR10 and network.preparation is None and (outputs > 10 or _has_pictures(self._args)):
+            warnings.warn(f"{text}; going on with CIFAR-10's labels{_other_labels(self._args)}", stacklevel=2)
+        elif root is not None and not entries(root):
+            raise ValueError(f"{text}; it would be downloaded, since there is nothing at {root}")
+        else:
+            advice = "give a --checkpoint and --data that belong together"
+            raise ValueError(f"{text}; {advice}{_other_labels(self._args)}")
+
+    def test_images(self) -> Subset:
+        return first(self._load(train=False), self._args.limit)
+
+    def calibration(self) -> Subset | None:
+        return training_images(lambda: self._load(train=True), self._args.calibration)
+
+    def tuning(self) -> Subset:
+        return tuning_images(lambda: self._load(train=True), self._args.tune_images)
+
+    def _load(self, *, train: bool) -> Dataset:
+        root, preparation = self._args.data, self._preparation
+        if isinstance(self._source, Splits):
+            return data.image_folder(root, train, transform=preparation.transform(), classes=self._classes)
+        images = (data.cifar10 if self._source == CIFAR10 else data.cifar100)(root, train)
+        if preparation.size == (32, 32) and preparation.resize in (32, (32, 32)):
+            return data.Images(images.pixels, images.labels, preparation.mean, preparation.std)
+        return _Resized(images, preparation)
+
+    def _guesses(self) -> str:
+        return ", ".join(map(flag_of, self._guessed))
+
+    def warn(self) -> None:
+        if self._guessed:
+            warnings.warn(
+                f"guessing how {self._network.name} takes its images: {preparing.text(self._preparation)}; "
+                f"give {self._guesses()} as in its training",
+                stacklevel=2,
+            )
+
+    def _test_folder(self) -> str | None:
+        source = self._source
+        return str(source.test[0].parent) if isinstance(source, Splits) and source.test else None
+
+    def settings(self) -> dict[str, Any]:
+        source, preparation = self._source, dataclasses.asdict(self._preparation)
+        return {
+            "dataset": f"cifar{source.classes}" if isinstance(source, Variant) else "folder",
+            "folder": self._args.data,
+            "test_folder": self._test_folder(),
+            "classes": source.classes if isinstance(source, Variant) else len(source.names),
+            "numbering": self._numbering,
+            "image_size": preparation.pop("size"),
+            **preparation,
+            "guessed": self._guessed,
+        }
+
+    def lines(self, test_images: Subset | None) -> dict[str, str]:
+        """For a heading."""
+        if test_images is None:
+            text = self._name
+        elif isinstance(self._source, Variant):
+            text = f"{len(test_images):,} {self._name} test images"
+        else:
+            text = f"{len(test_images):,} test images from {self._test_folder()}"
+        if isinstance(self._source, Splits) and self._numbering:
+            order = {"sorted": "in sorted order", "numbers": "by their numbers", "names": "matched by name"}
+            text += f"; {len(self._source.names):,} classes, {order[self._numbering]}"
+        guessed = f" (guessed: {self._guesses()})" if self._guessed else ""
+        return {"Data": text, "Images": preparing.text(self._preparation) + guessed}
+
+
+def _source(args: argparse.Namespace) -> Variant | Splits:
+    root = args.data
+    if args.dataset is not None or root is None:
+        return _KINDS[args.dataset or "cifar10"]
+    if root.is_file():
+        raise NotADirectoryError(f"{root} is a file; pass the folder that holds the images, unpacked")
+    if not entries(root):  # it receives a download
+        return CIFAR100 if re.search(r"cifar[-_]?100(?!\d)", root.name.lower()) else CIFAR10
+    if kind := _cifar.kind_of_files(root):
+        return kind
+    try:
+        splits = find_splits(root)
+    except FileNotFoundError as error:
+        raise FileNotFoundError(
+            f"{error}, or CIFAR's files, unpacked. An empty folder gets a download."
+        ) from None
+    # `cifar10` knows no other name for its test split.
+    other_split = (
+        splits.test and splits.test[0].parent != root and splits.test[0].parent.name.lower() != "test"
+    )
+    if args.classes is None and not other_split and _cifar.pictures_are_cifar10(root):
+        return CIFAR10
+    return splits
+
+
+def _has_pictures(args: argparse.Namespace) -> bool:
+    """Whether what was taken for CIFAR-10 is class folders."""
+    return args.data is not None and bool(entries(args.data)) and _cifar.kind_of_files(args.data) is None
+
+
+def _other_labels(args: argparse.Namespace) -> str:
+    return " (--classes sorted numbers the folders as ImageFolder does)" * _has_pictures(args)
+
+
+def _usual(source: Variant | Splits) -> Preparation:
+    """For a model that does not say what it takes."""
+    if isinstance(source, Variant):
+        own = Preparation((32, 32), 32, _cifar.CIFAR100_MEAN, _cifar.CIFAR100_STD)
+        return own if source == CIFAR100 else Preparation((32, 32), 32)
+    # Both splits, so that a chip is calibrated at the size that it is tested at.
+    folders = (*source.test[:16], *source.training[:16])
+    sizes = {picture_size(file) for one in folders for file in itertools.islice(pictures_under(one), 4)}
+    if len(sizes) == 1 and max(size := sizes.pop()) <= _LARGEST_OWN_SIZE:
+        return Preparation(size, size)
+    return Preparation()
+
+
+class _Resized(Dataset[tuple[Tensor, int]]):
+    """CIFAR at another size, scaled as it is read: at 224×224 its test split would take 6 GB."""
+
+    def __init__(self, images: data.Images, preparation: Preparation) -> None:
+        self._images, self._transform = images, preparation.transform()
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, int]:
+        picture = Image.fromarray(self._images.pixels[index].permute(1, 2, 0).numpy())
+        return self._transform(picture), int(self._images.labels[index])
+
+
+class DigitsData:
+    """Stands in for `ImageData`."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        options.refuse(args, ["--data", "--classes", *preparing.FLAGS], "with the digits")
+        self._args = args
+
+    def test_images(self) -> Subset:
+        return first(data.digits(), self._args.limit)
+
+    def calibration(self) -> Subset | None:
+        return training_images(lambda: data.digits(train=True), self._args.calibration)
+
+    def tuning(self) -> Subset:
+        return tuning_images(lambda: data.digits(train=True), self._args.tune_images)
+
+    def warn(self) -> None:
+        """Nothing about them is guessed."""
+
+    def settings(self) -> dict[str, Any]:
+        return {"dataset": "digits", "classes": 10}
+
+    def lines(self, test_images: Subset | None) -> dict[str, str]:
+        count = "" if test_images is None else f"{len(test_images):,} test images of "
+        return {"Data": f"{count}scikit-learn's handwritten digits"}
+
+
+def data_for(args: argparse.Namespace, network: Network) -> ImageData | DigitsData:
+    if network.name == "digits" and args.dataset not in (None, "digits"):
+        raise ValueError(f"--model digits takes the digits, and not {args.dataset}")
+    return DigitsData(args) if "digits" in (network.name, args.dataset) else ImageData(args, network)

@@ -1,0 +1,86 @@
+"""Which of a model's outputs each class folder stands for."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..._util.files import read_bytes
+from ...data._folders import NUMBERINGS, Splits, numbers_of
+from ...data._pictures import some
+from .network import Network
+
+_MOST_BYTES = 16 << 20
+_LIST = "--classes FILE, with the name of each of the model's classes on a line, in its order"
+
+
+def read(option: str) -> str | list[str]:
+    """--classes, as `image_folder` takes it."""
+    if option.lower() in NUMBERINGS:
+        return option.lower()
+    if not (file := Path(option).expanduser()).is_file():
+        raise FileNotFoundError(f"--classes takes {', '.join(NUMBERINGS)} or a file; there is no {option!r}")
+    try:
+        text = read_bytes(file, _MOST_BYTES).decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise ValueError(f"--classes: {file} is not UTF-8 text") from None
+    names = [line.strip() for line in text.strip().splitlines()]
+    if not names or not all(names):
+        raise ValueError(f"--classes: {file} must have one name on every line")
+    return names
+
+
+def choose(option: str | None, splits: Splits, network: Network, outputs: int) -> str | list[str]:
+    """The `classes` of `image_folder` for a model with so many outputs. Doubt is an error."""
+    names, model = splits.names, f"{network.name} has {outputs:,} outputs"
+    classes = _inferred(splits, network, outputs) if option is None else read(option)
+    if classes == "sorted" and len(names) != outputs:
+        raise ValueError(
+            f"{model}, but {splits.root} has {len(names):,} classes ({some(names)}), so their sorted order "
+            f"is not the model's. Name each folder by its class number, or give {_LIST}"
+        )
+    if classes == "numbers" and (highest := max(numbers_of(names) or [0])) >= outputs:
+        raise ValueError(f"{model}, numbered from 0, but {splits.root} has a class folder {highest}")
+    if isinstance(classes, list) and len(classes) != outputs:
+        raise ValueError(f"{model}, but --classes lists {len(classes):,}")
+    return classes
+
+
+def _inferred(splits: Splits, network: Network, outputs: int) -> str | list[str]:
+    names = splits.names
+    if (numbers := numbers_of(names)) is None:
+        return "sorted" if network.classes is None else _as_published(splits, network.name, network.classes)
+    if network.published or numbers == list(range(outputs)):
+        return "numbers"
+    if len(names) != outputs:
+        if max(numbers) < outputs:
+            warnings.warn(
+                f"taking the names of the {len(names):,} class folders as labels, out of {outputs:,}; "
+                "--classes numbers confirms it, and --classes FILE gives another order",
+                stacklevel=2,
+            )
+        return "numbers"
+    if numbers == sorted(numbers):  # such as 1 to 5 for five outputs
+        return "sorted"
+    raise ValueError(
+        f"the class folders in {splits.root} are named by number, but sort as {some(names)}. Give --classes "
+        "numbers if a name is its label, or --classes sorted if the model was trained with ImageFolder"
+    )
+
+
+def _as_published(splits: Splits, model: str, classes: Sequence[str]) -> str | list[str]:
+    def plain(name: str) -> str:
+        return name.lower().replace("_", " ")
+
+    names = splits.names
+    # ImageNet's classes are numbered in the order of their WordNet ids.
+    if len(names) == len(classes) == 1000 and all(name[0] == "n" and name[1:].isdecimal() for name in names):
+        return "sorted"
+    known = set(map(plain, classes))
+    if strangers := [name for name in names if plain(name) not in known]:
+        raise ValueError(
+            f"the published {model} has {len(classes):,} classes ({some(classes)}), and cannot place these "
+            f"folders of {splits.root}: {some(strangers)}. Give a --checkpoint for these classes, name each "
+            f"folder by its class number, or give {_LIST}"
+        )
+    folders = {plain(name): name for name in names}
+    return [folders.get(plain(name), name) for name in classes]

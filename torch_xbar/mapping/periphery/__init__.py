@@ -1,0 +1,1 @@
+"""Planning what surrounds the crossbars: input scaling, DACs, ADCs and the digital corrections."""

@@ -1,0 +1,120 @@
+"""Fetching checkpoints, and loading their weights without running any code."""
+
+import os
+import pickle
+import re
+import warnings
+from collections import OrderedDict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._util import download
+from .._util.files import MOST_MODEL_BYTES, check_size
+
+_Model = TypeVar("_Model", bound=nn.Module)
+_WRAPPERS = ("state_dict", "model_state_dict", "model", "net")
+
+
+def cached_weights(url: str) -> Path:
+    """The file in torch's hub cache, downloaded if need be. Its name ends in the start of its SHA-256."""
+    path = Path(torch.hub.get_dir(), "checkpoints", url.rpartition("/")[2])
+    prefix = path.stem.rpartition("-")[2]
+    cached = path.exists()
+    if cached and download.digest(path, "sha256").startswith(prefix):
+        return path
+    instead = "pass a local copy as checkpoint= (--checkpoint on the command line)"
+    try:
+        with download.fetch(url, path, "sha256", prefix, instead=instead) as file:
+            if file is not None:
+                file.replace(path)
+    except OSError as error:
+        if cached:
+            raise OSError(f"the cached {path} fails its hash check; {error}") from error
+        raise
+    return path
+
+
+def load_checkpoint(model: _Model, path: str | os.PathLike[str]) -> _Model:
+    """Loads the weights in `path` into `model` and returns it. No code in the file is run.
+
+    The file holds a state dict, bare or under `state_dict`, `model_state_dict`, `model` or `net`, with or
+    without DataParallel's `module.` prefix.
+
+    Raises:
+        OSError: The file is missing or cannot be opened.
+        ValueError: It is damaged, carries code, or does not fit `model`, which is then left unchanged.
+    """
+    file = Path(os.path.expanduser(path))
+    return load_state(model, read_state(file), file)
+
+
+def load_state(model: _Model, state: Mapping[str, Any], file: Path) -> _Model:
+    """The second half of `load_checkpoint`, for a caller that looks at `read_state(file)` first."""
+    wanted = model.state_dict()
+    # The model may have a child called `module` itself, so keep whichever spelling fits it better.
+    bare = OrderedDict((key.removeprefix("module."), value) for key, value in state.items())
+    wrapped = OrderedDict((f"module.{key}", value) for key, value in state.items())
+    state = max(state, bare, wrapped, key=lambda candidate: len(wanted.keys() & candidate.keys()))
+    if problems := _mismatches(state, wanted):
+        raise ValueError(f"checkpoint {file} does not fit this {type(model).__name__}: {'; '.join(problems)}")
+    if not hasattr(state, "_metadata"):
+        # The keys are the model's, so its modules' versions hold too. MNASNet loads nothing without them.
+        state = OrderedDict(state)
+        state._metadata = getattr(wanted, "_metadata", None)  # type: ignore[attr-defined]
+    model.load_state_dict(state, strict=False)
+    return model
+
+
+def read_state(path: Path) -> Mapping[str, Any]:
+    """The state dict in a checkpoint, out of its wrapper."""
+    if not path.exists():
+        raise FileNotFoundError(f"checkpoint {path} does not exist")
+    if path.is_dir():
+        raise IsADirectoryError(f"checkpoint {path} is a folder, not a file")
+    check_size(path, MOST_MODEL_BYTES)
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch's remarks on pickle protocols would bury the cause
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # damaged bytes surface as almost any exception
+            refused = isinstance(error, pickle.UnpicklingError) and re.search(r"GLOBAL ([\w.]+)", str(error))
+            if refused or "TorchScript" in str(error):
+                extra = refused[1] if refused else "TorchScript"
+                raise ValueError(
+                    f"checkpoint {path} holds more than weights ({extra}), "
+                    "and loading it could run code. Save it with torch.save(model.state_dict(), path)."
+                ) from None
+            raise ValueError(f"checkpoint {path} is truncated, corrupt or not from torch.save") from error
+    if isinstance(content, Mapping):
+        content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
+    if not isinstance(content, Mapping) or not all(isinstance(key, str) for key in content):
+        raise ValueError(f"checkpoint {path} holds a {type(content).__name__} that is not a state dict")
+    return content
+
+
+def _mismatches(state: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    def shape(value: object) -> str:
+        return str(list(value.shape)) if isinstance(value, Tensor) else f"a {type(value).__name__}"
+
+    sized = [
+        key for key, value in wanted.items() if isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
+    ]
+    found = {
+        # Older checkpoints, the published ones included, predate batch norm's step counter.
+        "it lacks": [key for key in wanted if key not in state and not key.endswith("num_batches_tracked")],
+        "the model has no": [key for key in state if key not in wanted],
+        "the shape of": [
+            f"{key} is {shape(state[key])}, not {shape(wanted[key])}"
+            for key in sized
+            if key in state and shape(state[key]) != shape(wanted[key])
+        ],
+    }
+    return [
+        f"{cause} {keys[0]}" + (f" (and {len(keys) - 1} more)" if len(keys) > 1 else "")
+        for cause, keys in found.items()
+        if keys
+    ]

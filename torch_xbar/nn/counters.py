@@ -1,0 +1,145 @@
+"""What a layer counts while it runs: conversions that clip, and vectors that fall back on the solver."""
+
+import contextlib
+import contextvars
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .._util.checks import listed
+from .._util.modes import holding
+from ..mapping.periphery.converters import Watch
+
+# Clipping matters once its rms error is this many steps, and this share of the range.
+_STEPS, _SHARE = 3.0, 0.002
+# One rare input among few conversions says little, and a long clean past must not hide a change.
+_FEWEST, _MOST = 4096, 1 << 20
+# While a chip just runs, it looks at about this many conversions of each call, which costs next to nothing.
+_GLANCE = 1 << 14
+_REMEDIES = {
+    "ADC": "calibrate on data like this, or widen the ranges with adc_margin or adc_range",
+    "DAC": "calibrate on data like this",
+}
+
+
+class Tally:
+    """One layer's DACs or ADCs. `harm` sums the squared clipping errors, each over what is tolerated."""
+
+    def __init__(self, thorough: bool) -> None:
+        self._thorough = thorough
+        self.conversions = self.clipped = self.harm = 0.0
+
+    def add(self, codes: Tensor, lowest: Tensor | float, highest: Tensor | float) -> None:
+        if not codes.numel():
+            return
+        if not self._thorough:
+            codes, lowest, highest = _glance(codes, lowest, highest)
+        excess = (codes - highest).relu_().add_((lowest - codes).relu_())
+        harm = 0.0
+        if clipped := int(excess.count_nonzero()):
+            tolerated = (torch.as_tensor(highest - lowest) * _SHARE).clamp(min=_STEPS)
+            harm = float(excess.div_(tolerated.to(excess)).square_().sum())
+        self._count(excess.numel(), clipped, harm)
+
+    def add_totals(self, conversions: int, clipped: float, squared_excess: float, *, span: float) -> None:
+        """For converters that counted for themselves. The excess and their `span` are in steps."""
+        self._count(conversions, clipped, squared_excess / max(span * _SHARE, _STEPS) ** 2)
+
+    def _count(self, conversions: int, clipped: float, harm: float) -> None:
+        kept = 0.5 if self.conversions > _MOST and not self._thorough else 1
+        self.conversions = self.conversions * kept + conversions
+        self.clipped, self.harm = self.clipped * kept + clipped, self.harm * kept + harm
+
+    def matters(self) -> bool:
+        return self.harm > max(self.conversions, _FEWEST)
+
+
+def _glance(codes: Tensor, lowest: Tensor | float, highest: Tensor | float) -> tuple:
+    """Evenly spaced slices along the longest dimension."""
+    axis = max(range(codes.dim()), key=codes.size)
+    every = codes.numel() // _GLANCE | 1
+
+    def thinned(value: Tensor | float) -> Tensor | float:
+        if not isinstance(value, Tensor) or not value.dim():
+            return value
+        return value.expand_as(codes)[(slice(None),) * axis + (slice(None, None, every),)]
+
+    return thinned(codes), thinned(lowest), thinned(highest)
+
+
+class ClippingMeter:
+    """A layer's tallies. A `thorough` one looks at every conversion."""
+
+    def __init__(self, *, thorough: bool = False) -> None:
+        self.tallies = {kind: Tally(thorough) for kind in _REMEDIES}
+
+    @property
+    def clipped(self) -> float:
+        """The share of all conversions."""
+        tallies = self.tallies.values()
+        return sum(tally.clipped for tally in tallies) / max(1, sum(tally.conversions for tally in tallies))
+
+    def counting(self) -> contextlib.AbstractContextManager[None]:
+        return holding(_meter, self)
+
+    def at_fault(self) -> str | None:
+        """The kind of converter whose clipping matters, if any."""
+        return next((kind for kind, tally in self.tallies.items() if tally.matters()), None)
+
+
+class Alarm:
+    """Warns once. A chip's layers share one, since trouble in one layer spreads to all those after it."""
+
+    def __init__(self) -> None:
+        self._rung = False
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Alarm, ()
+
+    def check(self, meters: Mapping[str, ClippingMeter]) -> None:
+        """`meters` are by their layers' names."""
+        kinds = {name: kind for name, meter in meters.items() if (kind := meter.at_fault())}
+        if kinds and not self._rung:
+            self._rung, kind = True, next(iter(kinds.values()))
+            warnings.warn(
+                f"the {kind}s of {listed(name for name in kinds if kinds[name] == kind)} clip, which costs "
+                f"far more than their rounding; {_REMEDIES[kind]}. A profile shows each layer's clipping.",
+                stacklevel=2,
+            )
+
+
+_meter: contextvars.ContextVar[ClippingMeter | None] = contextvars.ContextVar("meter", default=None)
+
+
+def tally(kind: str) -> Tally | None:
+    """For the running layer's "DAC"s or "ADC"s."""
+    meter = _meter.get()
+    return None if meter is None else meter.tallies[kind]
+
+
+def watch(kind: str) -> Watch | None:
+    return None if (own := tally(kind)) is None else own.add
+
+
+class Fallbacks:
+    def __init__(self) -> None:
+        self.solved = self.vectors = 0
+
+    @property
+    def share(self) -> float | None:
+        """None if no such path ran."""
+        return self.solved / self.vectors if self.vectors else None
+
+    def counting(self) -> contextlib.AbstractContextManager[None]:
+        return holding(_counter, self)
+
+
+_counter: contextvars.ContextVar[Fallbacks | None] = contextvars.ContextVar("fallbacks", default=None)
+
+
+def count_fallbacks(solved: int, vectors: int) -> None:
+    if (counter := _counter.get()) is not None:
+        counter.solved += solved
+        counter.vectors += vectors

@@ -1,0 +1,1 @@
+"""Training for the hardware: `tune` trains one chip, and `trainable` a model for chips not yet made."""

@@ -1,0 +1,220 @@
+"""One weight of a trainable model: a new chip for it in each step, and the gradient through that chip.
+
+In training, each product draws a number from torch's generator, and a call's first is its chip's seed. A
+checkpoint's second run draws the same numbers, by which it finds the same chip.
+"""
+
+import collections
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
+
+from .._util.modes import plain_tensors
+from .._util.threads import one_thread_each
+from ..chip.calibration import Sampler
+from ..chip.programming import Recipe
+from ..circuit.hardware import Hardware
+from ..circuit.solver import linear_response
+from ..circuit.solver.linearise import linear_hardware, secant
+from ..mapping.encoding import Encoding, effective_weights, folds
+from ..mapping.layout import Inputs
+from ..mapping.mitigation import Mitigation
+from ..mapping.periphery.drive import SAMPLE_VECTORS
+from ..mapping.plan import Plan, trims
+from ..mapping.tiling import reorder
+from ..nn.base import Call, XbarLayer, blaming
+from ..nn.counters import ClippingMeter
+from ..nn.intercept.products import Product
+from ..nn.job import PlanWarnings
+from ..nn.layers import layer_for
+
+# The latest training vectors, which calibrate the next chip: its ranges alone, or its least squares too.
+_FEW_VECTORS, _MANY_VECTORS = 512, SAMPLE_VECTORS
+_REMEMBERED_CHIPS = 4
+
+
+class _Chip(NamedTuple):
+    """All that it takes to program it again, and the numbers that its products drew."""
+
+    seed: int
+    inputs: Inputs | None
+    draws: set[int]
+
+
+class Use:
+    """A weight on its chip, within one call of the model."""
+
+    def __init__(self, layer: XbarLayer, plan: Plan, chip: _Chip, recipe: Recipe) -> None:
+        self.layer, self.plan, self.chip, self._recipe = layer, plan, chip, recipe
+        self.sampler: Sampler | None = None
+        self._zeros: Tensor | None = None
+
+    def holds(self, product: Product) -> bool:
+        own, weight = self.layer.float_weight, product.weight
+        alike = (own.dtype, own.device, self.layer.geometry.layout) == (
+            weight.dtype,
+            weight.device,
+            product.geometry.layout,
+        )
+        return alike and torch.equal(own, weight)
+
+    def install(self, product: Product, concerns: PlanWarnings) -> None:
+        """The one solve of the circuits serves both the layer and the gradient."""
+        plan, response = self.plan, self._solve(product)
+        with plain_tensors():
+            plan.response = response.clone()
+            plan.fold(response.double(), self._recipe.hardware, product.weight.dtype)
+            self._recipe.job(self.layer.name, self.chip.seed).install(self.layer, plan, concerns)
+
+    def multiply(self, product: Product, draw: int | None) -> Tensor:
+        """The chip's output, with the gradient of a product with the weight that the chip applies."""
+        x, weight, bias, geometry = product
+        call = Call(self.layer, x, bias, geometry)
+        if torch.is_grad_enabled():  # autocast may keep a copy of a leaf that it made without its gradient
+            call = call._replace(x=x.detach(), bias=None if bias is None else bias.detach())
+        with blaming(self.layer.name), torch.no_grad():
+            geometry.check(x)
+            if self.sampler is not None:
+                with plain_tensors():
+                    self.sampler.add(call)
+            if draw is not None:
+                self.chip.draws.add(draw)
+                self.layer.array.reads = draw
+            on_chip = call.analog(None if draw is None else ClippingMeter())
+        if not torch.is_grad_enabled():
+            return on_chip
+        if self._zeros is None or (weight.requires_grad and not self._zeros.requires_grad):
+            self._solve(product)
+        assert self._zeros is not None and self.plan.matrix is not None
+        y = geometry.apply(x, geometry.to_weight(self.plan.matrix.to(weight) + self._zeros), bias)
+        y.detach().copy_(on_chip)  # no product's gradient depends on its output
+        return y
+
+    def _solve(self, product: Product) -> Tensor:
+        # A checkpoint must not count what this saves, since only a weight's first use in a call does it.
+        with torch.autocast("cpu", enabled=False), saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+            matrix, (hardware, mitigation, _) = product.geometry.to_matrix(product.weight), self._recipe
+            response, self._zeros = solve_with_gradient(matrix, self.plan, hardware, mitigation)
+        return response
+
+
+class HardwareAwareWeight:
+    def __init__(self, name: str, recipe: Recipe) -> None:
+        self._name, self._recipe = name, recipe
+        fits = recipe.mitigation.compensates or "fit" in recipe.mitigation
+        self._vectors = _MANY_VECTORS if fits else 0 if folds(recipe.hardware) else _FEW_VECTORS
+        self._chips: collections.deque[_Chip] = collections.deque(maxlen=_REMEMBERED_CHIPS)
+        self._sampler: Sampler | None = None
+        self._inputs: Inputs | None = None
+        self._in_eval: Use | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_in_eval": None}
+
+    def begin(self, product: Product, draw: int | None, concerns: PlanWarnings) -> Use:
+        """Programs the chip that a number was drawn for. With none, that is the one chip of eval mode."""
+        kept = self._in_eval if draw is None else None
+        if kept is not None and kept.holds(product):
+            return Use(kept.layer, kept.plan, kept.chip, self._recipe)
+        reruns = draw is not None and bool(self._chips) and torch._C._current_graph_task_id() != -1
+        with plain_tensors(), one_thread_each():
+            layer = layer_for(self._name, product.geometry, product.weight.detach().clone(), None)
+            if reruns:
+                chip = self._that_drew(draw)
+            else:
+                with blaming(self._name):
+                    self._calibrate(Call(layer, product.x.detach(), None, product.geometry), draw)
+                chip = _Chip(draw or 0, self._inputs, set())
+            use = Use(layer, self._plan(layer, chip), chip, self._recipe)
+        use.install(product, concerns)
+        self._in_eval = Use(layer, use.plan, chip, self._recipe) if draw is None else None
+        if draw is not None and not reruns:
+            self._chips.append(chip)
+            use.sampler = self._sampler
+        return use
+
+    def _that_drew(self, draw: int | None) -> _Chip:
+        for chip in reversed(self._chips):
+            if draw in chip.draws:
+                return chip
+        raise RuntimeError(
+            f"a checkpoint cannot find the chip that layer {self._name!r} ran on; "
+            f"it needs preserve_rng_state=True, and a backward pass within {_REMEMBERED_CHIPS} calls"
+        )
+
+    def _plan(self, layer: XbarLayer, chip: _Chip) -> Plan:
+        job = self._recipe.job(self._name, chip.seed)
+        tiling = job.checked_tiling(layer)
+        with blaming(self._name):
+            plan = job.plan(layer, tiling, chip.inputs)
+        if plan.missed is not None:
+            plan.conductance = plan.conductance.where(plan.missed.isnan(), plan.missed)
+            plan.stuck = plan.stuck | ~plan.missed.isnan()
+        return plan
+
+    def _calibrate(self, call: Call, draw: int | None) -> None:
+        """Takes over what training has sampled since the last chip. The first has only its own first call."""
+        if self._inputs is not None and len(self._inputs.vectors) != math.prod(
+            call.geometry.matrix_shape[:2]
+        ):
+            self._inputs = self._sampler = None  # another matrix has taken this name
+        if self._sampler is None and self._vectors and draw is not None:
+            self._sampler = Sampler(call.layer, draw, most=self._vectors)
+            self._sampler.add(call)
+        if self._sampler is None:
+            return
+        new, old = self._sampler.inputs(), self._inputs
+        if new is not None and old is not None and new.vectors.shape[1] < self._vectors:
+            vectors = torch.cat([new.vectors, old.vectors], 1)[:, : self._vectors]
+            peak = max(new.peak, float(vectors.abs().max()))
+            new = dataclasses.replace(new, vectors=vectors, peak=peak, signed=new.signed or old.signed)
+        self._inputs, self._sampler = new or old, Sampler(call.layer, draw or 0, most=self._vectors)
+
+
+# A tile of zeros has no scale to differentiate. It passes gradients straight on, and this keeps NaN out.
+_TINY = 1e-12
+
+
+def solve_with_gradient(
+    matrix: Tensor, plan: Plan, hardware: Hardware, mitigation: Mitigation
+) -> tuple[Tensor, Tensor]:
+    """The plan's transfer matrices, and zeros with the gradient of what it makes of its `matrix`.
+
+    That is [groups, inputs, outputs]. The plan's choices, and the errors of writing, count as constants.
+    """
+    slopes, wires = secant(plan.conductance, float(plan.amplitude), hardware), linear_hardware(hardware)
+    precision = torch.promote_types(matrix.dtype, torch.float32)
+    if "fit" in mitigation or not (matrix.requires_grad and torch.is_grad_enabled()):
+        # `fit` makes up for the wires and the stuck cells alike.
+        return linear_response(slopes.to(precision), wires), matrix - matrix.detach()
+
+    tiling, encoding, (bottom, top) = plan.tiling, Encoding.of(hardware), hardware.programmable
+    weights, by_column = _on_word_lines(matrix, plan), trims(hardware, mitigation)
+    is_blank = ~weights.ne(0).any(1, keepdim=True)
+    is_blank = is_blank if by_column else is_blank.all(2, keepdim=True)
+    weights = weights + _TINY * is_blank
+    code, span = encoding.encode(weights, by_column=by_column), plan.span * (top - bottom)
+    wanted = code.unit * encoding.per_cell(span)[:, None]
+    change = (wanted - wanted.detach()) * ~plan.stuck
+    if "pm" in mitigation:  # it changes each cell by as much more as the wires take
+        response = linear_response(slopes.to(precision), wires)
+        following = response + change
+    else:
+        change = change * (slopes / plan.conductance).nan_to_num(0)
+        following = response = linear_response((slopes + change).to(precision), wires)
+
+    applied = effective_weights(
+        following.double(), encoding, *encoding.scales(code, bottom, span), None, None
+    )
+    applied = weights.where(is_blank if plan.compensated is None else is_blank | plan.compensated, applied)
+    applied = tiling.merge(applied if plan.order is None else reorder(applied, plan.order.argsort(1)))
+    return response.detach(), (applied - applied.detach()).to(matrix)
+
+
+def _on_word_lines(matrix: Tensor, plan: Plan) -> Tensor:
+    weights = plan.tiling.split(matrix.cpu()).double()
+    return weights if plan.order is None else reorder(weights, plan.order)

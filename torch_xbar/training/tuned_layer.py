@@ -1,0 +1,116 @@
+"""One layer on its way through tuning: from its buffers to knobs, and back through the real circuit."""
+
+import torch
+from torch import Tensor
+
+from .._util.seeds import stream
+from ..circuit.solver import linearised_response
+from ..mapping.encoding import Encoding
+from ..mapping.layout import Inputs, Layout, Substrate
+from ..mapping.least_squares import OutputError
+from ..mapping.methods.fit import map_by_fit
+from ..mapping.mitigation import Mitigation
+from ..mapping.periphery.drive import Drive
+from ..mapping.plan import Plan, plan_layout
+from ..nn.base import XbarLayer, blaming
+from ..nn.physical import checksum
+from .parameters import CellParameters, DigitalParameters, Frame
+
+
+class TunedLayer:
+    """`inputs` are the float network's. Nothing but `install` changes the layer."""
+
+    def __init__(self, layer: XbarLayer, inputs: Inputs, seed: int) -> None:
+        self._layer, self._inputs, tiling = layer, inputs, layer.tiling
+        # The cells' state is in the label, so that tuning again with the same seed writes with new noise.
+        self._rng = stream(seed, layer.seed, layer.name, "tuning", checksum(layer.array.conductance))
+        # It maps, and reads the digital terms back, as `fit` does. A hook that was removed stays away.
+        unused = {"pm"} | ({"oc", "oc-a"} if layer.array.active_compensation() is None else set())
+        self._methods = Mitigation(
+            (*(set(layer.mitigation.methods) - unused), "fit"), layer.mitigation.budget
+        )
+        known, self.missed = layer.faults()
+        amplitude = Drive.of(inputs, tiling, layer.hardware, self._rng).amplitude
+        self._substrate = Substrate(tiling, layer.hardware, known, amplitude)
+        self._matrix, self._steps = layer.geometry.to_matrix(layer.float_weight.detach()), layer.tuned_steps
+        with blaming(layer.name):
+            self._layout, self._shift = self._as_asked_for()
+        self._frame = Frame(self._matrix, tiling, self._layout.order, inputs)
+
+    def as_programmed(self) -> CellParameters:
+        with blaming(self._layer.name):
+            return CellParameters(self._layout, self._shift, self._substrate, self._frame, self._rng)
+
+    def refitted(self) -> CellParameters:
+        """The float weights, as `fit` maps them without moving a row, a column or a digital term."""
+        objective = OutputError(self._matrix.cpu(), self._inputs, self._substrate.tiling)
+        try:
+            layout, shift = map_by_fit(objective, self._substrate, self._methods, self._layout)
+        except ValueError:  # the wires leave it no window, which training does not need
+            return self.as_programmed()
+        return CellParameters(layout, shift, self._substrate, self._frame, self._rng)
+
+    def write(self, knobs: CellParameters, inputs: Inputs | None, steps: int) -> Plan:
+        """Writes the cells, and calibrates on the `inputs` that the tuned network gives them."""
+        layer, substrate, inputs = self._layer, self._substrate, inputs or self._inputs
+        drive = Drive.of(inputs, substrate.tiling, layer.hardware, self._rng)
+        plan = plan_layout(*knobs.layout(), substrate, self._methods, drive, inputs, self._rng)
+        plan.tuned_steps = torch.tensor(self._steps + steps)
+        return plan
+
+    def trims(self, plan: Plan) -> DigitalParameters:
+        applied = plan.applied(self._response(plan.conductance), self._substrate.hardware)
+        # With oc-a, a column's coefficients share one factor.
+        return DigitalParameters(plan, applied, self._frame, free="oc" in self._methods)
+
+    def install(self, plan: Plan) -> None:
+        layer = self._layer
+        layer.install(plan, layer.hardware, layer.mitigation, layer.seed)
+
+    def _response(self, conductance: Tensor) -> Tensor:
+        return linearised_response(conductance, self._substrate.amplitude, self._substrate.hardware)
+
+    def _as_asked_for(self) -> tuple[Layout, Tensor]:
+        """The layer without the errors of its writing or its age, which new writing will not repeat."""
+        layer, substrate, tiling = self._layer, self._substrate, self._substrate.tiling
+        array, periphery = layer.array, layer.periphery
+        asked = (array.checked_conductance() if array.target is None else array.target).cpu()
+        cells = asked.where(substrate.stuck.isnan(), substrate.stuck)
+        ideal = substrate.encoding.net(self._response(cells))
+        gain, offset, span, shift = (
+            getattr(periphery, name).cpu().clone() for name in ("gain", "offset", "span", "shift")
+        )
+        order = torch.arange(tiling.rows).repeat(tiling.count, 1)
+        if (shuffle := array.active_shuffle()) is not None:
+            order = shuffle.order.cpu().clone()
+        compensated, missing = torch.zeros_like(ideal, dtype=torch.bool), torch.zeros_like(ideal)
+        if (compensation := array.active_compensation()) is not None:
+            compensated = compensation.compensated.cpu().clone()
+            missing = compensation.coefficients_of(slice(None)).cpu()
+            if periphery.full_scale is not None:
+                at_rest = tiling.collect((gain * compensation.constant.cpu())[..., None])[:, 0]
+                shift += at_rest * float(periphery.full_scale) / layer.hardware.v_read
+        if array.target is not None:
+            # The gains may have been rescaled for cells that had drifted.
+            met = (array.conductance if array.baseline is None else array.baseline).cpu()
+            met = substrate.encoding.net(self._response(met.where(~array.stuck.cpu(), cells)))
+            strength, lift = _regress(met, ideal, substrate.driven(order) & ~compensated, substrate.encoding)
+            missing = ((met + missing - lift) / strength - ideal) * compensated
+            gain, offset = gain * strength[:, 0], offset - gain * lift[:, 0]
+        layout = Layout(
+            order, cells, ideal + missing, gain, offset, span, missing, compensated, tiling.columns
+        )
+        return layout, shift
+
+
+def _regress(new: Tensor, old: Tensor, rows: Tensor, encoding: Encoding) -> tuple[Tensor, Tensor]:
+    """[tiles, 1, width] each, so that  new ≈ strength × old + lift  on `rows`. Pairs get no lift."""
+
+    def mean(values: Tensor) -> Tensor:
+        return (values * rows).sum(1, keepdim=True) / rows.sum(1, keepdim=True).clamp(min=1)
+
+    new_centre, old_centre = (mean(values) * bool(encoding.common) for values in (new, old))
+    doubt = 1e-4 * old.square().mean() + 1e-300  # a column whose cells are all alike keeps its strength
+    spread = old - old_centre
+    strength = ((mean((new - new_centre) * spread) + doubt) / (mean(spread.square()) + doubt)).clamp(min=0.01)
+    return strength, new_centre - strength * old_centre
