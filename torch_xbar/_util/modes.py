@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from .._torch.tensors import count_function_modes, without_transforms
+
 Value = TypeVar("Value")
 
 
@@ -28,7 +30,7 @@ _callers_default = contextvars.ContextVar("callers_default", default=_CPU)
 def cpu_by_default() -> Iterator[None]:
     """Sets `torch.set_default_device` aside. Every way into the package passes through this."""
     # Asking for the default device is slow, and there can be none without a mode.
-    default = torch.get_default_device() if torch._C._len_torch_function_stack() else _CPU
+    default = torch.get_default_device() if count_function_modes() else _CPU
     if default == _CPU:
         yield
         return
@@ -56,7 +58,7 @@ def plain_tensors() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for context in (torch.inference_mode(False), torch.no_grad(), cpu_by_default()):
             stack.enter_context(context)
-        stack.enter_context(torch._C._DisableFuncTorch())
+        stack.enter_context(without_transforms())
         for device_type in ("cpu", "cuda", "mps"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))

@@ -6,13 +6,12 @@ import warnings
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from .._torch.tensors import DispatchMode, takes_generator, without_function_modes
 
 
-class PrivateDraws(TorchDispatchMode):
+class PrivateDraws(DispatchMode):
     """While it is on, this thread's random operators draw what they would after `torch.manual_seed(seed)`."""
-
-    supports_higher_order_operators = True
 
     def __init__(self, seed: int) -> None:
         super().__init__()
@@ -20,21 +19,9 @@ class PrivateDraws(TorchDispatchMode):
         self._shared_state: torch.Tensor | None = torch.get_rng_state()
         self._generator = functools.cache(lambda device: torch.Generator(device).manual_seed(seed % 2**63))
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first operator would import torch's compiler, which takes seconds
-
-    # The base class also sets flags for the whole process, which would stop other threads compiling.
-    def __enter__(self) -> "PrivateDraws":
-        torch._C._push_on_torch_dispatch_stack(self)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        torch._C._pop_torch_dispatch_stack(None)
-
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Function modes would not have seen these calls, which may come from TorchScript.
-        with torch._C.DisableTorchFunction():
+        with without_function_modes():
             return self.call(func, args, kwargs or {})
 
     def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -43,7 +30,7 @@ class PrivateDraws(TorchDispatchMode):
             return func(*args, **kwargs)
         if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
             return func(*args, **kwargs)
-        if _takes_generator(func.overloadpacket):
+        if takes_generator(func.overloadpacket):
             self._warn_if_reseeded()
             tensors = (value.device for value in args if isinstance(value, torch.Tensor))
             device = torch.device(kwargs.get("device") or next(tensors, "cpu"))
@@ -70,12 +57,6 @@ class PrivateDraws(TorchDispatchMode):
                 "give them a torch.Generator",
                 stacklevel=2,
             )
-
-
-@functools.cache
-def _takes_generator(operator: Any) -> bool:
-    schemas = (getattr(operator, overload)._schema for overload in operator.overloads())
-    return any(argument.name == "generator" for schema in schemas for argument in schema.arguments)
 
 
 def _dropout(x: torch.Tensor, rate: float, train: bool | None) -> Any:

@@ -18,6 +18,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 
+from .._torch.tensors import set_openmp_threads, swap_mkl_threads, without_dispatch_modes
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -51,11 +53,11 @@ def idle_threads() -> Iterator[None]:
         yield
         return
     before = torch.get_num_threads()
-    _set_openmp(team.size)
+    set_openmp_threads(team.size)
     try:
         yield
     finally:
-        _set_openmp(before)
+        set_openmp_threads(before)
 
 
 @contextlib.contextmanager
@@ -72,14 +74,6 @@ def one_thread_each() -> Iterator[None]:
     finally:
         _place.reset(token)
         team.dismiss()
-
-
-@contextlib.contextmanager
-def without_dispatch_modes() -> Iterator[None]:
-    """For the package's own arithmetic, which a mode would only slow down."""
-    # The modes stay on their stack, since inside a compiled model that is what keeps the compiler out.
-    with torch._C._DisableTorchDispatch():
-        yield
 
 
 class _Task(NamedTuple):
@@ -165,22 +159,18 @@ class _Team:
 # This thread's team, and how deep among tasks it is. A forked process has none of the team's threads.
 _place: contextvars.ContextVar[tuple[_Team | None, int]] = contextvars.ContextVar("place", default=(None, 0))
 os.register_at_fork(after_in_child=lambda: _place.set((None, 0)))
-# `torch.set_num_threads` also sets what every later thread starts with. These two reach one thread alone.
-_LIBRARY = ctypes.CDLL(torch._C.__file__)
-_set_openmp = getattr(_LIBRARY, "omp_set_num_threads", torch.set_num_threads)
-_swap_mkl = getattr(_LIBRARY, "MKL_Set_Num_Threads_Local", lambda count: count)
 
 
 @contextlib.contextmanager
 def _single_threaded_torch() -> Iterator[None]:
     threads = torch.get_num_threads()  # a thread's first call sets its counts, so it must come first
-    mkl_threads = _swap_mkl(1)
-    _set_openmp(1)
+    mkl_threads = swap_mkl_threads(1)
+    set_openmp_threads(1)
     try:
         yield
     finally:
-        _set_openmp(threads)
-        _swap_mkl(mkl_threads)
+        set_openmp_threads(threads)
+        swap_mkl_threads(mkl_threads)
 
 
 _LARGE, _ALIGNMENT = 1 << 22, 64

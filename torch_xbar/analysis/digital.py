@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._torch.modules import PACKED_RECURRENT_WEIGHTS, parameter_table
 from ..batching.batches import Batch
 from ..capture.tracing import Lineage, Tracer
 from ..capture.weights import (
@@ -59,9 +60,9 @@ def _why_digital(module: nn.Module, matrices: set[nn.Module]) -> str | None:
         return None
     # Quantised and frozen layers keep their weights outside `parameters()`.
     held = any(
-        isinstance(value, Tensor) for value in module._parameters.values()
+        isinstance(value, Tensor) for value in parameter_table(module).values()
     ) or parametrize.is_parametrized(module)
-    if not held and getattr(module, "weight", None) is None and not hasattr(module, "_all_weight_values"):
+    if not held and getattr(module, "weight", None) is None and not hasattr(module, PACKED_RECURRENT_WEIGHTS):
         return None
     return getattr(module, REASON, "not a linear or convolution layer")
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
+from .._torch.modules import COMPILED_CHILD, child_table
 from .._util.checks import unknown
 
 LabelPlace = int | str | None
@@ -179,10 +180,9 @@ class BatchForm:
 
 
 def _parameters(model: nn.Module) -> Sequence[inspect.Parameter]:
-    while (
-        isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel)
-        or "_orig_mod" in model._modules
-    ):
+    while isinstance(
+        model, nn.DataParallel | nn.parallel.DistributedDataParallel
+    ) or COMPILED_CHILD in child_table(model):
         model = next(model.children())
     try:
         return list(inspect.signature(model.forward).parameters.values())

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from torch import nn
 
+from .._torch.modules import CALL, REPLICATE
 from .._util.modes import holding, uncompiled
 
 # Is given the module and its arguments.
@@ -40,12 +41,12 @@ class _Intercepted:
 
 def intercept(module: nn.Module, methods: Iterable[str], around: Around) -> None:
     """Its calls, and those of these `methods`. Only the outermost of all such calls enters the context."""
-    for method in ("_call_impl", *methods):
+    for method in (CALL, *methods):
         vars(module).setdefault(method, _Intercepted(module, method, around))
-    vars(module)["_replicate_for_data_parallel"] = _refuse
+    vars(module)[REPLICATE] = _refuse
 
 
-def is_intercepted(module: nn.Module, method: str = "_call_impl") -> bool:
+def is_intercepted(module: nn.Module, method: str = CALL) -> bool:
     return isinstance(vars(module).get(method), _Intercepted)
 
 
@@ -54,7 +55,7 @@ def release(model: nn.Module) -> None:
     for module in filter(is_intercepted, model.modules()):
         for method in [method for method in vars(module) if is_intercepted(module, method)]:
             del vars(module)[method]
-        del vars(module)["_replicate_for_data_parallel"]
+        del vars(module)[REPLICATE]
 
 
 def as_running(module: nn.Module) -> contextlib.AbstractContextManager[None]:

@@ -13,9 +13,9 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
+from .._torch.modules import call_hooks
 from .calls import release
 
-HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 # Hooks by which torch recomputes a weight. They belong to their module, not to the user.
 WEIGHT_HOOKS = (BasePruningMethod, SpectralNorm, WeightNorm)
 
@@ -58,7 +58,7 @@ def copy_model(model: nn.Module) -> nn.Module:
 def users_hooks(model: nn.Module) -> list[Any]:
     """Those that are no part of the model, and so may report to objects outside it."""
     own = set(map(id, model.modules()))
-    hooks = (hook for module in model.modules() for kind in HOOKS for hook in getattr(module, kind).values())
+    hooks = (hook for module in model.modules() for table in call_hooks(module) for hook in table.values())
     return [hook for hook in hooks if id(hook) not in own and not isinstance(hook, WEIGHT_HOOKS)]
 
 

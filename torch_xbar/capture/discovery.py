@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
+from .._torch.modules import forward_hooks, forward_pre_hooks
 from ..batching.batches import Batch
 from ..nn.base import Call, XbarLayer
 from ..nn.geometry import Geometry
@@ -153,10 +154,10 @@ class Discovery:
 def _call_without_the_users_hooks(module: nn.Module, x: Tensor) -> None:
     """Only within a trial, which puts the hooks back. `x` stands for every input that the module needs."""
     for inner in module.modules():
-        inner._forward_hooks.clear()
-        for key, hook in list(inner._forward_pre_hooks.items()):
+        forward_hooks(inner).clear()
+        for key, hook in list(forward_pre_hooks(inner).items()):
             if not isinstance(hook, WEIGHT_HOOKS):
-                del inner._forward_pre_hooks[key]
+                del forward_pre_hooks(inner)[key]
     needed = [p for p in inspect.signature(module.forward).parameters.values() if p.default is p.empty]
     module(*[x] * max(1, sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in needed)))
 

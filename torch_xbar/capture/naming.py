@@ -6,6 +6,7 @@ import re
 import torch
 from torch import Tensor, nn
 
+from .._torch.tensors import viewed_tensor
 from .._util.checks import unknown
 from ..nn.intercept.products import Product
 from .discovery import stack_of
@@ -84,7 +85,8 @@ def _projection(weight: Tensor, stem: str) -> str:
     """Attention keeps its three weights apart, as in `q_proj_weight`, or as thirds of `in_proj_weight`."""
     if not stem.startswith("in_"):
         return stem.partition("_weight")[0]
-    start = 0 if weight._base is None else weight.storage_offset() - weight._base.storage_offset()
+    whole = viewed_tensor(weight)
+    start = 0 if whole is None else weight.storage_offset() - whole.storage_offset()
     return _PROJECTIONS[int(start) // weight.numel() % 3]
 
 

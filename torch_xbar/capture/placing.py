@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from torch import nn
 
+from .._torch.modules import buffer_table, unsaved_buffers
 from .._util.checks import listed, unknown
 from ..batching.batches import Batch
 from ..nn.base import XbarLayer
@@ -180,14 +181,12 @@ def report_digital(chip: nn.Module, discovery: Discovery, excluded: set[Place], 
     ran = {place.module for place in tracer.read}
     for place, count in digital_matrices(chip).items():
         # Quantisation libraries keep a second copy of a weight, for export.
-        spare = place.name in place.module._buffers and place not in tracer.read and place.module in ran
+        spare = place.name in buffer_table(place.module) and place not in tracer.read and place.module in ran
         if place in tables or spare:
             mark_matrix(place, False)
         elif getattr(place.module, REASON, None) != EXCLUDED and place not in excluded:
             left[place] = count
-    constants = [
-        place for place in discovery.constants if place.name not in place.module._non_persistent_buffers_set
-    ]
+    constants = [place for place in discovery.constants if place.name not in unsaved_buffers(place.module)]
     for places, reason in ((left, UNTRACED), (excluded, EXCLUDED), (constants, _CONSTANT)):
         for place in places:
             if place.module in paths and not hasattr(place.module, REASON):

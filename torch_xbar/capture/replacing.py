@@ -9,13 +9,23 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._torch.modules import (
+    COMPILED_CALL,
+    RESET_ATTENTION,
+    buffer_table,
+    child_table,
+    forward_pre_hooks,
+    parameter_table,
+    pass_hooks,
+    unsaved_buffers,
+)
 from ..nn.attention import ProjectedAttention
 from ..nn.base import XbarLayer, blaming
 from ..nn.geometry import Geometry
 from ..nn.intercept.float_weight import is_weight_name, unwrap
 from ..nn.layers import layer_for
 from .calls import is_intercepted
-from .copying import HOOKS, WEIGHT_HOOKS
+from .copying import WEIGHT_HOOKS
 from .selection import uncompiled_name
 from .weights import REASON
 
@@ -28,14 +38,8 @@ LAYERS = (
     nn.ConvTranspose2d,
     nn.ConvTranspose3d,
 )
-_HOOK_OPTIONS = (
-    "_forward_pre_hooks_with_kwargs",
-    "_forward_hooks_with_kwargs",
-    "_forward_hooks_always_called",
-    "_is_full_backward_hook",
-)
 _BIAS_PARTS = re.compile(r"parametrizations|(in_proj_)?bias_(orig|mask|g|u|v)")
-_HARMLESS_OVERRIDES = {"reset_parameters", "_reset_parameters", "extra_repr"}
+_HARMLESS_OVERRIDES = {"reset_parameters", RESET_ATTENTION, "extra_repr"}
 
 
 def swap_attention(model: nn.Module, chosen: set[nn.Module]) -> None:
@@ -69,11 +73,6 @@ def become(module: nn.Module, new: nn.Module) -> None:
     object.__setattr__(module, "__dict__", vars(new))
 
 
-def pass_hooks(old: nn.Module, new: nn.Module) -> None:
-    for name in (*HOOKS, *_HOOK_OPTIONS):
-        setattr(new, name, getattr(old, name))
-
-
 def keep_off_fused_kernels(model: nn.Module, changed: set[nn.Module]) -> None:
     for module in model.modules():
         if isinstance(module, nn.TransformerEncoder) and changed & set(module.modules()):
@@ -82,11 +81,11 @@ def keep_off_fused_kernels(model: nn.Module, changed: set[nn.Module]) -> None:
 
 def _settle(module: nn.Module) -> None:
     """Runs and removes the hooks that recompute weights, since it is their result that is programmed."""
-    for key, hook in list(module._forward_pre_hooks.items()):
+    for key, hook in list(forward_pre_hooks(module).items()):
         if isinstance(hook, WEIGHT_HOOKS):
             with torch.no_grad():
                 hook(module, ())
-            del module._forward_pre_hooks[key]
+            del forward_pre_hooks(module)[key]
 
 
 def _unprogrammed(name: str, layer: Any) -> XbarLayer:
@@ -114,14 +113,14 @@ def _inherit(new: nn.Module, old: nn.Module) -> nn.Module:
     constants = {name: value for cls in type(old).__mro__[::-1] for name, value in vars(cls).items()}
     constants = {name: value for name, value in constants.items() if not hasattr(value, "__get__")}
     for name, value in (constants | vars(old)).items():
-        if is_wanted(name) and not name.startswith(("__", "_compiled")):
+        if is_wanted(name) and not name.startswith(("__", COMPILED_CALL)):
             vars(new)[name] = value
-    for name, value in (*old._parameters.items(), *old._modules.items()):
+    for name, value in (*parameter_table(old).items(), *child_table(old).items()):
         if is_wanted(name):
             setattr(new, name, value)
-    for name, buffer in old._buffers.items():
+    for name, buffer in buffer_table(old).items():
         if is_wanted(name):
-            new.register_buffer(name, buffer, name not in old._non_persistent_buffers_set)
+            new.register_buffer(name, buffer, name not in unsaved_buffers(old))
     return new.eval()
 
 
@@ -172,11 +171,11 @@ def dequantise(model: nn.Module) -> None:
     """Gives plain values to the weights that are tensor subclasses with their own arithmetic."""
     plain: dict[Tensor, nn.Parameter] = {}
     for module in model.modules():
-        for name, tensor in module._parameters.items():
+        for name, tensor in parameter_table(module).items():
             if tensor is not None and _has_own_arithmetic(tensor) and not hasattr(module, REASON):
                 if tensor not in plain:
                     plain[tensor] = nn.Parameter(_values(tensor), requires_grad=False)
-                module._parameters[name] = plain[tensor]
+                parameter_table(module)[name] = plain[tensor]
 
 
 def _has_own_arithmetic(tensor: Tensor) -> bool:

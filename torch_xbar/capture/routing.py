@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx import GraphModule
 
+from .._torch.modules import MADE_FROM_GRAPH, child_table, state_hooks
 from ..nn.base import Call, XbarLayer, answering
 from ..nn.geometry import Geometry
 from ..nn.intercept.float_weight import new_weight_error, quietly
@@ -108,7 +109,7 @@ def _add_origin(place: Place, path: str, layers: Iterable[XbarLayer], mixes: fro
 def _finish(chip: nn.Module) -> None:
     keep_off_fused_kernels(chip, {module for module in chip.modules() if sources_of(module)})
     keep_graphs_whole(chip)
-    if seal not in chip._load_state_dict_post_hooks.values():
+    if seal not in state_hooks(chip)[-1].values():
         chip.register_load_state_dict_pre_hook(_before_loading)
         chip.register_load_state_dict_post_hook(seal)
 
@@ -181,7 +182,7 @@ def rebuild(chip: nn.Module, described: Mapping[str, Any]) -> None:
 def _disconnect(chip: nn.Module, place: Place, origin: Any) -> None:
     layers = set(_layers_of(origin))
     for module in list(chip.modules()):
-        for name in [name for name, child in module._modules.items() if child in layers]:
+        for name in [name for name, child in child_table(module).items() if child in layers]:
             delattr(module, name)
     if isinstance(origin, XbarLayer):
         origin.derived_layers = ()
@@ -216,9 +217,6 @@ def seal(chip: nn.Module, *_: Any) -> None:
             source.seal(Place(module, name).tensor)
 
 
-_MADE_FROM_THE_GRAPH = ("_graph", "_code", "_lineno_map", "_prologue_start")
-
-
 def keep_graphs_whole(chip: nn.Module) -> None:
     for module in chip.modules():
         if isinstance(module, GraphModule):
@@ -227,7 +225,7 @@ def keep_graphs_whole(chip: nn.Module) -> None:
 
 
 def _state(module: GraphModule) -> dict[str, Any]:
-    return {name: value for name, value in vars(module).items() if name not in _MADE_FROM_THE_GRAPH}
+    return {name: value for name, value in vars(module).items() if name not in MADE_FROM_GRAPH}
 
 
 def _deepcopy(module: GraphModule, memo: dict[int, Any]) -> GraphModule:

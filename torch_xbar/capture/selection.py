@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from .._torch.modules import COMPILED_CHILD
 from .._util.checks import is_by_layer, unknown
 
 Selector = str | type[nn.Module]
@@ -13,7 +14,7 @@ Selector = str | type[nn.Module]
 
 def uncompiled_name(path: str) -> str:
     """Without the steps that `torch.compile` adds, which must not change a layer's defects."""
-    return ".".join(step for step in path.split(".") if step != "_orig_mod")
+    return ".".join(step for step in path.split(".") if step != COMPILED_CHILD)
 
 
 def covers(pattern: str, name: str) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch.modules import buffer_table, parameter_table
 from ..nn.intercept.sources import SourceTable
 from ..nn.physical import Physical
 from .calls import release
@@ -24,7 +25,7 @@ class Snapshot:
         for module in modules:
             containers = [vars(module), *filter(_is_container, vars(module).values())]
             self._modules[module] = type(module), [(holder, _items(holder)) for holder in containers]
-            self._frozen += [(p, p.requires_grad) for p in module._parameters.values() if p is not None]
+            self._frozen += [(p, p.requires_grad) for p in parameter_table(module).values() if p is not None]
         self._values = [
             (tensor, tensor.detach().clone()) for tensor in values if tensor.layout == torch.strided
         ]
@@ -80,7 +81,10 @@ def leaving_no_state(model: nn.Module, *, parameters: bool = False) -> Iterator[
     """Takes back what the block does to the model's attributes and buffers, and if asked `parameters`."""
     own = [module for module in model.modules() if not isinstance(module, Physical)]
     buffers = [
-        b for module in own for name, b in module._buffers.items() if b is not None and name != "float_weight"
+        b
+        for module in own
+        for name, b in buffer_table(module).items()
+        if b is not None and name != "float_weight"
     ]
     snapshot = Snapshot(model.modules(), [*buffers, *(model.parameters() if parameters else ())])
     try:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._torch.tensors import is_transformed_tensor, viewed_tensor
 from ..nn.base import Call, answering
 from ..nn.intercept.float_weight import FloatWeight, unwrap
 from ..nn.intercept.operands import Operands, map_tensors, tensors_in
@@ -112,7 +113,7 @@ class Tracer(TorchFunctionMode):
         self.read.update(lineage.places)
         self._note_input(product.x)
         # Under vmap, the input's values are out of reach.
-        if torch._C._functorch.is_functorch_wrapped_tensor(product.x):
+        if is_transformed_tensor(product.x):
             self.touched.update(lineage.places)
             return self._as_input(product.compute)
         plain = product if self._routes else map_tensors(product, unwrap)
@@ -155,7 +156,7 @@ class Tracer(TorchFunctionMode):
             for place in places:
                 as_table = operands.embeds or operands.indexes or (joins and place.named_as_table)
                 (self.tables if as_table else self.touched).add(place)
-            self._mark([changed, [tensor._base for tensor in operands.written]], None)
+            self._mark([changed, [viewed_tensor(tensor) for tensor in operands.written]], None)
         elif known:
             mixes = {shapes for lineage in known for shapes in lineage.mixes}
             mixes |= {operands.shapes} if None in lineages and not picks else set()

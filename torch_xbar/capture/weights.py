@@ -7,7 +7,9 @@ from typing import NamedTuple
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._torch.modules import PACKED_WEIGHTS, buffer_table, parameter_table
 from ..nn.base import XbarLayer
+from ..nn.geometry import Convolution
 from ..nn.intercept.float_weight import FloatWeight
 from ..nn.intercept.operands import tensors_in
 from ..nn.intercept.sources import own_tensor, sources_of
@@ -22,7 +24,6 @@ EXCLUDED = "excluded"
 UNTRACED = "no product that a crossbar can hold was seen with its weights"
 UNREGISTERED = "it is not a submodule; keep it in an nn.ModuleList or nn.ModuleDict"
 
-_PACKED = "_packed_params"
 _TABLE_OWNERS = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
 _TABLE_NAMES = re.compile(r"(^|_)(pos|position|positional|emb|embed|embeddings?|bias|table|tokens?)(_|$)")
 
@@ -42,7 +43,7 @@ class Place(NamedTuple):
     @property
     def is_packed(self) -> bool:
         """Then it stands for all the weights of one of torch's quantised layers, and has no `tensor`."""
-        return self.name == _PACKED
+        return self.name == PACKED_WEIGHTS
 
     @property
     def named_as_table(self) -> bool:
@@ -51,7 +52,7 @@ class Place(NamedTuple):
     @property
     def is_weight(self) -> bool:
         """Buffers hold constants such as filters and frequencies, unless they are named as weights."""
-        return self.name in self.module._parameters or "weight" in self.name
+        return self.name in parameter_table(self.module) or "weight" in self.name
 
 
 def places_of(model: nn.Module) -> dict[Tensor, list[Place]]:
@@ -59,7 +60,7 @@ def places_of(model: nn.Module) -> dict[Tensor, list[Place]]:
     places: dict[Tensor, list[Place]] = {}
     for module in model.modules():
         if not isinstance(module, Physical):
-            for name, tensor in (*module._parameters.items(), *module._buffers.items()):
+            for name, tensor in (*parameter_table(module).items(), *buffer_table(module).items()):
                 if tensor is not None and not isinstance(tensor, FloatWeight):  # that one has another place
                     places.setdefault(tensor, []).append(Place(module, name))
     return places
@@ -87,7 +88,7 @@ def digital_matrices(model: nn.Module) -> dict[Place, int]:
                     counts[place] = left
                     break
     packed = ((module, _packed_weights(module)) for module in model.modules())
-    return counts | {Place(module, _PACKED): count for module, count in packed if count}
+    return counts | {Place(module, PACKED_WEIGHTS): count for module, count in packed if count}
 
 
 def mark_matrix(place: Place, is_matrix: bool) -> None:
@@ -97,7 +98,7 @@ def mark_matrix(place: Place, is_matrix: bool) -> None:
 def _looks_like_matrix(place: Place) -> bool:
     if not place.is_weight or place.name == "float_weight" or place.name.endswith("_mask"):
         return False
-    layer = isinstance(place.module, nn.Linear | nn.modules.conv._ConvNd) and place.name.startswith("weight")
+    layer = isinstance(place.module, nn.Linear | Convolution) and place.name.startswith("weight")
     sides = sum(size > 1 for size in place.tensor.shape)
     return (layer and place.tensor.dim() > 1) or (sides > 1 and not place.named_as_table)
 
@@ -128,7 +129,7 @@ def unregistered(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
         for attribute, value in vars(module).items():
             for subscript, item in held_in(value).items():
                 if isinstance(item, nn.Module) and any(
-                    p not in known and p._parameters for p in item.modules()
+                    p not in known and parameter_table(p) for p in item.modules()
                 ):
                     known.update(item.modules())
                     yield f"{name}.{attribute}{subscript}".lstrip("."), item

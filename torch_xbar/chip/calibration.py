@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._torch.tensors import without_dispatch_modes
 from .._util.progress import progress_bar
 from .._util.seeds import stream
-from .._util.threads import idle_threads, without_dispatch_modes
+from .._util.threads import idle_threads
 from ..batching.batches import Batch, Batches
 from ..mapping.layout import Inputs
 from ..mapping.periphery.drive import SAMPLE_VECTORS

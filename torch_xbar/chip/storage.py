@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
+from .._torch.modules import EXTRA_STATE
 from .._util.files import MOST_MODEL_BYTES, atomic_path, check_size
 from .._util.modes import cpu_by_default, plain_tensors
 from ..capture import routing
@@ -27,7 +28,7 @@ from ..capture.snapshot import working_on
 from ..capture.weights import MATRICES, REASON
 from ..nn.attention import ProjectedAttention
 from ..nn.base import XbarLayer, crossbar_layers
-from ..nn.layer_state import FORMAT, SETTINGS_KEY
+from ..nn.layer_state import FORMAT
 from ..nn.physical import checksum
 
 _HEADER_KEY = "torch_xbar"
@@ -98,7 +99,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not intact:
         raise ValueError("the file is damaged: its contents do not match its checksum")
     # The tensors are mapped from the file, and a module may keep its extra state without copying it.
-    return header, {key: t.clone() if key.endswith(SETTINGS_KEY) else t for key, t in tensors.items()}
+    return header, {key: t.clone() if key.endswith(EXTRA_STATE) else t for key, t in tensors.items()}
 
 
 def _checksum(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> int:

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._torch.gradients import is_differentiated
+from .._torch.tensors import is_differentiated
 from ..circuit.hardware import Hardware
 from ..circuit.solver import native  # noqa: F401 (it loads the operator)
 from .tiling import reorder

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._torch.modules import STATE_METADATA
 from .._util import download
 from .._util.files import MOST_MODEL_BYTES, check_size
 
@@ -61,10 +62,10 @@ def load_state(model: _Model, state: Mapping[str, Any], file: Path) -> _Model:
     state = max(state, bare, wrapped, key=lambda candidate: len(wanted.keys() & candidate.keys()))
     if problems := _mismatches(state, wanted):
         raise ValueError(f"checkpoint {file} does not fit this {type(model).__name__}: {'; '.join(problems)}")
-    if not hasattr(state, "_metadata"):
+    if not hasattr(state, STATE_METADATA):
         # The keys are the model's, so its modules' versions hold too. MNASNet loads nothing without them.
         state = OrderedDict(state)
-        state._metadata = getattr(wanted, "_metadata", None)  # type: ignore[attr-defined]
+        setattr(state, STATE_METADATA, getattr(wanted, STATE_METADATA, None))
     model.load_state_dict(state, strict=False)
     return model
 

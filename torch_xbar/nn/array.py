@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._torch.gradients import is_differentiated
+from .._torch.modules import IS_REPLICA, buffer_table, forward_hooks, forward_pre_hooks
+from .._torch.tensors import is_differentiated
 from .._util.seeds import stream
 from .._util.threads import in_parallel, slices
 from ..circuit.hardware import Hardware
@@ -78,12 +79,12 @@ class CrossbarArray(Physical):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name in _BUFFERS:  # older pickles lack some
-            self._buffers.setdefault(name, None)
+            buffer_table(self).setdefault(name, None)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        old = self.__dict__.get("_modules", {}).get(name)
+        old = getattr(self, name, None) if name in ("shuffle", "compensation") else None
         super().__setattr__(name, value)
-        if self.__dict__.get("_is_replica"):  # DataParallel's replicas share the original's table of hooks
+        if vars(self).get(IS_REPLICA):  # DataParallel's replicas share the original's table of hooks
             return
         # A hook that ran without being a submodule would be missing from `tiles()` and saved files.
         if isinstance(old, ArrayHook):
@@ -119,7 +120,7 @@ class CrossbarArray(Physical):
 
     def hooks(self) -> list[Any]:
         """Every forward hook that runs, the user's included."""
-        return [*self._forward_pre_hooks.values(), *self._forward_hooks.values()]
+        return [*forward_pre_hooks(self).values(), *forward_hooks(self).values()]
 
     def active_shuffle(self) -> RowShuffle | None:
         return self.shuffle if self.shuffle in self.hooks() else None

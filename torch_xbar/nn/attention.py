@@ -4,11 +4,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._torch.modules import PACKS_PROJECTIONS, Extensible
 from .intercept.float_weight import is_weight_name, new_weight_error
 from .intercept.products.attention import attend
 
 
-class ProjectedAttention(nn.MultiheadAttention):
+class ProjectedAttention(Extensible, nn.MultiheadAttention):
     """`nn.MultiheadAttention` that calls `q_proj`, `k_proj`, `v_proj` and `out_proj`."""
 
     def __init__(self, name: str, attention: nn.MultiheadAttention) -> None:
@@ -27,7 +28,7 @@ class ProjectedAttention(nn.MultiheadAttention):
         self.q_proj, self.k_proj, self.v_proj = map(_linear, weights, biases)
         self.out_proj = attention.out_proj
         # Transformer layers look at these, and without a packed weight they skip their fused kernel.
-        self._qkv_same_embed_dim = False
+        setattr(self, PACKS_PROJECTIONS, False)
         for key in ("in_proj_weight", "in_proj_bias"):
             self.register_parameter(key, None)
 
@@ -36,12 +37,10 @@ class ProjectedAttention(nn.MultiheadAttention):
             raise new_weight_error(self._name)
         super().register_parameter(name, param)
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_state(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if any(is_weight_name(key.removeprefix(prefix)) for key in state_dict if key.startswith(prefix)):
             raise new_weight_error(self._name)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_state(state_dict, prefix, *args, **kwargs)
 
     def forward(
         self,

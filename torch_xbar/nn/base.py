@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from .._torch.modules import parameter_table
 from .._util.modes import cpu_by_default, holding, plain_tensors, uncompiled
 from .._util.seeds import stream
 from .._util.threads import idle_threads
@@ -240,10 +241,10 @@ class XbarLayer(Watching):
         if not self._seal.holds(self.float_weight):
             raise self.refuse_new_weight()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _move(self, fn: Callable[[Tensor], Tensor], recurse: bool) -> Any:
         before, intact = self.float_weight, self._seal.holds(self.float_weight)
         self._cache.clear()
-        super()._apply(fn, recurse)
+        super()._move(fn, recurse)
         if intact and self.float_weight is not before:
             self._seal = Seal(self.float_weight)  # a cast rounds the weight without making it another
         return self
@@ -292,13 +293,11 @@ class XbarLayer(Watching):
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: the settings decide which buffers exist, so they were read first."""
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
+    def _save_state(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_state(destination, prefix, keep_vars)
         destination.pop(prefix + _STAND_IN, None)
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_state(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
         if any(map(is_weight_name, own)):
             raise self.refuse_new_weight()
@@ -313,12 +312,12 @@ class XbarLayer(Watching):
                 for name, hook in self.array.named_children():
                     if isinstance(hook, ArrayHook) and name not in settings.hooks:
                         hook.remove()
-        if _STAND_IN in self._parameters:
-            state_dict[prefix + _STAND_IN] = self._parameters[_STAND_IN]
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        if _STAND_IN in parameter_table(self):
+            state_dict[prefix + _STAND_IN] = parameter_table(self)[_STAND_IN]
+        super()._load_state(state_dict, prefix, *args, **kwargs)
         if stored is not None:
             self._seal = Seal(self.float_weight)
-            if _STAND_IN in self._parameters:
+            if _STAND_IN in parameter_table(self):
                 self.keep_a_parameter()  # in the dtype that was loaded
 
     def extra_repr(self) -> str:

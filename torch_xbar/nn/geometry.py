@@ -16,6 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._torch.tensors import CUDNN_CONVOLUTION
 from .._util.threads import idle_threads, scratch
 
 Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
@@ -266,4 +267,4 @@ def _convolve_without_tf32(*arguments: Any) -> Tensor:
         "deterministic": deterministic,
         "cudnn_enabled": cudnn.enabled,
     }
-    return torch.ops.aten._convolution.default(*arguments, **options, allow_tf32=False)
+    return getattr(torch.ops.aten, CUDNN_CONVOLUTION).default(*arguments, **options, allow_tf32=False)

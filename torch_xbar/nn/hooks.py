@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from .._torch.modules import buffer_table
 from .._util.modes import plain_tensors
 from ..mapping.encoding import Encoding
 from ..mapping.sparse_tiles import SparseTiles
@@ -71,18 +72,18 @@ class Compensation(ArrayHook):
     def __getattr__(self, name: str) -> Any:
         if name == "coefficients" and "_sparse" in vars(self):
             with plain_tensors():
-                self._buffers[name] = watched(self.coefficients_of(slice(None)))
+                buffer_table(self)[name] = watched(self.coefficients_of(slice(None)))
             vars(self).pop("_sparse", None)
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "coefficients" and vars(self).pop("_sparse", None):
-            self._buffers[name] = None
+            buffer_table(self)[name] = None
         super().__setattr__(name, value)
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+    def _save_state(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         getattr(self, "coefficients")  # noqa: B009 (a state dict's tensors are the module's own)
-        super()._save_to_state_dict(destination, prefix, keep_vars)
+        super()._save_state(destination, prefix, keep_vars)
 
     def _register(self, array: nn.Module) -> RemovableHandle:
         return array.register_forward_hook(self, prepend=True)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._torch.modules import EXTRA_STATE
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation
 from ..mapping.periphery.readout import Readout
@@ -17,7 +18,6 @@ from .geometry import Geometry
 from .physical import checksum
 
 FORMAT = 2
-SETTINGS_KEY = "_extra_state"
 _DTYPES = dict.fromkeys(("stuck", "compensated", "signed", "undetected"), torch.bool)
 _DTYPES |= dict.fromkeys(("order", "columns", "drift_seed", "tuned_steps"), torch.int64)
 
@@ -50,11 +50,11 @@ def unpack(
     state: Mapping[str, Tensor], geometry: Geometry, weight: Tensor, bias: Tensor | None
 ) -> tuple[Settings, Plan] | None:
     """Checks and copies out one layer's entries, or gives None if they hold nothing of its crossbars."""
-    if SETTINGS_KEY not in state:
+    if EXTRA_STATE not in state:
         if any(key.partition(".")[0] in ("array", "periphery", "float_weight") for key in state):
-            raise ValueError(f"its tensors cannot be loaded without their settings, {SETTINGS_KEY!r}")
+            raise ValueError(f"its tensors cannot be loaded without their settings, {EXTRA_STATE!r}")
         return None
-    settings = _read_settings(state[SETTINGS_KEY])
+    settings = _read_settings(state[EXTRA_STATE])
     own = json.loads(json.dumps(dataclasses.asdict(geometry)))
     if differences := [
         f"{key} {settings.geometry.get(key)}, not {own[key]}"

@@ -63,9 +63,7 @@ class _Buildable(XbarLayer):
             layer.array.stick_unnoticed(plan.missed)
         concerns.warn()
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_state(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if self._takes_float_state and prefix + "weight" in state_dict:
             with blaming(prefix.rstrip(".")):
                 fresh = self._programmed_with(state_dict[prefix + "weight"])
@@ -74,7 +72,7 @@ class _Buildable(XbarLayer):
             if self.bias is not None and prefix + "bias" not in state_dict:
                 state_dict[prefix + "bias"] = self.bias
                 args[2].append(prefix + "bias")  # the missing keys
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_state(state_dict, prefix, *args, **kwargs)
 
     def _programmed_with(self, weight: Tensor) -> XbarLayer:
         if weight.shape != self.float_weight.shape:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._torch.modules import buffer_table
 from ..circuit.hardware import Hardware
 from ..mapping.encoding import Encoding
 from ..mapping.periphery.converters import dac
@@ -41,7 +42,7 @@ class Periphery(Physical):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._buffers.setdefault("tuned_steps", None)  # older pickles lack it
+        buffer_table(self).setdefault("tuned_steps", None)  # older pickles lack it
 
     def drive(self, samples: Tensor, hardware: Hardware) -> Iterator[tuple[Tensor, Tensor]]:
         """For each read: [samples, channels, *space] inputs as volts, and the input that a volt is worth."""

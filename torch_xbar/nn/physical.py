@@ -5,17 +5,19 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._torch.modules import Extensible, buffer_table
+from .._torch.tensors import count_writes, plain_results, without_transforms
 from .._util.modes import has_float64, plain_tensors
 
 Value = TypeVar("Value")
 
 
 class Watched(Tensor):
-    """A buffer whose `_version` also counts writes through `.data`. What is computed from it is plain."""
+    """A buffer whose count of writes includes those through `.data`. What is computed from it is plain."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = plain_results
 
     @property
     def data(self) -> Tensor:
@@ -49,11 +51,11 @@ def checksum(tensor: Tensor, start: int = 0) -> int:
     """The CRC-32 of a tensor's values, whatever its device and strides."""
     if tensor.is_meta or not tensor.numel():
         return start
-    with torch._C._DisableFuncTorch():
+    with without_transforms():
         return zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, start)
 
 
-class Watching(nn.Module):
+class Watching(Extensible):
     """A module whose buffers stay `Watched` however they are assigned, moved or unpickled."""
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
@@ -61,12 +63,12 @@ class Watching(nn.Module):
         self.watch_buffers()
 
     def watch_buffers(self) -> None:
-        for name, tensor in self._buffers.items():
+        for name, tensor in buffer_table(self).items():
             if tensor is not None and type(tensor) is not Watched:
-                self._buffers[name] = watched(tensor)
+                buffer_table(self)[name] = watched(tensor)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
+    def _move(self, fn: Callable[[Tensor], Tensor], recurse: bool) -> Any:
+        super()._move(fn, recurse)
         self.watch_buffers()
         return self
 
@@ -87,7 +89,7 @@ class Cache:
 
     def get(self, sources: list["Physical"], key: Hashable, derive: Callable[[], Value]) -> Value:
         state = [item for source in sources for item in source.state()]
-        stamp = [(id(item), item._version if isinstance(item, Tensor) else 0) for item in state]
+        stamp = [(id(item), count_writes(item) if isinstance(item, Tensor) else 0) for item in state]
         entry = self._entry
         if stamp != entry[0]:
             entry = self._entry = (stamp, state, {})
@@ -115,14 +117,14 @@ class Physical(Watching):
     def state(self) -> list[Any]:
         """All that this module's behaviour depends on."""
         self.watch_buffers()
-        return list(self._buffers.values())
+        return list(buffer_table(self).values())
 
     def working(self, name: str, like: Tensor) -> Tensor:
         """A buffer in the dtype and on the device of `like`."""
         key = (name, like.dtype, like.device)
         return self._cache.get([self], key, lambda: getattr(self, name).to(like.dtype).to(like.device))
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _move(self, fn: Callable[[Tensor], Tensor], recurse: bool) -> Any:
         def keeping_dtype(tensor: Tensor) -> Tensor:
             device = fn(tensor.new_empty(0, dtype=torch.float32)).device
             if not has_float64(device):
@@ -130,7 +132,7 @@ class Physical(Watching):
             return fn(tensor) if fn(tensor.new_empty(0)).dtype == tensor.dtype else tensor.to(device)
 
         self._cache.clear()
-        return super()._apply(keeping_dtype, recurse)
+        return super()._move(keeping_dtype, recurse)
 
     def forget(self) -> None:
         """Frees the working copies here and in the modules below."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from .._torch.tensors import is_in_backward_pass
 from .._util.modes import plain_tensors
 from .._util.threads import one_thread_each
 from ..chip.calibration import Sampler
@@ -120,7 +121,7 @@ class HardwareAwareWeight:
         kept = self._in_eval if draw is None else None
         if kept is not None and kept.holds(product):
             return Use(kept.layer, kept.plan, kept.chip, self._recipe)
-        reruns = draw is not None and bool(self._chips) and torch._C._current_graph_task_id() != -1
+        reruns = draw is not None and bool(self._chips) and is_in_backward_pass()
         with plain_tensors(), one_thread_each():
             layer = layer_for(self._name, product.geometry, product.weight.detach().clone(), None)
             if reruns:

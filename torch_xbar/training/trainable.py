@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._torch.gradients import is_transformed
+from .._torch.tensors import is_transformed, without_function_modes
 from .._util.checks import listed
 from .._util.seeds import seed_or_draw
 from ..capture.calls import intercept, is_intercepted, running, would_rerun_unseen
@@ -99,7 +99,7 @@ class _Chips:
         lineage: Lineage,
     ) -> Tensor:
         """`met` has this call's weights so far, by name. One that is used again stays on its chip."""
-        with torch._C.DisableTorchFunction():
+        with without_function_modes():
             if (name := names.of(product, lineage, running())) is None:
                 return product.compute()
             if would_rerun_unseen():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..._torch.gradients import carries_derivatives
+from ..._torch.tensors import carries_derivatives, forward_mode, under_legacy_vmap
 from ..hardware import Hardware
 from . import native
 
@@ -70,7 +70,7 @@ class _Solved(_OfCircuit):
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor) -> Tensor:
         # Forward mode is off in here, which would hide the curvature from an outer level of it.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with forward_mode(True):
             conductance, voltages = (forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors[:2])
             return _change_of_currents(conductance, voltages, changes[0], changes[1], ctx.circuit)
 
@@ -116,14 +116,7 @@ class _Adjoint(_OfCircuit):
 
 def _adjoint(*args: Any) -> tuple[Tensor, ...]:
     """`_Adjoint`, also under the older vmap of `vectorize=True`, which skips its rule."""
-    batched = next(filter(torch._C._functorch.is_legacy_batchedtensor, args[:3]), None)
-    if batched is None:
-        return _Adjoint.apply(*args)
-    torch._C._vmapmode_increment_nesting()
-    level = torch._C._vmapmode_decrement_nesting()
-    count = len(torch._remove_batch_dim(batched, level, 1, 0))
-    stacks = [torch._remove_batch_dim(each, level, count, 0) for each in args[:3]]
-    return tuple(torch._add_batch_dim(each, 0, level) for each in _of_stacks(stacks, args[3]))
+    return under_legacy_vmap(lambda stacks: _of_stacks(stacks, args[3]), args[:3]) or _Adjoint.apply(*args)
 
 
 def _of_stacks(stacks: list[Tensor], circuit: _Circuit) -> tuple[Tensor, ...]:

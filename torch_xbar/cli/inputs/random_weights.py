@@ -8,24 +8,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+
+from ..._torch.tensors import DispatchMode
+from ...nn.intercept.operands import tensors_in
 
 _SAMPLED_BYTES = 1024
 
 
-class Draws(TorchDispatchMode):
+class Draws(DispatchMode):
     """While it is on, follows the tensors that come from torch's random numbers and from no other tensor."""
-
-    supports_higher_order_operators = True
 
     def __init__(self) -> None:
         super().__init__()
         self._drawn = weakref.WeakKeyDictionary[torch.UntypedStorage, bytes]()
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first operator would import torch's compiler, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.__name__.partition(".")[0]
@@ -35,10 +30,10 @@ class Draws(TorchDispatchMode):
         overwrites = name in ("copy_", "fill_", "zero_") or (random and name.endswith("_"))
         # These take no values from their first argument.
         blind = overwrites or name.endswith("_like") or name.startswith("new_")
-        sources = _tensors(args[blind:])
+        sources = tensors_in(args[blind:])
         drawn = (random or bool(sources)) and all(map(self._holds, sources))
         result = func(*args, **(kwargs or {}))
-        for tensor in filter(_has_memory, _tensors(result)):
+        for tensor in filter(_has_memory, tensors_in(result)):
             if drawn:
                 self._drawn[tensor.untyped_storage()] = _sample(tensor)
             else:
@@ -59,10 +54,6 @@ class Draws(TorchDispatchMode):
             return False
         # Writing through NumPy runs no operator, so the contents are checked too.
         return self._drawn[tensor.untyped_storage()] == _sample(tensor)
-
-
-def _tensors(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def _has_memory(tensor: Tensor) -> bool:

@@ -46,7 +46,7 @@ class CellList:
                 )
             except ValueError as error:
                 raise self.source.error(number, error) from None
-        base = self._base([cell for listed in groups.values() for cell, _ in listed], index_base)
+        base = self._index_base([cell for listed in groups.values() for cell, _ in listed], index_base)
 
         def one(listed: list[tuple[Cell, bool]]) -> DefectMap:
             cells, readings = [cell for cell, _ in listed], [reading for _, reading in listed]
@@ -75,7 +75,7 @@ class CellList:
             if place in found:
                 raise source.error(number, f"this cell was read on {source.part} {found[place].number} too")
             found[place] = Line(number, [fields[role]])
-        base = self._base([Cell(*place, 0, line.number) for place, line in found.items()], index_base)
+        base = self._index_base([Cell(*place, 0, line.number) for place, line in found.items()], index_base)
         rows, cols = self.shape or (
             max((place[axis] + 1 - base for place in found), default=1) for axis in (0, 1)
         )
@@ -88,7 +88,7 @@ class CellList:
         lines = [Line(row[0].number, [line.cells[0] for line in row]) for row in by_row]
         return Grid(source, lines, self.notations[role])
 
-    def _base(self, cells: Sequence[Cell], index_base: int | None) -> int:
+    def _index_base(self, cells: Sequence[Cell], index_base: int | None) -> int:
         if self.base is not None:
             return self.base
         if index_base is None and self.shape and all(0 not in cell[:2] for cell in cells):

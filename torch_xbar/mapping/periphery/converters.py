@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._torch.gradients import is_differentiated
+from ..._torch.tensors import is_differentiated
 from ...circuit.hardware import Hardware
 
 _DAC_CLIPS = torch.logspace(0, -4, 25, base=2, device="cpu").tolist()

@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..._torch.modules import CALL
+from ..._torch.tensors import IS_PARAMETER, count_writes
 from ..._util.modes import holding, uncompiled
 from ..geometry import Geometry
 from ..physical import checksum
@@ -101,7 +103,7 @@ def _running_module() -> str | None:
     while frame is not None:
         code = frame.f_code
         # Of nn.Module's own methods only a call counts: `apply` and the like merely visit.
-        visiting = frame.f_globals is vars(nn.modules.module) and code.co_name != "_call_impl"
+        visiting = frame.f_globals is vars(nn.modules.module) and code.co_name != CALL
         is_method = code.co_varnames[:1] == ("self",) and not visiting
         if is_method and isinstance(module := frame.f_locals.get("self"), nn.Module):
             return type(module).__name__
@@ -130,16 +132,16 @@ class Seal:
 
     def __init__(self, weight: Tensor | None = None) -> None:
         self.checksum = None if weight is None else checksum(weight)
-        self._seen = (weight, 0 if weight is None else weight._version)
+        self._seen = (weight, 0 if weight is None else count_writes(weight))
 
     def holds(self, weight: Tensor) -> bool:
         seen, version = self._seen
-        if self.checksum is None or (weight is seen and weight._version == version):
+        if self.checksum is None or (weight is seen and count_writes(weight) == version):
             return True
         if checksum(weight) != self.checksum:
             return False
         if not weight.is_inference():
-            self._seen = (weight, weight._version)
+            self._seen = (weight, count_writes(weight))
         return True
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,7 +157,7 @@ class FloatWeight(Tensor):
     @staticmethod
     def wrap(plain: Tensor, origins: dict[Origin, Tensor]) -> "FloatWeight":
         guarded = plain.as_subclass(FloatWeight)
-        vars(guarded).update(plain=plain, origins=origins, _is_param=isinstance(plain, nn.Parameter))
+        vars(guarded).update({IS_PARAMETER: isinstance(plain, nn.Parameter)}, plain=plain, origins=origins)
         return guarded
 
     # Each look-up makes a new wrapper, so attributes that a model hangs on its parameter go to that.

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
+from ..._torch.modules import BUFFERS, PARAMETERS, REPLICATE, buffer_table, parameter_table
 from ..._util.modes import uncompiled
 from ..physical import checksum
 from .float_weight import Crossbars, FloatWeight, new_weight_error, unwrap
@@ -63,27 +64,27 @@ class SourceTable(dict[str, Any]):
 
 
 def add_source(module: nn.Module, name: str, source: TensorSource) -> None:
-    kind = "_parameters" if name in module._parameters else "_buffers"
+    kind = PARAMETERS if name in parameter_table(module) else BUFFERS
     table = SourceTable(getattr(module, kind).items())
     table.sources = getattr(getattr(module, kind), "sources", {}) | {name: source}
-    vars(module).update({kind: table, "_replicate_for_data_parallel": _refuse_replicas})
+    vars(module).update({kind: table, REPLICATE: _refuse_replicas})
 
 
 def remove_source(module: nn.Module, name: str) -> None:
-    for table in (module._parameters, module._buffers):
+    for table in (parameter_table(module), buffer_table(module)):
         if isinstance(table, SourceTable):
             table.sources = {key: source for key, source in table.sources.items() if key != name}
     if not sources_of(module):
-        del vars(module)["_replicate_for_data_parallel"]
+        del vars(module)[REPLICATE]
 
 
 def sources_of(module: nn.Module) -> dict[str, TensorSource]:
-    return getattr(module._parameters, "sources", {}) | getattr(module._buffers, "sources", {})
+    return getattr(parameter_table(module), "sources", {}) | getattr(buffer_table(module), "sources", {})
 
 
 def own_tensor(module: nn.Module, name: str) -> Tensor | None:
     """A parameter or buffer itself, never its wrapper."""
-    return dict((*module._buffers.items(), *module._parameters.items())).get(name)
+    return dict((*buffer_table(module).items(), *parameter_table(module).items())).get(name)
 
 
 def _refuse_replicas() -> NoReturn:

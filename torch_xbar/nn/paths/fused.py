@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..._torch.gradients import is_differentiated, is_transformed
+from ..._torch.tensors import is_differentiated, is_transformed
 from ..._util.threads import idle_threads, slices
 from ...circuit.solver import as_linear_cells_see
 from .. import counters

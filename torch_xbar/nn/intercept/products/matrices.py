@@ -13,6 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...._torch.tensors import GROUPED_PRODUCT
+
 IsWeight = Callable[[Any], bool]
 
 
@@ -158,7 +160,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_matmul),
     "linear": _linear,
     "bilinear": _bilinear,
-    "_grouped_mm": _grouped_mm,
+    GROUPED_PRODUCT: _grouped_mm,
     "einsum": _einsum,
     "tensordot": _tensordot,
     "inner": _inner,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...._torch.tensors import CUDNN_CONVOLUTION
 from ...geometry import Geometry
 
 
@@ -72,7 +73,7 @@ def _conv_transpose(
 
 PRIMITIVES: dict[str, Callable[..., Product | None]] = {
     "linear": _linear,
-    **dict.fromkeys(("convolution", "_convolution"), _convolution),
+    **dict.fromkeys(("convolution", CUDNN_CONVOLUTION), _convolution),
     **{f"conv{dims}d": _conv for dims in (1, 2, 3)},
     **{f"conv_transpose{dims}d": _conv_transpose for dims in (1, 2, 3)},
 }
