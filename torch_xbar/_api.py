@@ -22,6 +22,8 @@ from .circuit.spice import to_spice
 from .defects.defect_map import DefectMap
 from .defects.faults import Defects
 from .defects.files.reading import read_defects, read_scan
+from .mapping.methods import register_mitigation
+from .mapping.methods.interface import Method, Tiles
 from .mapping.mitigation import Mitigation
 from .nn.base import XbarLayer
 from .nn.layers import XbarConv1d, XbarConv2d, XbarConv3d, XbarConvTranspose, XbarLinear

@@ -167,7 +167,7 @@ def test_the_repeatable_product_equals_torchs(groups, m, k, n, transposed):
         torch.randn(groups, n, k).mT if transposed else torch.randn(groups, k, n),
     )
     assert_near(least_squares.matmul(left, right), left @ right, 1e-5)
-    assert_near(least_squares.gram(left), left @ left.mT, 1e-5)
+    assert_near(least_squares.gram_matrix(left), left @ left.mT, 1e-5)
 
 
 @settings(max_examples=40)

@@ -5,7 +5,7 @@ import decimal
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 
 def number(
@@ -68,3 +68,14 @@ def share(name: str, text: str) -> float:
     if (value := parse_share(text.strip())) is None:
         raise ValueError(f"{name} must be a share from 0 to 1, or from 0% to 100%, not {text!r}")
     return value
+
+
+@contextlib.contextmanager
+def prefixing_errors(culprit: str) -> Iterator[None]:
+    """Puts `culprit`, unless it is empty, in front of the block's errors."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if culprit and error.args:
+            error.args = (f"{culprit}: {error.args[0]}", *error.args[1:])
+        raise

@@ -16,7 +16,8 @@ from ..capture.placing import place_layers
 from ..capture.selection import Selector, as_selectors
 from ..capture.snapshot import working_on
 from ..circuit.hardware import Hardware
-from ..mapping.mitigation import DEFAULT, Mitigation
+from ..mapping.defaults import DEFAULT_MITIGATION
+from ..mapping.mitigation import Mitigation
 from ..mapping.stuck import LayerDefects, read_if_file
 from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.job import Job
@@ -28,7 +29,7 @@ def convert(
     hardware: Hardware | Mapping[str, Hardware] | None = None,
     *,
     defects: LayerDefects | Mapping[str, LayerDefects | str] | str | os.PathLike[str] = 0.0,
-    mitigation: str | Mitigation | Mapping[str, str | Mitigation] = DEFAULT,
+    mitigation: str | Mitigation | Mapping[str, str | Mitigation] = DEFAULT_MITIGATION,
     calibration: Data | None = None,
     seed: int | None = 0,
     exclude: Selector | Iterable[Selector] = (),
@@ -47,7 +48,8 @@ def convert(
         hardware: The crossbars. None is `Hardware()`.
         defects: A rate such as 0.1 or "10%", a `Defects`, or measured maps: a `DefectMap`, one for each
             tile (as a list, or a dict by tile number), or a file or folder that `read_defects` opens.
-        mitigation: "none", or any of "rs", "oc", "oc-a", "pm" and "fit" joined by "+"; or a `Mitigation`.
+        mitigation: "none", or any of "rs", "oc", "oc-a", "pm", "fit" and registered methods, joined by "+";
+            or a `Mitigation`.
         calibration: Unlabelled inputs like those the chip will see; never the test set. Without them,
             each sample is scaled on its own and the methods assume white inputs.
         seed: With a layer's name and array shapes, it fixes the defects and the noise. None draws one
@@ -98,5 +100,5 @@ def _jobs(
         if isinstance(module, XbarLayer):
             aliases[module].append(alias)
     names = {name: aliases[layer] for name, layer in layers.items()}
-    own = recipes(names, hardware, defects, mitigation, budget, default=DEFAULT)
+    own = recipes(names, hardware, defects, mitigation, budget, default=DEFAULT_MITIGATION)
     return {layer: own[name].job(layer.name, seed) for name, layer in layers.items()}

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from .._util.checks import unknown
 from .._util.modes import cpu_by_default
-from ..mapping.plan import fits_digital_terms
+from ..mapping.plan import reads_back
 from ..nn.base import XbarLayer, crossbar_layers
 
 _WRITERS = {
@@ -68,10 +68,11 @@ def _format(layer: XbarLayer) -> int:
 def fitted_to_simulated_cells(layer: XbarLayer) -> bool:
     """Whether its digital terms make up for the very write errors that were drawn, by reading them back."""
     hardware, calibrated = layer.hardware, layer.periphery.full_scale is not None
-    reads_back = layer.tuned_steps > 0 or fits_digital_terms(
-        hardware, layer.mitigation, calibrated=calibrated
-    )
-    return bool(hardware.write_noise) and reads_back
+    try:
+        is_fitted = layer.tuned_steps > 0 or reads_back(hardware, layer.mitigation, calibrated=calibrated)
+    except ValueError:  # its method is not registered here, and may have read them
+        is_fitted = True
+    return bool(hardware.write_noise) and is_fitted
 
 
 def _describe(layer: XbarLayer) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def program(
     """Programs the layers in place. Requests that cannot work are refused before any is started."""
     tilings = {layer: job.checked_tiling(layer) for layer, job in jobs.items()}
     seed, waiting, concerns = next(iter(jobs.values())).seed, dict(jobs), PlanWarnings()
-    fitted = {layer for layer, job in jobs.items() if "fit" in job.mitigation}
+    fitted = {layer for layer, job in jobs.items() if job.mitigation.any_method("fits_outputs")}
     missed: dict[XbarLayer, Tensor | None] = {}
     with evaluating(chip):
         observed = (

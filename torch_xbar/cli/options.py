@@ -3,12 +3,15 @@
 import argparse
 import contextlib
 import functools
+import importlib
 import json
 import math
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -17,7 +20,9 @@ from .._util.checks import unknown
 from ..analysis.costs import Costs, refuse_as_setting
 from ..circuit.devices.presets import presets
 from ..circuit.hardware import Hardware, with_changes
+from ..mapping.defaults import DEFAULT_BUDGET
 from ..mapping.mitigation import Mitigation
+from .console import describe
 
 _PICTURES = (".png", ".pdf", ".svg")
 _PRESETS: dict[str, Callable[[], Hardware]] = {"default": Hardware, "paper": Hardware.paper}
@@ -31,11 +36,29 @@ def refuse(args: argparse.Namespace, flags: Iterable[str], reason: str) -> None:
             raise ValueError(f"{flag} has no effect {reason}")
 
 
-def parse_mitigations(words: Iterable[str], budget: float = Mitigation.budget) -> list[Mitigation]:
-    """The distinct mitigations in `words`, each of which may hold several between commas or spaces."""
-    text = re.sub(r"\s*\+\s*", "+", " ".join(words))
+def parse_mitigations(
+    args: argparse.Namespace, default: str, budget: float = DEFAULT_BUDGET
+) -> list[Mitigation]:
+    """The distinct ones in --mitigation, whose words may each hold several between commas or spaces."""
+    for plugin in args.plugin or ():
+        import_users_module(plugin.removesuffix(".py"), f"--plugin {plugin}")
+    text = re.sub(r"\s*\+\s*", "+", " ".join(args.mitigation or [default]))
     names = text.replace(",", " ").split() or [""]
     return list(dict.fromkeys(Mitigation.parse(name, budget) for name in names))
+
+
+def import_users_module(name: str, option: str) -> ModuleType:
+    """Imports it from the current folder too, or from the folder that its name starts with."""
+    folder, name = os.path.split(name)
+    # It stays on the path, since the module may import its neighbours when it runs.
+    if (folder := os.path.abspath(folder)) not in sys.path:
+        sys.path.insert(0, folder)
+    importlib.invalidate_caches()
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # what it prints is not a result
+            return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{option}: cannot import {name} ({describe(error)})") from error
 
 
 def resolve_hardware(args: argparse.Namespace, varied: Mapping[str, Any] | None = None) -> Hardware:

@@ -14,7 +14,6 @@ from torch import Tensor
 from .._torch.tensors import is_differentiated
 from ..circuit.hardware import Hardware
 from ..circuit.solver import native  # noqa: F401 (it loads the operator)
-from .tiling import reorder
 
 
 @dataclass(frozen=True)
@@ -119,8 +118,11 @@ class Encoding:
             net = net - weight * lines[-1]
         return torch.stack([*lines, net / self.significances[-1]], -1).flatten(-2)
 
-    def encode(self, weights: Tensor, *, by_column: bool = False) -> Code:
-        """Maps [tiles, rows, width] weights linearly, with one scale for each tile or each column."""
+    def encode(self, weights: Tensor, signs: Tensor | None = None, *, by_column: bool = False) -> Code:
+        """Maps [tiles, rows, width] weights linearly, with one scale for each tile or each column.
+
+        A column whose [tiles, width] sign is -1 is mirrored within the same range.
+        """
         # The range always holds zero, so that the digital offset cannot stand in for the weights.
         over = (1,) if by_column else (1, 2)
         low = weights.amin(over, keepdim=True).clamp(max=0).expand(-1, 1, weights.shape[2])
@@ -128,11 +130,15 @@ class Encoding:
         base, extent = (low, high - low) if self.common else (torch.zeros_like(low), high.maximum(-low))
         extent = extent / sum(weight for weight in self.significances if weight > 0)
         top = self.per_cell(extent)
-        cells = self.cells_for(weights - base, torch.zeros_like(top), top)
+        if signs is not None:
+            base = base.where(signs[:, None] > 0, high) if self.common else base
+            extent = extent * signs[:, None]
+        places = weights - base if signs is None else (weights - base) * signs[:, None]
+        cells = self.cells_for(places, torch.zeros_like(top), top)
         unit = cells / top.clamp(min=torch.finfo(weights.dtype).tiny)
         if self.slices > 1 and is_differentiated(weights):
             # Digits have no slope, so for the gradient every slice moves as an unsliced cell would.
-            smooth = self.within_slice.encode(weights, by_column=by_column).unit
+            smooth = self.within_slice.encode(weights, signs, by_column=by_column).unit
             each = self.within_slice.by_weight(smooth).repeat(1, 1, 1, self.slices).flatten(2)
             unit = unit.detach() + (each - each.detach())
         return Code(unit, base[:, 0], extent[:, 0])
@@ -178,19 +184,13 @@ def nearest_digits(change: Tensor, reach: Tensor, places: Tensor) -> Tensor:
 
 
 def folds(hardware: Hardware) -> bool:
-    """Whether those weights are all that there is to a layer."""
+    """Whether a layer on this hardware is no more than a matrix of effective weights."""
     return hardware.linear and not (hardware.read_noise or hardware.dac_bits or hardware.adc_bits)
 
 
 def effective_weights(
-    response: Tensor,
-    encoding: Encoding,
-    gain: Tensor,
-    offset: Tensor,
-    order: Tensor | None,
-    coefficients: Tensor | None,
+    response: Tensor, encoding: Encoding, gain: Tensor, offset: Tensor, coefficients: Tensor | None = None
 ) -> Tensor:
-    """[tiles, rows, width] weights, unshuffled, from [tiles, rows, cols] siemens. The rest are a `Plan`'s."""
+    """Returns the [tiles, rows, width] weights that transfer matrices give, in word-line order."""
     net = encoding.net(response) if coefficients is None else encoding.net(response) + coefficients
-    weights = torch.addcmul(-offset[:, None], net, gain[:, None])
-    return weights if order is None else reorder(weights, order.argsort(1))
+    return torch.addcmul(-offset[:, None], net, gain[:, None])

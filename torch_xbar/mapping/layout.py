@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,8 +75,7 @@ class Substrate:
 
     def driven(self, order: Tensor | None = None, part: slice = slice(None)) -> Tensor:
         """[tiles, rows, 1], the rows of the tiles `part` that have an input, in `order` if given."""
-        rows = (self.tiling.input_index[part] >= 0)[:, :, None]
-        return rows if order is None else reorder(rows, order)
+        return reorder((self.tiling.input_index[part] >= 0)[:, :, None], order)
 
     @cached_property
     def limits(self) -> tuple[float, float]:
@@ -112,7 +112,6 @@ class Layout:
         span: [tiles, width], the share of the conductance range that the weights use.
         defect_error: [tiles, rows, width] siemens by which stuck cells miss `ideal` on ideal wires.
         compensated: [tiles, rows, width], the weights left to compensation, if the method chose them.
-        columns: [tiles, width], as in `Tiling`, if the method moved them.
     """
 
     order: Tensor
@@ -123,7 +122,6 @@ class Layout:
     span: Tensor
     defect_error: Tensor
     compensated: Tensor | None = None
-    columns: Tensor | None = None
 
     @classmethod
     def empty(cls, tiling: Tiling) -> "Layout":
@@ -139,3 +137,10 @@ class Layout:
         for field in dataclasses.fields(self):
             if (whole := getattr(self, field.name)) is not None:
                 whole[part] = getattr(tiles, field.name)
+
+
+class Shortfall(NamedTuple):
+    """Defects beyond the budget: the share of weights on stuck cells, and the weights' relative error."""
+
+    defective: float
+    error: float

@@ -29,7 +29,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return total
 
 
-def gram(x: Tensor) -> Tensor:
+def gram_matrix(x: Tensor) -> Tensor:
     """`x @ x.mT`, computing little more than one half of it."""
     whole = x.new_empty(len(x), x.shape[1], x.shape[1])
     for rows in slices(x.shape[1], _GRAM_ROWS):
@@ -70,7 +70,7 @@ class Correlations:
         self.mean = self.vectors.mean(2, keepdim=True).double()
         size = math.ceil(tiling.inputs / math.ceil(tiling.inputs / _BLOCK))
         parts = slices(tiling.inputs, size)
-        moments = in_parallel(lambda rows: gram(self.vectors[:, rows]).div_(count), parts)
+        moments = in_parallel(lambda rows: gram_matrix(self.vectors[:, rows]).div_(count), parts)
         power = torch.cat([moment.diagonal(dim1=1, dim2=2) for moment in moments], 1).double().mean(1)
         power = power.clamp(min=1e-12 * (inputs.peak / self.unit) ** 2)[:, None, None]
         self.deviation = power.new_empty(self.mean.shape)

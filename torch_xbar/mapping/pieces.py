@@ -12,12 +12,12 @@ from torch import Tensor
 from .._util.threads import give_back, in_parallel
 from ..circuit.hardware import Hardware
 from .encoding import Encoding
-from .layout import Inputs, Substrate
+from .layout import Inputs, Shortfall, Substrate
 from .least_squares import Correlations
+from .methods.interface import Tiles
 from .mitigation import Mitigation
-from .periphery.digital_terms import Shortfall
 from .periphery.drive import Drive
-from .plan import Plan, plan_piece
+from .plan import Plan, plan_tiles
 from .sparse_tiles import SparseTiles
 from .tiling import Piece, Tiling
 
@@ -41,32 +41,40 @@ def plan_layer(
     """
     write_rng, input_rng = rng.spawn(2)
     drive, pieces = Drive.of(inputs, tiling, hardware, input_rng), tiling.pieces()
-    correlations = Correlations(inputs, tiling) if "fit" in mitigation and inputs is not None else None
+    fits = mitigation.any_method("fits_outputs")
+    correlations = Correlations(inputs, tiling) if inputs is not None and fits else None
 
-    def plan(piece: Piece, methods: Mitigation, own_rng: np.random.Generator) -> Plan:
+    def plan(piece: Piece, budget: float, own_rng: np.random.Generator) -> Plan:
         own_inputs = inputs
         if inputs is not None and inputs.wanted is not None:
             wanted = inputs.wanted.unflatten(0, (tiling.groups, -1))[:, piece.outputs].flatten(0, 1)
             own_inputs = dataclasses.replace(inputs, wanted=wanted)
         substrate = Substrate(piece.tiling, hardware, stuck[piece.tiles], drive.amplitude)
         weights = matrix[..., piece.outputs].contiguous()
-        return plan_piece(weights, substrate, methods, drive, own_inputs, correlations, own_rng, advance)
+        tiles = Tiles(
+            weights, substrate, mitigation.handlers, budget, own_inputs, own_rng.spawn(1)[0], correlations
+        )
+        tiles = tiles.through("transform", "place", "program")
+        advance(piece.tiling.weights)
+        return plan_tiles(tiles, mitigation, drive, own_rng)
 
     if len(pieces) == 1:
-        return plan(pieces[0], mitigation, write_rng)
+        return plan(pieces[0], mitigation.budget, write_rng)
     defective, encoding = torch.empty(tiling.count, dtype=torch.int64), Encoding.of(hardware)
     for part in tiling.batches():
         defective[part] = encoding.by_weight(~stuck[part].isnan()).any(-1).sum((1, 2))
     whole, rngs = _Assembly(tiling, stuck), write_rng.spawn(len(pieces))
     if mitigation.compensates and tiling.weights >= max(_SPARSE_FROM, 2 * defective.sum().item()):
-        whole.fields["coefficients"] = SparseTiles(defective, (tiling.rows, tiling.width))
+        whole.fields["coefficients"] = SparseTiles(tiling.count, (tiling.rows, tiling.width))
 
     def add(index: int) -> Shortfall | None:
         piece = pieces[index]
         # The budget is the layer's, and goes where the defects are.
-        share = int(defective[piece.tiles].sum()) / max(1, int(defective.sum()))
-        budget = min(1, mitigation.budget * share * tiling.weights / piece.tiling.weights)
-        part = plan(piece, dataclasses.replace(mitigation, budget=budget), rngs[index])
+        budget = mitigation.budget
+        if defective.any():
+            share = int(defective[piece.tiles].sum()) / int(defective.sum())
+            budget = min(1, budget * share * tiling.weights / piece.tiling.weights)
+        part = plan(piece, budget, rngs[index])
         whole.add(piece, part)
         return part.shortfall
 
@@ -101,8 +109,8 @@ class _Assembly:
         tiling = self._tiling
         if name == "shift":
             return values.new_empty(tiling.groups * tiling.outputs)
-        if name == "columns":  # a piece that moves none has none to give
-            return torch.arange(tiling.width).repeat(tiling.count, 1)
+        if name in ("order", "columns"):  # a piece that moves none has none to give
+            return torch.arange(values.shape[1]).repeat(tiling.count, 1)
         if name == "matrix":
             return tiling.empty_matrix(values.dtype)
         return values.new_empty(tiling.count, *values.shape[1:]) if values.dim() else values

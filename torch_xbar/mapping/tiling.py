@@ -107,7 +107,7 @@ class Tiling:
             return self
         moved, index = copy.copy(self), self.in_block_order(self.output_index)
         moved.columns = None if columns is None else columns.cpu().clone()
-        moved.output_index = index if moved.columns is None else reorder(index, moved.columns)
+        moved.output_index = reorder(index, moved.columns)
         return moved
 
     def in_block_order(self, values: Tensor, dim: int = 1, part: slice = slice(None)) -> Tensor:
@@ -198,9 +198,7 @@ class Tiling:
 
     def spread(self, vectors: Tensor, part: slice = slice(None), order: Tensor | None = None) -> Tensor:
         """Deals [groups × inputs, n] values out to [tiles, rows, n], in `order`, with zeros on idle rows."""
-        index = (
-            self.input_index[part] if order is None else reorder(self.input_index[part], order)
-        ).flatten()
+        index = reorder(self.input_index[part], order).flatten()
         rows = vectors.index_select(0, index.clamp(min=0).to(vectors.device))
         rows.index_fill_(0, (index < 0).nonzero()[:, 0].to(vectors.device), 0)
         return rows.unflatten(0, (-1, self.rows))
@@ -231,7 +229,14 @@ def _blocks(groups: int, length: int, count: int, slots: int, *, at_end: bool) -
     return torch.where((index >= starts) & (index < ends), index + first_of_group, -1)
 
 
-def reorder(rows: Tensor, order: Tensor) -> Tensor:
-    """Puts row `order[t, r]` of each tile of [tiles, rows, ...] on word line r."""
+def reorder(rows: Tensor, order: Tensor | None) -> Tensor:
+    """Puts row `order[t, r]` of each tile of [tiles, rows, ...] on word line r. None moves nothing."""
+    if order is None:
+        return rows
     flat = order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]
     return rows.flatten(0, 1).index_select(0, flat.flatten().to(rows.device)).unflatten(0, order.shape)
+
+
+def unshuffled(rows: Tensor, order: Tensor | None) -> Tensor:
+    """The inverse of `reorder`."""
+    return rows if order is None else reorder(rows, order.argsort(1))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch.modules import parameter_table
+from .._util.checks import prefixing_errors
 from .._util.modes import cpu_by_default, holding, plain_tensors, uncompiled
 from .._util.seeds import stream
 from .._util.threads import idle_threads
@@ -82,15 +83,9 @@ def answering(answer: Callable[[Call], Tensor]) -> contextlib.AbstractContextMan
     return holding(_answer, answer)
 
 
-@contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
+def blaming(name: str) -> contextlib.AbstractContextManager[None]:
     """Puts a layer's name in front of the errors that it causes."""
-    try:
-        yield
-    except (ValueError, RuntimeError) as error:
-        if name and error.args:
-            error.args = (f"layer {name!r}: {error.args[0]}", *error.args[1:])
-        raise
+    return prefixing_errors(name and f"layer {name!r}")
 
 
 class XbarLayer(Watching):

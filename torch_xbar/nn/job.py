@@ -10,11 +10,11 @@ from .._util.seeds import stream
 from ..circuit.hardware import Hardware
 from ..defects.faults import Faults
 from ..mapping.layout import Inputs
-from ..mapping.methods.parasitics import is_hopeless, too_resistive
 from ..mapping.mitigation import Mitigation
 from ..mapping.pieces import plan_layer
 from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
+from ..mapping.wire_window import is_hopeless, too_resistive
 from .base import XbarLayer, blaming
 
 # The error that uncompensated defects may leave, as a share of the weights' own size.
@@ -66,9 +66,10 @@ class Job(NamedTuple):
                 if values is not None and not all(end.isfinite() for end in values.aminmax()):
                     raise ValueError(f"its {part} contains NaN or infinity")
             tiling = Tiling(*layer.geometry.matrix_shape, self.hardware)
+            cancels_wires = self.mitigation.any_method("cancels_wires")
             if is_hopeless(tiling.rows, tiling.cols, self.hardware):
                 problem = too_resistive(tiling.rows, tiling.cols, self.hardware)
-                if "pm" in self.mitigation or "fit" in self.mitigation:
+                if cancels_wires:
                     raise ValueError(problem)
                 warnings.warn(f"layer {layer.name!r}: {problem}", stacklevel=2)
         return tiling

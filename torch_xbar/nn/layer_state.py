@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._torch.modules import EXTRA_STATE
 from ..circuit.hardware import Hardware
-from ..mapping.mitigation import Mitigation
+from ..mapping.mitigation import Mitigation, stored_mitigation
 from ..mapping.periphery.readout import Readout
 from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
@@ -92,7 +92,7 @@ def _read_settings(packed: Tensor) -> Settings:
         if plain.pop("format") > FORMAT:
             raise ValueError("it was saved by a newer torch_xbar; upgrade to open it")
         plain["hardware"] = Hardware.from_dict(plain["hardware"])
-        plain["mitigation"] = Mitigation.parse(plain["mitigation"], plain.pop("budget"))
+        plain["mitigation"] = stored_mitigation(plain["mitigation"], plain.pop("budget"))
         return Settings(**plain)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError, KeyError, TypeError) as error:
         raise ValueError(f"its saved settings are damaged ({error})") from None

@@ -10,7 +10,8 @@ from .._util.modes import plain_tensors
 from .._util.seeds import seed_or_draw
 from .._util.threads import one_thread_each
 from ..circuit.hardware import Hardware, or_default
-from ..mapping.mitigation import DEFAULT, Mitigation, as_mitigation
+from ..mapping.defaults import DEFAULT_MITIGATION
+from ..mapping.mitigation import Mitigation, as_mitigation
 from ..mapping.stuck import LayerDefects, as_layer_defects, faults_of
 from .base import XbarLayer, blaming
 from .geometry import Geometry
@@ -33,7 +34,7 @@ class _Buildable(XbarLayer):
         *args: Any,
         hardware: Hardware | None = None,
         defects: LayerDefects | str = 0.0,
-        mitigation: str | Mitigation = DEFAULT,
+        mitigation: str | Mitigation = DEFAULT_MITIGATION,
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:

@@ -23,10 +23,11 @@ from ..circuit.solver import linear_response
 from ..circuit.solver.linearise import linear_hardware, secant
 from ..mapping.encoding import Encoding, effective_weights, folds
 from ..mapping.layout import Inputs
+from ..mapping.methods.interface import has_stage
 from ..mapping.mitigation import Mitigation
 from ..mapping.periphery.drive import SAMPLE_VECTORS
 from ..mapping.plan import Plan, trims
-from ..mapping.tiling import reorder
+from ..mapping.tiling import reorder, unshuffled
 from ..nn.base import Call, XbarLayer, blaming
 from ..nn.counters import ClippingMeter
 from ..nn.intercept.products import Product
@@ -106,8 +107,8 @@ class Use:
 class HardwareAwareWeight:
     def __init__(self, name: str, recipe: Recipe) -> None:
         self._name, self._recipe = name, recipe
-        fits = recipe.mitigation.compensates or "fit" in recipe.mitigation
-        self._vectors = _MANY_VECTORS if fits else 0 if folds(recipe.hardware) else _FEW_VECTORS
+        uses_inputs = recipe.mitigation.any_method("uses_inputs")
+        self._vectors = _MANY_VECTORS if uses_inputs else 0 if folds(recipe.hardware) else _FEW_VECTORS
         self._chips: collections.deque[_Chip] = collections.deque(maxlen=_REMEMBERED_CHIPS)
         self._sampler: Sampler | None = None
         self._inputs: Inputs | None = None
@@ -189,33 +190,33 @@ def solve_with_gradient(
     """
     slopes, wires = secant(plan.conductance, float(plan.amplitude), hardware), linear_hardware(hardware)
     precision = torch.promote_types(matrix.dtype, torch.float32)
-    if "fit" in mitigation or not (matrix.requires_grad and torch.is_grad_enabled()):
-        # `fit` makes up for the wires and the stuck cells alike.
+    is_linear = all(
+        method.keeps_linear_map or not (has_stage(method, "transform") or has_stage(method, "program"))
+        for method in mitigation.handlers
+    )
+    if not (is_linear and matrix.requires_grad and torch.is_grad_enabled()):
+        # Any other mapping is taken to make up for the wires and the stuck cells alike.
         return linear_response(slopes.to(precision), wires), matrix - matrix.detach()
 
     tiling, encoding, (bottom, top) = plan.tiling, Encoding.of(hardware), hardware.programmable
-    weights, by_column = _on_word_lines(matrix, plan), trims(hardware, mitigation)
+    weights, by_column = reorder(tiling.split(matrix.cpu()).double(), plan.order), trims(hardware, mitigation)
     is_blank = ~weights.ne(0).any(1, keepdim=True)
     is_blank = is_blank if by_column else is_blank.all(2, keepdim=True)
     weights = weights + _TINY * is_blank
-    code, span = encoding.encode(weights, by_column=by_column), plan.span * (top - bottom)
+    signs = torch.where(plan.gain < 0, -1, 1) if (plan.gain < 0).any() else None
+    code, span = encoding.encode(weights, signs, by_column=by_column), plan.span * (top - bottom)
     wanted = code.unit * encoding.per_cell(span)[:, None]
     change = (wanted - wanted.detach()) * ~plan.stuck
-    if "pm" in mitigation:  # it changes each cell by as much more as the wires take
+    if mitigation.any_method("cancels_wires"):  # it changes each cell by as much more as the wires take
         response = linear_response(slopes.to(precision), wires)
         following = response + change
     else:
         change = change * (slopes / plan.conductance).nan_to_num(0)
         following = response = linear_response((slopes + change).to(precision), wires)
 
-    applied = effective_weights(
-        following.double(), encoding, *encoding.scales(code, bottom, span), None, None
+    effective = effective_weights(following.double(), encoding, *encoding.scales(code, bottom, span))
+    effective = weights.where(
+        is_blank if plan.compensated is None else is_blank | plan.compensated, effective
     )
-    applied = weights.where(is_blank if plan.compensated is None else is_blank | plan.compensated, applied)
-    applied = tiling.merge(applied if plan.order is None else reorder(applied, plan.order.argsort(1)))
-    return response.detach(), (applied - applied.detach()).to(matrix)
-
-
-def _on_word_lines(matrix: Tensor, plan: Plan) -> Tensor:
-    weights = plan.tiling.split(matrix.cpu()).double()
-    return weights if plan.order is None else reorder(weights, plan.order)
+    effective = tiling.merge(unshuffled(effective, plan.order))
+    return response.detach(), (effective - effective.detach()).to(matrix)

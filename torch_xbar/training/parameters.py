@@ -15,7 +15,7 @@ from ..mapping.ir_drop import LoadedCells, settle
 from ..mapping.layout import Inputs, Layout, Substrate
 from ..mapping.methods.fit.states import States
 from ..mapping.plan import Plan
-from ..mapping.tiling import Tiling, reorder
+from ..mapping.tiling import Tiling, unshuffled
 from .cell_noise import CellNoise
 
 # A column's centre moves all of its weights the same way, so it takes smaller steps.
@@ -37,7 +37,7 @@ class Frame:
         self.device, matrix = matrix.device, matrix.cpu().float()
         vectors = inputs.vectors.unflatten(0, (tiling.groups, -1))
         places = torch.arange(order.numel() * tiling.width).view(*order.shape, -1)
-        index = tiling.merge(reorder(places, order.argsort(1)))
+        index = tiling.merge(unshuffled(places, order))
         self.unit = _floored(matrix.square().mean(1).flatten())[tiling.output_index][:, None]
         deviation = _floored((matrix.mT @ vectors).var(2, correction=0).flatten())
         self._index, self._unit, self._mean, self._deviation = (
@@ -175,14 +175,14 @@ class CellParameters:
 
 
 class DigitalParameters:
-    """Changes to a written `plan`: each column's gain, each output's shift, and any `free` coefficients."""
+    """Changes to a written `plan`: each column's gain, each output's shift, and any free coefficients."""
 
-    def __init__(self, plan: Plan, applied: Tensor, frame: Frame, *, free: bool) -> None:
-        """`applied` is [tiles, rows, width], the weights that the plan gives."""
+    def __init__(self, plan: Plan, effective: Tensor, frame: Frame) -> None:
+        """`effective` is [tiles, rows, width], the weights that the plan gives."""
         self._plan, self._frame = plan, frame
-        self._applied = (applied / frame.unit).float().to(frame.device)
+        self._effective = (effective / frame.unit).float().to(frame.device)
         self._free = torch.zeros((), dtype=torch.bool, device=frame.device)
-        if free and plan.compensated is not None:
+        if plan.has_free_terms and plan.compensated is not None:
             self._free = (plan.compensated & (plan.gain[:, None].abs() > 1e-20)).to(frame.device)
         self._stretch, self._shift = frame.zeros(*frame.unit.shape), frame.zeros(len(plan.shift))
         self._places = frame.zeros(*self._free.shape)
@@ -192,7 +192,7 @@ class DigitalParameters:
 
     def weights(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """What they add to the layer's [groups, inputs, outputs] matrix and to its shift."""
-        change = self._frame.matrix(self._applied * self._stretch.expm1() + self._places * self._free)
+        change = self._frame.matrix(self._effective * self._stretch.expm1() + self._places * self._free)
         return change, self._frame.shift(self._shift, change)
 
     def constrain(self, progress: float) -> None:

@@ -19,9 +19,9 @@ from ..batching.batches import Batch, Data, leaving_generators
 from ..batching.forms import LabelPlace
 from ..capture.snapshot import Snapshot, evaluating, leaving_no_state, working_on
 from ..chip.calibration import Sampler
+from ..mapping.defaults import TUNING_STEPS
 from ..mapping.encoding import folds
 from ..mapping.layout import Inputs
-from ..mapping.mitigation import TUNING_STEPS
 from ..nn.base import Call, XbarLayer, answering, crossbar_layers
 from .descent import Descent
 from .feed import Feed, endless
@@ -122,16 +122,16 @@ def _train(
     layers: dict[XbarLayer, TunedLayer] = each(lambda layer: TunedLayer(layer, inputs[layer], seed))
     starts = map(each, (lambda layer: layers[layer].as_programmed(), lambda layer: layers[layer].refitted()))
     judged = ((descent.judge(start, feed.judging), start) for start in starts)
-    error, knobs = min(judged, key=lambda pair: pair[0])
+    error, tunables = min(judged, key=lambda pair: pair[0])
     rate = rate or min(_RATE, _RATE_PER_ERROR * math.sqrt(error))
     is_plain = all(folds(layer.hardware) and not layer.hardware.write_noise for layer in layers)
     trimming = 0 if is_plain else int(_TRIMMING * steps)
-    descent.run(knobs, steps - trimming, rate)
+    descent.run(tunables, steps - trimming, rate)
 
     judging = list(feed.judging)
     before = descent.judge({}, judging)
-    on_chip = _sample(chip, layers, feed.calibrating, descent.answer(knobs, noisy=False), seed)
-    plans = each(lambda layer: layers[layer].write(knobs[layer], on_chip.get(layer), steps))
+    on_chip = _sample(chip, layers, feed.calibrating, descent.answer(tunables, noisy=False), seed)
+    plans = each(lambda layer: layers[layer].write(tunables[layer], on_chip.get(layer), steps))
     for layer, own in layers.items():
         own.install(plans[layer])
     if trimming:

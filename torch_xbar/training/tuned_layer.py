@@ -1,4 +1,6 @@
-"""One layer on its way through tuning: from its buffers to knobs, and back through the real circuit."""
+"""One layer on its way through tuning: from its buffers to tunables, and back through the real circuit."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -7,11 +9,11 @@ from .._util.seeds import stream
 from ..circuit.solver import linearised_response
 from ..mapping.encoding import Encoding
 from ..mapping.layout import Inputs, Layout, Substrate
-from ..mapping.least_squares import OutputError
-from ..mapping.methods.fit import map_by_fit
+from ..mapping.methods import for_tuning
+from ..mapping.methods.interface import Tiles
 from ..mapping.mitigation import Mitigation
 from ..mapping.periphery.drive import Drive
-from ..mapping.plan import Plan, plan_layout
+from ..mapping.plan import Plan, plan_tiles
 from ..nn.base import XbarLayer, blaming
 from ..nn.physical import checksum
 from .parameters import CellParameters, DigitalParameters, Frame
@@ -24,11 +26,8 @@ class TunedLayer:
         self._layer, self._inputs, tiling = layer, inputs, layer.tiling
         # The cells' state is in the label, so that tuning again with the same seed writes with new noise.
         self._rng = stream(seed, layer.seed, layer.name, "tuning", checksum(layer.array.conductance))
-        # It maps, and reads the digital terms back, as `fit` does. A hook that was removed stays away.
-        unused = {"pm"} | ({"oc", "oc-a"} if layer.array.active_compensation() is None else set())
-        self._methods = Mitigation(
-            (*(set(layer.mitigation.methods) - unused), "fit"), layer.mitigation.budget
-        )
+        has_hook = layer.array.active_compensation() is not None  # one that was removed stays away
+        self._mitigation = Mitigation(for_tuning(layer.mitigation.methods, has_hook), layer.mitigation.budget)
         known, self.missed = layer.faults()
         amplitude = Drive.of(inputs, tiling, layer.hardware, self._rng).amplitude
         self._substrate = Substrate(tiling, layer.hardware, known, amplitude)
@@ -43,25 +42,36 @@ class TunedLayer:
 
     def refitted(self) -> CellParameters:
         """The float weights, as `fit` maps them without moving a row, a column or a digital term."""
-        objective = OutputError(self._matrix.cpu(), self._inputs, self._substrate.tiling)
+        start, signs = self._layout, torch.where(self._layout.gain >= 0, 1, -1).double()
         try:
-            layout, shift = map_by_fit(objective, self._substrate, self._methods, self._layout)
+            tiles = self._tiles(
+                self._inputs, order=start.order, signs=signs, terms=start.compensated
+            ).through("program")
         except ValueError:  # the wires leave it no window, which training does not need
             return self.as_programmed()
-        return CellParameters(layout, shift, self._substrate, self._frame, self._rng)
+        assert tiles.shift is not None
+        return CellParameters(tiles.mapped, tiles.shift, self._substrate, self._frame, self._rng)
 
-    def write(self, knobs: CellParameters, inputs: Inputs | None, steps: int) -> Plan:
+    def _tiles(self, inputs: Inputs, **fields: Any) -> Tiles:
+        methods, budget = self._mitigation.handlers, self._mitigation.budget
+        return Tiles(
+            self._matrix.cpu(), self._substrate, methods, budget, inputs, self._rng, is_pinned=True, **fields
+        )
+
+    def write(self, tunables: CellParameters, inputs: Inputs | None, steps: int) -> Plan:
         """Writes the cells, and calibrates on the `inputs` that the tuned network gives them."""
         layer, substrate, inputs = self._layer, self._substrate, inputs or self._inputs
         drive = Drive.of(inputs, substrate.tiling, layer.hardware, self._rng)
-        plan = plan_layout(*knobs.layout(), substrate, self._methods, drive, inputs, self._rng)
+        layout, shift = tunables.layout()
+        order = None if layer.array.shuffle is None else layout.order
+        tiles = self._tiles(inputs, order=order, layout=layout, shift=shift)
+        plan = plan_tiles(tiles, self._mitigation, drive, self._rng)
         plan.tuned_steps = torch.tensor(self._steps + steps)
         return plan
 
     def trims(self, plan: Plan) -> DigitalParameters:
-        applied = plan.applied(self._response(plan.conductance), self._substrate.hardware)
-        # With oc-a, a column's coefficients share one factor.
-        return DigitalParameters(plan, applied, self._frame, free="oc" in self._methods)
+        effective = plan.effective_weights(self._response(plan.conductance), self._substrate.hardware)
+        return DigitalParameters(plan, effective, self._frame)
 
     def install(self, plan: Plan) -> None:
         layer = self._layer
@@ -97,9 +107,7 @@ class TunedLayer:
             strength, lift = _regress(met, ideal, substrate.driven(order) & ~compensated, substrate.encoding)
             missing = ((met + missing - lift) / strength - ideal) * compensated
             gain, offset = gain * strength[:, 0], offset - gain * lift[:, 0]
-        layout = Layout(
-            order, cells, ideal + missing, gain, offset, span, missing, compensated, tiling.columns
-        )
+        layout = Layout(order, cells, ideal + missing, gain, offset, span, missing, compensated)
         return layout, shift
 
 

@@ -4,7 +4,7 @@ import argparse
 import importlib
 from collections.abc import Callable
 
-from ...mapping.mitigation import DEFAULT
+from ...mapping.defaults import DEFAULT_MITIGATION
 from ...studies.titles import TITLES
 from .grid import add_grid_options
 from .groups import (
@@ -60,7 +60,7 @@ def _add_measures(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar evaluate --model resnet18 --data imagenet --limit 500
   torch-xbar evaluate --model my_nets:build --checkpoint mine.pt --json""",
     )
-    add_recipe_options(parser, needs_data=True, mitigations=f"none {DEFAULT}", scores=True)
+    add_recipe_options(parser, needs_data=True, mitigations=f"none {DEFAULT_MITIGATION}", scores=True)
     _add_batch_size(parser, 128)
     parser.set_defaults(run=_later("measure", "run_evaluate"))
 

@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from ...mapping.mitigation import DEFAULT, TUNING_STEPS
-from .groups import FAULTS, flag_of
+from ...mapping.defaults import DEFAULT_MITIGATION, TUNING_STEPS
+from .groups import FAULTS, add_plugin_option, flag_of
 from .values import between_commas, duration, seeds, share, whole_number
 
 
@@ -21,7 +21,8 @@ def add_grid_options(parser: argparse.ArgumentParser, *, sized: bool) -> None:
     axis("--defects", shares, "RATE", "the share of stuck cells, as 0.1 or 10%% (the default)")
     for name, (kind, metavar, text) in FAULTS.items():
         axis(flag_of(name), between_commas(kind), metavar, text)
-    axis("--mitigation", str, "METHODS", f"none, or methods joined by + (default: none {DEFAULT})")
+    axis("--mitigation", str, "METHODS", f"none, or methods joined by + (default: none {DEFAULT_MITIGATION})")
+    add_plugin_option(group)
     axis("--budget", shares, "SHARE", "the most of a layer's multiply-adds that oc may do (default: 0.1)")
     axis("--seed", seeds, "N", "a seed, or a range such as 0-4 (default: 0)")
     axis(

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...defects.defect_map import TOLERANCE
-from ...mapping.mitigation import DEFAULT, TUNING_STEPS, Mitigation
+from ...mapping.defaults import DEFAULT_BUDGET, DEFAULT_MITIGATION, TUNING_STEPS
 from .values import duration, path, share, siemens, size, whole_number
 
 RESNETS = ("resnet20", "resnet32", "resnet44", "resnet56")
@@ -207,6 +207,11 @@ def add_json_option(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
 
 
+def add_plugin_option(parser: argparse._ActionsContainer) -> None:
+    text = "a Python file or module that registers methods of your own; may be repeated"
+    parser.add_argument("--plugin", action="append", metavar="FILE", help=text)
+
+
 def add_exact_option(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--exact", action="store_true", help="send every vector through the full solver, with no fast path"
@@ -217,7 +222,7 @@ def add_recipe_options(
     parser: argparse.ArgumentParser,
     *,
     needs_data: bool,
-    mitigations: str = DEFAULT,
+    mitigations: str = DEFAULT_MITIGATION,
     limit: bool = True,
     scores: bool = False,
 ) -> None:
@@ -249,11 +254,12 @@ def add_recipe_options(
         metavar="METHODS",
         help=f"none, or any of rs, oc, oc-a, pm and fit joined by + (default: {mitigations})",
     )
+    add_plugin_option(group)
     group.add_argument(
         "--budget",
         type=share,
         metavar="SHARE",
-        help=f"the most of a layer's multiply-adds that oc may do digitally (default: {Mitigation.budget})",
+        help=f"the most of a layer's multiply-adds that oc may do digitally (default: {DEFAULT_BUDGET})",
     )
     group.add_argument(
         "--exclude",

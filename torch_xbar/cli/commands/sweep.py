@@ -7,7 +7,7 @@ from typing import Any
 from ..._util.checks import unknown
 from ...analysis.costs import refuse_as_setting
 from ...analysis.costs.pricing import MEASURES
-from ...mapping.mitigation import DEFAULT, TUNING_STEPS
+from ...mapping.defaults import DEFAULT_MITIGATION, TUNING_STEPS
 from ...studies import plots
 from ...studies.sweeps.grid import HARDWARE_SETTINGS, expand
 from ...studies.sweeps.results import Results, swept
@@ -109,7 +109,7 @@ def resolve_grid(args: argparse.Namespace) -> dict[str, list[Any]]:
         if words := getattr(args, name, None):
             grid[name] = [value for values in words for value in values]
     grid.setdefault("defects", [0.1])
-    mitigations = options.parse_mitigations(args.mitigation or ["none", DEFAULT])
+    mitigations = options.parse_mitigations(args, f"none {DEFAULT_MITIGATION}")
     if not any(mitigation.compensates for mitigation in mitigations):
         options.refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
     grid["mitigation"] = list(map(str, mitigations))

@@ -14,6 +14,7 @@ from ...chip.ageing import age
 from ...chip.convert import convert, planned_layers
 from ...chip.storage import load
 from ...circuit.devices.drift import check_time
+from ...mapping.defaults import DEFAULT_BUDGET
 from ...mapping.mitigation import Mitigation
 from ...training.tune import tune
 from .. import options
@@ -27,6 +28,7 @@ _SETTLED_IN_A_CHIP = (
     "--hardware",
     "--set",
     "--mitigation",
+    "--plugin",
     "--budget",
     "--calibration",
     "--exclude",
@@ -47,8 +49,8 @@ class ChipOptions:
         self.hardware = options.resolve_hardware(args)
         if args.chip is None:
             check_time(self.hardware.drift, args.seconds or 0)
-        budget = Mitigation.budget if args.budget is None else args.budget
-        self.mitigations = options.parse_mitigations(args.mitigation or [args.default_mitigations], budget)
+        budget = DEFAULT_BUDGET if args.budget is None else args.budget
+        self.mitigations = options.parse_mitigations(args, args.default_mitigations, budget)
         if not any(mitigation.compensates for mitigation in self.mitigations):
             refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
         self.defects = defects.GivenDefects(args, self.hardware)

@@ -3,8 +3,6 @@
 import argparse
 import contextlib
 import functools
-import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,6 +21,7 @@ from ...data._pictures import some
 from ...data._preparation import Preparation
 from ...models.checkpoints import load_state, read_state
 from ..console import describe
+from ..options import import_users_module
 from . import zoo
 from .random_weights import Draws
 
@@ -141,17 +140,10 @@ def build_model(spec: str) -> nn.Module:
     module_name, _, attribute = spec.partition(":")
     if not module_name or not attribute or module_name.endswith(".py") or {"/", "\\"} & set(module_name):
         raise ValueError(f"--model {spec}: write package.module:factory, as in net:build for ./net.py")
-    # It stays on the path, since the model may import its neighbours when it runs.
-    if os.getcwd() not in sys.path:
-        sys.path.insert(0, os.getcwd())
-    importlib.invalidate_caches()
 
     # Weights that the factory draws are the same in every run, and what it prints is not a result.
     with seeded(0), contextlib.redirect_stdout(sys.stderr):
-        try:
-            module = importlib.import_module(module_name)
-        except (Exception, SystemExit) as error:
-            raise ValueError(f"--model {spec}: cannot import {module_name} ({describe(error)})") from error
+        module = import_users_module(module_name, f"--model {spec}")
         try:
             factory = functools.reduce(getattr, attribute.split("."), module)
         except AttributeError as error:

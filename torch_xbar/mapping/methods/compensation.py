@@ -1,37 +1,50 @@
-"""Output compensation (`oc`, `oc-a`), and the gain and offset that trim a nonlinear column.
+"""Output compensation (`oc`, `oc-a`): digital multiply-adds for the weights whose stuck cells harm most."""
 
-Both are least-squares fits to the simulated error of each column, in amperes.
-"""
-
-import math
-from dataclasses import dataclass
+import dataclasses
 
 import torch
 from torch import Tensor
 
-from .. import least_squares
-
-# The weight of white inputs beside the sampled ones. It keeps rare inputs from getting wild coefficients.
-_RIDGE = 1e-3
-_ELEMENTS = 1 << 22
+from ..layout import Shortfall
+from .interface import Method, Tiles
 
 
-@dataclass(frozen=True)
-class Correction:
-    """ideal current ≈ trim × (current + voltages @ coefficients + constant) + sum_term × Σ voltages.
+class OutputCompensation(Method):
+    """The paper's compensation b, which fits every term."""
 
-    `coefficients` is [tiles, rows, width] siemens; the others are [tiles, width].
-    """
+    name = "oc"
 
-    coefficients: Tensor
-    constant: Tensor
-    trim: Tensor
-    sum_term: Tensor
+    def compensate(self, tiles: Tiles) -> Tiles:
+        layout, substrate, written = tiles.mapped, tiles.substrate, tiles.written
+        if layout.compensated is not None:  # `fit` has planned around these
+            return dataclasses.replace(tiles, terms=layout.compensated)
+        candidates = substrate.defective & substrate.driven(layout.order)
+        if int(candidates.count_nonzero()) <= tiles.budget:
+            return dataclasses.replace(tiles, terms=candidates)
+        assert written is not None
+        error = layout.ideal - substrate.encoding.net(written.response)
+        harm = error.mul_(layout.gain[:, None]).square_()
+        if (volts := tiles.volts) is not None:
+            power = volts.norm(dim=1, keepdim=True).square() / volts.shape[1]
+            # The floor speaks for inputs that happened to be still in the sample.
+            variance = (power - volts.mean(1, keepdim=True).square()).relu() + 0.01 * power.mean()
+            harm *= substrate.tiling.spread(variance, order=layout.order)
+        chosen = most_harmful(harm, candidates, tiles.budget)
+        return dataclasses.replace(tiles, terms=chosen, shortfall=_shortfall(tiles, candidates, chosen))
 
 
-def most_harmful(harm: Tensor, candidates: Tensor, budget: float, weights: int) -> Tensor:
-    """The `candidates` with the greatest `harm`, as many as `budget` × `weights` allows."""
-    allowed = math.floor(budget * weights + 1e-9)
+class ScaledCompensation(OutputCompensation):
+    """The paper's compensation a, which fits one factor for each column's terms."""
+
+    name = "oc-a"
+    excludes = {"oc": "they are two forms of one compensation"}  # noqa: RUF012
+
+    def compensate(self, tiles: Tiles) -> Tiles:
+        return dataclasses.replace(super().compensate(tiles), is_scaled=True)
+
+
+def most_harmful(harm: Tensor, candidates: Tensor, allowed: int) -> Tensor:
+    """Returns a mask of the `allowed` candidates with the greatest `harm`."""
     if int(candidates.count_nonzero()) <= allowed:
         return candidates
     places = candidates.flatten().nonzero()[:, 0]
@@ -40,106 +53,11 @@ def most_harmful(harm: Tensor, candidates: Tensor, budget: float, weights: int) 
     return chosen
 
 
-def fit_correction(
-    ideal: Tensor,
-    response: Tensor,
-    support: Tensor,
-    voltages: Tensor | None,
-    currents: Tensor | None,
-    *,
-    pattern: Tensor | None,
-    trim: bool,
-    constant: bool,
-    mean_over: Tensor | None = None,
-) -> Correction:
-    """Fits the digital terms that bring each column closest to `voltages @ ideal`.
-
-    Args:
-        ideal, response: [tiles, rows, width] siemens, as wanted and as the linearised circuit gives.
-        support: [tiles, rows, width], the weights that may have a coefficient.
-        voltages: A [tiles, n, rows] sample. None means white inputs.
-        currents: Its [tiles, n, width] amperes. None means that `response` gives them.
-        pattern: For compensation a, the coefficients that each column may only scale.
-        trim, constant: Whether to fit the gain and input-sum term, which needs `currents`, and the constant.
-        mean_over: [tiles, rows, 1]. With no sample there is no constant to take a column's mean error,
-            so the input-sum term takes its mean over these rows.
-    """
-    ones = torch.ones_like(ideal[:, 0])
-    if voltages is None:
-        missed = (ideal - response)[..., None]
-        fitted = missed * support[..., None] if pattern is None else _scale_pattern(None, missed, pattern)
-        sum_term = 0 * ones if mean_over is None else (missed - fitted)[..., 0].sum(1) / mean_over.sum(1)
-        return Correction(fitted[..., 0], 0 * ones, ones, sum_term)
-
-    if currents is None and not support.any():  # only the constant is left to fit
-        left = voltages.mean(1, keepdim=True).double() @ (ideal - response) * constant
-        return Correction(torch.zeros_like(ideal), left[:, 0], ones, 0 * ones)
-
-    count, rows = voltages.shape[1:]
-    mean_volts = voltages.mean(1, keepdim=True).double() * constant
-    if currents is None:
-        # Both sides of the equations come from this matrix, so its rounding does no harm.
-        gram = least_squares.gram(voltages.mT.float()) - count * mean_volts.mT * mean_volts
-    else:
-        centred = voltages - mean_volts
-        gram = centred.mT @ centred
-    # The ridge is as if there were extra samples: one small voltage on each row in turn.
-    power = (gram.diagonal(dim1=1, dim2=2)[:, None] / count + mean_volts.square()).mean(2, keepdim=True)
-    nudges = (power * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9) * torch.eye(rows)
-    gram += nudges.square()
-    if currents is None:
-        mean_amperes, signals, cross = mean_volts @ response, [], (gram @ (ideal - response))[..., None]
-    else:
-        mean_amperes, voltages = currents.mean(1, keepdim=True) * constant, torch.cat([centred, nudges], 1)
-        currents = torch.cat([currents - mean_amperes, nudges @ response], 1)
-        signals = [voltages @ ideal - currents]
-        if trim:
-            signals += [currents, voltages.sum(2, keepdim=True).expand_as(currents)]
-        cross = torch.stack([voltages.mT @ signal for signal in signals], -1)
-
-    # First take out of each signal all that the compensated inputs explain.
-    fitted = (
-        _solve_on_support(gram, cross, support) if pattern is None else _scale_pattern(gram, cross, pattern)
-    )
-    coefficients, gain, sum_term = fitted[..., 0], ones, 0 * ones
-    if trim:
-        extra, sum_term = _trim(*(signal - voltages @ fitted[..., k] for k, signal in enumerate(signals)))
-        gain = 1 + extra
-        coefficients = coefficients - extra[:, None] * fitted[..., 1] - sum_term[:, None] * fitted[..., 2]
-    left = mean_volts @ (ideal - coefficients - sum_term[:, None]) - gain[:, None] * mean_amperes
-    return Correction(coefficients / gain[:, None], left[:, 0] / gain, gain, sum_term)
-
-
-def _solve_on_support(gram: Tensor, cross: Tensor, support: Tensor) -> Tensor:
-    """Compensation b: for each column, the normal equations on its own few rows."""
-    fitted = torch.zeros_like(cross)
-    size = int(support.sum(1).max())
-    if size == 0:
-        return fitted
-    for columns in support.any(1).nonzero().split(max(1, _ELEMENTS // size**2)):
-        tile, col = columns.T[:, :, None]
-        used, rows = support[tile[:, 0], :, col[:, 0]].double().topk(size)
-        system = gram[tile[..., None], rows[:, :, None], rows[:, None]] * used[:, :, None] * used[:, None]
-        system.diagonal(dim1=1, dim2=2).add_(1 - used)
-        fitted[tile, rows, col] = torch.linalg.solve(system, cross[tile, rows, col] * used[..., None])
-    return fitted
-
-
-def _scale_pattern(gram: Tensor | None, cross: Tensor, pattern: Tensor) -> Tensor:
-    """Compensation a: one factor a column on the error that its stuck cells would cause alone."""
-    power = (pattern * (pattern if gram is None else gram @ pattern)).sum(1, keepdim=True)
-    factor = (pattern[..., None] * cross).sum(1, keepdim=True) / power.clamp(min=1e-300)[..., None]
-    return pattern[..., None] * factor
-
-
-def _trim(error: Tensor, current: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
-    """Regresses each column's [tiles, n, width] `error` on its `current` and on the inputs' `total`."""
-
-    def share(signal: Tensor, of: Tensor, floor: Tensor) -> Tensor:
-        return (signal * of).sum(1, keepdim=True) / (of.square().sum(1, keepdim=True) + floor + 1e-300)
-
-    none = error.new_zeros(())
-    own = current - share(current, total, none) * total
-    # Where the current says no more than the total does, the floor leaves the gain alone.
-    extra = share(error, own, 1e-9 * current.square().sum(1, keepdim=True)).clamp(-0.5, 1)
-    return extra[:, 0], share(error - extra * current, total, none)[:, 0]
+def _shortfall(tiles: Tiles, candidates: Tensor, chosen: Tensor) -> Shortfall | None:
+    layout, substrate, left = tiles.mapped, tiles.substrate, candidates & ~chosen
+    if int(left.count_nonzero()) <= 1:  # a rate that equals the budget may round one defect past it
+        return None
+    weights = (layout.ideal * layout.gain[:, None]).sub_(layout.offset[:, None])
+    size = weights.mul_(substrate.driven(layout.order)).norm().clamp(min=1e-300)
+    errors = (layout.defect_error * layout.gain[:, None].float())[left]
+    return Shortfall(int(candidates.count_nonzero()) / substrate.tiling.weights, float(errors.norm() / size))

@@ -1,24 +1,23 @@
 """The paper's mapping: weights go linearly onto conductances, with or without `rs` and `pm`."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
-from ...circuit.solver.linearise import conductance_for, secant
-from ..ir_drop import LoadedCells
+from ...circuit.solver.linearise import conductance_for
 from ..layout import Layout, Substrate
 from ..tiling import reorder
-from .parasitics import widest_mapping
-from .row_shuffle import best_order, stuck_cost
+from ..wire_window import widest_mapping
+from .assignment import best_order, stuck_cost
 
-_PARTNER_ROUNDS, _DIGIT_ROUNDS = 2, 4
+_PARTNER_ROUNDS = 2
 
 
 def map_linearly(
     matrix: Tensor,
     substrate: Substrate,
     part: slice,
+    start: Tensor | None = None,
+    signs: Tensor | None = None,
     *,
     shuffle: bool,
     pm: bool,
@@ -27,16 +26,17 @@ def map_linearly(
 ) -> Layout:
     """Lays out the tiles `part` of [groups, inputs, outputs] weights, with one window a tile or a column.
 
+    `start` is their row order, unless they `shuffle`, and `signs` are their columns'.
     With `partners`, a weight's healthy cells make up for its stuck ones as far as they can.
     """
     tiling, hardware, stuck = substrate.tiling, substrate.hardware, substrate.stuck[part]
     encoding, driven = substrate.encoding, substrate.driven(part=part)
-    code = encoding.encode(tiling.split(matrix, part).double(), by_column=by_column)
+    code = encoding.encode(tiling.split(matrix, part).double(), signs, by_column=by_column)
     unit, used = code.unit * substrate.occupied(part=part), encoding.per_cell(substrate.used(part))
     limits = bottom, top = substrate.limits if pm else hardware.programmable
     fixed = substrate.fixed(part) if pm else stuck
     span = torch.full_like(code.extent, top - bottom)
-    order = torch.arange(tiling.rows).repeat(len(unit), 1)
+    order = torch.arange(tiling.rows).repeat(len(unit), 1) if start is None else start
     shuffle = shuffle and not stuck.isnan().all()
 
     def window() -> Tensor:
@@ -81,13 +81,3 @@ def map_linearly(
         span / (top - bottom),
         encoding.net((cells - on_ideal_wires).nan_to_num(0)),
     )
-
-
-def with_digits_for_wires(layout: Layout, substrate: Substrate) -> Layout:
-    """The rest of `pm` for slices. A cell cannot rise by a fraction of a level, so the digits change."""
-    cells, occupied = LoadedCells.of(substrate), substrate.occupied(layout.order)
-    cells.solve(secant(layout.target, substrate.amplitude, substrate.hardware))
-    for _ in range(_DIGIT_ROUNDS):
-        cells.aim(layout.ideal, occupied, lambda slopes: slopes)
-    target = conductance_for(cells.slopes, substrate.amplitude, substrate.hardware)
-    return dataclasses.replace(layout, target=target, defect_error=(layout.ideal - cells.net()).float())

@@ -3,74 +3,36 @@
 On arrays of a fixed size it chooses the columns too, which only changes how they are decoded.
 """
 
+import dataclasses
+
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ..._util.threads import in_parallel
 from ..layout import Substrate
-from ..tiling import Tiling, reorder
-
-_ELEMENTS = 1 << 22
-# A share of the costs that only breaks ties.
-TIE = 1e-7
-
-
-def stuck_cost(target: Tensor, stuck: Tensor, limits: tuple[float, float], importance: Tensor) -> Tensor:
-    """The paper's cost [tiles, word line, matrix row]: the L1 error in siemens on stuck cells.
-
-    `target` is [tiles, rows, cols] siemens, `stuck` a stuck map, and `importance` each column's factor.
-    Cells that are stuck at one of the two `limits`, as most are, take only a matrix product.
-    """
-    off, on = (stuck == limit for limit in limits)
-    importance = importance.double().expand(target.shape[2])
-    cost = (off * importance) @ (target - limits[0]).abs().mT
-    cost += (on * importance) @ (target - limits[1]).abs().mT
-    between = (~stuck.isnan() & ~on & ~off).nonzero()
-    for cells in between.split(max(1, _ELEMENTS // target.shape[1])):
-        tile, line, col = cells.T
-        errors = (target[tile, :, col] - stuck[tile, line, col, None]).abs() * importance[col, None]
-        cost.index_put_((tile, line), errors, accumulate=True)
-    return cost
-
-
-def best_order(cost: Tensor, tiling: Tiling, part: slice) -> Tensor:
-    """[tiles, rows], the matrix row for each word line of the tiles `part` with the least total `cost`.
-
-    Padding stays in place.
-    """
-    tiles, rows, _ = cost.shape
-    order, shuffled = torch.arange(rows).repeat(tiles, 1), cost.flatten(1).any(1).nonzero()[:, 0]
-    if tiling.is_fixed:  # among equals, the rows near the sense amplifiers lose least to the wires
-        distance = torch.arange(rows, 0, -1)[:, None] * (tiling.input_index[part, None] >= 0)
-        cost = cost.double() + TIE * cost.amax((1, 2), keepdim=True) * distance
-    for tile in shuffled.tolist():
-        top = rows - int(tiling.heights[part][tile])
-        _, chosen = linear_sum_assignment(cost[tile, top:, top:].numpy())
-        order[tile, top:] = torch.from_numpy(chosen) + top
-    return order
-
+from ..tiling import reorder
+from .assignment import best_columns, best_order, stuck_cost
+from .interface import Method, Tiles, has_stage
 
 _ROUNDS = 2
 
 
-def best_columns(cost: Tensor, tiling: Tiling, part: slice) -> Tensor:
-    """[tiles, width], the column to move to each place for the least [tiles, place, column] `cost`.
+class RowShuffling(Method):
+    name = "rs"
+    uses_inputs = False
 
-    Idle columns cost nothing anywhere. Among equals, the others stay or go near the drivers.
-    """
-    places, used = torch.arange(tiling.width), (tiling.output_index[part] >= 0)[:, None]
-    distance = places[:, None] + (places[:, None] != places) / tiling.width
-    cost = (cost.double() + TIE * cost.amax((1, 2), keepdim=True).clamp(min=1e-30) * distance) * used
-    chosen = places.repeat(len(cost), 1)
-    for tile, usable in enumerate(tiling.places[part].tolist()):
-        _, columns = linear_sum_assignment(cost[tile, :usable, :usable].numpy())
-        chosen[tile, :usable] = torch.from_numpy(columns)
-    return chosen
+    def place(self, tiles: Tiles) -> Tiles:
+        tiling = tiles.substrate.tiling
+        if tiling.is_fixed:
+            tiles = dataclasses.replace(tiles, substrate=_on_best_columns(tiles.matrix, tiles.substrate))
+        # `pm` and `fit` choose the rows along with the conductances, unless another method is to see them.
+        if tiles.has("pm", "fit") and sum(has_stage(method, "place") for method in tiles.methods) == 1:
+            return dataclasses.replace(tiles, order=torch.arange(tiling.rows).repeat(tiling.count, 1))
+        return dataclasses.replace(tiles, order=tiles.map_linearly(shuffle=True).order)
 
 
-def on_best_columns(matrix: Tensor, substrate: Substrate) -> Substrate:
-    """For `rs` on arrays of a fixed size: rows and columns take turns to lower the paper's cost."""
+def _on_best_columns(matrix: Tensor, substrate: Substrate) -> Substrate:
+    """Rows and columns take turns to lower the paper's cost."""
     tiling, encoding, limits = substrate.tiling, substrate.encoding, substrate.hardware.programmable
 
     def choose(part: slice) -> Tensor:

@@ -1,44 +1,162 @@
-"""Fitting what corrects a layer's columns after the ADCs: compensation, and the trim of nonlinear cells."""
+"""Least-squares fits to each column's simulated error: compensation, and the trim of nonlinear cells."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..layout import Layout
-from ..methods.compensation import fit_correction, most_harmful
-from ..mitigation import Mitigation
+from ..least_squares import gram_matrix
 from .written import Reading, Written
 
+# The weight of white inputs beside the sampled ones. It keeps rare inputs from getting wild coefficients.
+_RIDGE = 1e-3
+_ELEMENTS = 1 << 22
 
-class Shortfall(NamedTuple):
-    """Defects beyond the budget: the share of weights on stuck cells, and the weights' relative error."""
 
-    defective: float
-    error: float
+@dataclass(frozen=True)
+class Correction:
+    """ideal current ≈ trim × (current + voltages @ coefficients + constant) + sum_term × Σ voltages.
+
+    `coefficients` is [tiles, rows, width] siemens; the others are [tiles, width].
+    """
+
+    coefficients: Tensor
+    constant: Tensor
+    trim: Tensor
+    sum_term: Tensor
+
+
+def fit_correction(
+    ideal: Tensor,
+    response: Tensor,
+    support: Tensor,
+    voltages: Tensor | None,
+    currents: Tensor | None,
+    *,
+    pattern: Tensor | None,
+    trim: bool,
+    constant: bool,
+    mean_over: Tensor | None = None,
+) -> Correction:
+    """Fits the digital terms that bring each column closest to `voltages @ ideal`.
+
+    Args:
+        ideal, response: [tiles, rows, width] siemens, as wanted and as the linearised circuit gives.
+        support: [tiles, rows, width], the weights that may have a coefficient.
+        voltages: A [tiles, n, rows] sample. None means white inputs.
+        currents: Its [tiles, n, width] amperes. None means that `response` gives them.
+        pattern: For compensation a, the coefficients that each column may only scale.
+        trim, constant: Whether to fit the gain and input-sum term, which needs `currents`, and the constant.
+        mean_over: [tiles, rows, 1]. With no sample there is no constant to take a column's mean error,
+            so the input-sum term takes its mean over these rows.
+    """
+    ones = torch.ones_like(ideal[:, 0])
+    if voltages is None:
+        missed = (ideal - response)[..., None]
+        fitted = missed * support[..., None] if pattern is None else _scale_pattern(None, missed, pattern)
+        sum_term = 0 * ones if mean_over is None else (missed - fitted)[..., 0].sum(1) / mean_over.sum(1)
+        return Correction(fitted[..., 0], 0 * ones, ones, sum_term)
+
+    if currents is None and not support.any():  # only the constant is left to fit
+        left = voltages.mean(1, keepdim=True).double() @ (ideal - response) * constant
+        return Correction(torch.zeros_like(ideal), left[:, 0], ones, 0 * ones)
+
+    count, rows = voltages.shape[1:]
+    mean_volts = voltages.mean(1, keepdim=True).double() * constant
+    if currents is None:
+        # Both sides of the equations come from this matrix, so its rounding does no harm.
+        gram = gram_matrix(voltages.mT.float()) - count * mean_volts.mT * mean_volts
+    else:
+        centred = voltages - mean_volts
+        gram = centred.mT @ centred
+    # The ridge is as if there were extra samples: one small voltage on each row in turn.
+    power = (gram.diagonal(dim1=1, dim2=2)[:, None] / count + mean_volts.square()).mean(2, keepdim=True)
+    nudges = (power * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9) * torch.eye(rows)
+    gram += nudges.square()
+    if currents is None:
+        mean_amperes, signals, cross = mean_volts @ response, [], (gram @ (ideal - response))[..., None]
+    else:
+        mean_amperes, voltages = currents.mean(1, keepdim=True) * constant, torch.cat([centred, nudges], 1)
+        currents = torch.cat([currents - mean_amperes, nudges @ response], 1)
+        signals = [voltages @ ideal - currents]
+        if trim:
+            signals += [currents, voltages.sum(2, keepdim=True).expand_as(currents)]
+        cross = torch.stack([voltages.mT @ signal for signal in signals], -1)
+
+    # First take out of each signal all that the compensated inputs explain.
+    fitted = (
+        _solve_on_support(gram, cross, support) if pattern is None else _scale_pattern(gram, cross, pattern)
+    )
+    coefficients, gain, sum_term = fitted[..., 0], ones, 0 * ones
+    if trim:
+        extra, sum_term = _trim(*(signal - voltages @ fitted[..., k] for k, signal in enumerate(signals)))
+        gain = 1 + extra
+        coefficients = coefficients - extra[:, None] * fitted[..., 1] - sum_term[:, None] * fitted[..., 2]
+    left = mean_volts @ (ideal - coefficients - sum_term[:, None]) - gain[:, None] * mean_amperes
+    return Correction(coefficients / gain[:, None], left[:, 0] / gain, gain, sum_term)
+
+
+def _solve_on_support(gram: Tensor, cross: Tensor, support: Tensor) -> Tensor:
+    """Compensation b: for each column, the normal equations on its own few rows."""
+    fitted = torch.zeros_like(cross)
+    size = int(support.sum(1).max())
+    if size == 0:
+        return fitted
+    for columns in support.any(1).nonzero().split(max(1, _ELEMENTS // size**2)):
+        tile, col = columns.T[:, :, None]
+        used, rows = support[tile[:, 0], :, col[:, 0]].double().topk(size)
+        system = gram[tile[..., None], rows[:, :, None], rows[:, None]] * used[:, :, None] * used[:, None]
+        system.diagonal(dim1=1, dim2=2).add_(1 - used)
+        fitted[tile, rows, col] = torch.linalg.solve(system, cross[tile, rows, col] * used[..., None])
+    return fitted
+
+
+def _scale_pattern(gram: Tensor | None, cross: Tensor, pattern: Tensor) -> Tensor:
+    """Compensation a: one factor a column on the error that its stuck cells would cause alone."""
+    power = (pattern * (pattern if gram is None else gram @ pattern)).sum(1, keepdim=True)
+    factor = (pattern[..., None] * cross).sum(1, keepdim=True) / power.clamp(min=1e-300)[..., None]
+    return pattern[..., None] * factor
+
+
+def _trim(error: Tensor, current: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
+    """Regresses each column's [tiles, n, width] `error` on its `current` and on the inputs' `total`."""
+
+    def share(signal: Tensor, of: Tensor, floor: Tensor) -> Tensor:
+        return (signal * of).sum(1, keepdim=True) / (of.square().sum(1, keepdim=True) + floor + 1e-300)
+
+    none = error.new_zeros(())
+    own = current - share(current, total, none) * total
+    # Where the current says no more than the total does, the floor leaves the gain alone.
+    extra = share(error, own, 1e-9 * current.square().sum(1, keepdim=True)).clamp(-0.5, 1)
+    return extra[:, 0], share(error - extra * current, total, none)[:, 0]
 
 
 class DigitalTerms:
     """A `Correction` for all of a layer's tiles, filled in reading by reading.
 
-    `support` is [tiles, rows, width], the weights that may have a coefficient. `volts` are the
-    [groups × inputs, n] calibration inputs, if there are any.
+    `support` is [tiles, rows, width], the weights that may have a coefficient. If `scaled`, those of a
+    column share one factor. If `centred`, the offset takes a column's mean error where there is no sample.
     """
 
     def __init__(
-        self, written: Written, layout: Layout, mitigation: Mitigation, volts: Tensor | None, *, trim: bool
+        self,
+        written: Written,
+        layout: Layout,
+        support: Tensor,
+        *,
+        scaled: bool,
+        centred: bool,
+        trim: bool,
+        constant: bool,
     ) -> None:
-        self._written, self._layout, self._mitigation = written, layout, mitigation
-        self._trims, self._calibrated = trim, volts is not None
-        self.shortfall: Shortfall | None = None
-        self.support = self._worth_compensating(volts) if layout.compensated is None else layout.compensated
-        self.coefficients = torch.zeros_like(layout.ideal)
-        self.constant, self.trim, self.sum_term = (torch.zeros_like(layout.gain) for _ in range(3))
+        self._written, self._layout, self._support = written, layout, support
+        self._scaled, self._centred, self._options = scaled, centred, {"trim": trim, "constant": constant}
+        self.coefficients, self.constant = torch.zeros_like(layout.ideal), torch.zeros_like(layout.gain)
 
-    def fit(self, reading: Reading) -> None:
+    def fit(self, reading: Reading) -> Correction:
         tiles, layout, substrate = reading.tiles, self._layout, self._written.substrate
-        encoding, support = substrate.encoding, self.support[tiles]
-        driven = self._written.driven(tiles)
+        encoding, support, driven = substrate.encoding, self._support[tiles], self._written.driven(tiles)
         actual = encoding.net(self._written.response[tiles])
         correction = fit_correction(
             layout.ideal[tiles].where(driven & substrate.used(tiles), actual),  # idle cells have no error
@@ -46,43 +164,9 @@ class DigitalTerms:
             support,
             reading.volts,
             None if reading.volts is None or substrate.hardware.linear else encoding.net(reading.currents()),
-            pattern=layout.defect_error[tiles].double() * support if "oc-a" in self._mitigation else None,
-            trim=self._trims,
-            constant=self._calibrated,
-            mean_over=driven if "pm" in self._mitigation and encoding.common else None,
+            pattern=layout.defect_error[tiles].double() * support if self._scaled else None,
+            mean_over=driven if self._centred and encoding.common else None,
+            **self._options,
         )
         self.coefficients[tiles], self.constant[tiles] = correction.coefficients, correction.constant
-        self.trim[tiles], self.sum_term[tiles] = correction.trim, correction.sum_term
-
-    def _worth_compensating(self, volts: Tensor | None) -> Tensor:
-        """The defective weights whose errors disturb the outputs most."""
-        layout, substrate = self._layout, self._written.substrate
-        if not self._mitigation.compensates:
-            return torch.zeros_like(layout.ideal, dtype=torch.bool)
-        candidates = substrate.defective & substrate.driven(layout.order)
-        if int(candidates.count_nonzero()) <= self._mitigation.budget * substrate.tiling.weights:
-            return candidates
-        error = layout.ideal - substrate.encoding.net(self._written.response)
-        harm = error.mul_(layout.gain[:, None]).square_()
-        if volts is not None:
-            power = volts.norm(dim=1, keepdim=True).square() / volts.shape[1]
-            # The floor speaks for inputs that happened to be still in the sample.
-            variance = (power - volts.mean(1, keepdim=True).square()).relu() + 0.01 * power.mean()
-            harm *= substrate.tiling.spread(variance, order=layout.order)
-        chosen = most_harmful(harm, candidates, self._mitigation.budget, substrate.tiling.weights)
-        left = candidates & ~chosen
-        if int(left.count_nonzero()) > 1:  # a rate that equals the budget may round one defect past it
-            self.shortfall = self._shortfall(int(candidates.count_nonzero()), left)
-        return chosen
-
-    def _shortfall(self, defective: int, left: Tensor) -> Shortfall:
-        layout, substrate = self._layout, self._written.substrate
-        weights = (
-            (layout.ideal * layout.gain[:, None])
-            .sub_(layout.offset[:, None])
-            .mul_(substrate.driven(layout.order))
-        )
-        errors = (layout.defect_error * layout.gain[:, None].float())[left]
-        return Shortfall(
-            defective / substrate.tiling.weights, float(errors.norm() / weights.norm().clamp(min=1e-300))
-        )
+        return correction

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._util.threads import in_parallel
 from ...mapping.encoding import Encoding, effective_weights
-from ...mapping.tiling import Tiling, reorder
+from ...mapping.tiling import Tiling, reorder, unshuffled
 from ..array import CrossbarArray
 from ..geometry import Geometry
 from ..hooks import ArrayHook
@@ -95,10 +95,11 @@ class Chain(NamedTuple):
                 Encoding.of(array.hardware),
                 self.periphery.gain[part],
                 self.periphery.offset[part] * digital,
-                None if shuffle is None else shuffle.order[part],
                 None if compensation is None else compensation.coefficients_of(part),
             )
-            self.tiling.place(matrix, weights, part)
+            self.tiling.place(
+                matrix, unshuffled(weights, None if shuffle is None else shuffle.order[part]), part
+            )
 
         in_parallel(fill, self.tiling.batches())
         return matrix

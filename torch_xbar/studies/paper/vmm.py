@@ -1,6 +1,7 @@
 """The experiments on random matrices."""
 
 from ...circuit.hardware import Hardware
+from ...mapping.mitigation import Mitigation
 from .. import drawing, plots
 from ..sweeps.results import grouped
 from .bench import COMBINATIONS, DEFECTS, RATIOS, Bench, Findings
@@ -65,7 +66,13 @@ def ratio(bench: Bench) -> Findings:
 
 def budget(bench: Bench) -> Findings:
     budgets = bench.choose([0, 0.01, 0.02, 0.04, 0.06, 0.08, 0.1], [0.01, 0.05, 0.1])
-    return _against(bench, "budget", "budget", budgets, [name for name in COMBINATIONS if "oc" in name])
+    return _against(
+        bench,
+        "budget",
+        "budget",
+        budgets,
+        [name for name in COMBINATIONS if Mitigation.parse(name).compensates],
+    )
 
 
 def _against(bench: Bench, stem: str, x: str, values: list[float], mitigations: list[str]) -> Findings:

@@ -12,6 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from ...batching.batches import Batch
+from ...mapping.methods import registered_methods
+from ...mapping.methods.interface import Method
+from ...mapping.mitigation import Mitigation
 
 
 def of_model(model: nn.Module, converted: Iterable[str]) -> str:
@@ -39,6 +42,36 @@ def of_metric(metric: Any) -> str:
     outside = inspect.getclosurevars(metric)
     held = _plain_values({**outside.globals, **outside.nonlocals})
     return _short(_digest([_code(metric.__code__), held, metric.__defaults__, metric.__kwdefaults__]))
+
+
+def of_methods(mitigation: Mitigation) -> dict[str, str]:
+    """The column that covers the users' own methods: their options, their code, and the helpers beside it."""
+    methods, parts = list(registered_methods(mitigation.methods).values()), []
+    homes, waiting, seen = {type(method).__module__ for method in methods}, list(map(type, methods)), set()
+    for each in waiting:  # it grows on the way
+        each = getattr(each, "__func__", each)
+        if (inspect.isclass(each) or inspect.isfunction(each)) and each not in seen:
+            seen.add(each)
+            if inspect.isfunction(each) and each.__module__ in homes:
+                used = {name: each.__globals__.get(name) for name in _names_in(each.__code__)}
+                parts += [of_metric(each), _plain_values(used)]
+                waiting += [*used.values(), *inspect.getclosurevars(each).nonlocals.values()]
+            elif (
+                inspect.isclass(each)
+                and (each.__module__ in homes or issubclass(each, Method))
+                and each is not Method
+            ):
+                homes.add(each.__module__)
+                parts.append(_plain_values(vars(each)))
+                waiting += [*vars(each).values(), *each.__bases__]
+    return (
+        {"method": _short(_digest([parts, [_plain_values(vars(own)) for own in methods]]))} if methods else {}
+    )
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = (name for each in code.co_consts if isinstance(each, CodeType) for name in _names_in(each))
+    return [*code.co_names, *inner]
 
 
 def of_value(plain: Any) -> str:

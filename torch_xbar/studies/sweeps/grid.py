@@ -16,7 +16,8 @@ from ...circuit.devices.drift import check_time
 from ...circuit.hardware import Hardware, with_changes
 from ...circuit.validation import MAX_CELLS
 from ...defects.faults import Defects
-from ...mapping.mitigation import DEFAULT, Mitigation, as_mitigation
+from ...mapping.defaults import DEFAULT_MITIGATION
+from ...mapping.mitigation import Mitigation, as_mitigation, stored_mitigation
 from ...training.tune import Tuning
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -59,13 +60,20 @@ class Point:
     tuning: Tuning
 
     @classmethod
-    def parse(cls, settings: Mapping[str, Any], base: Hardware) -> "Point":
-        """Reads a grid's values or a row of results, so settings added since then take their defaults."""
-        mitigation = as_mitigation(settings.get("mitigation", DEFAULT))
+    def parse(cls, settings: Mapping[str, Any], base: Hardware, *, stored: bool = False) -> "Point":
+        """Reads a grid's values or a row of results, so settings added since then take their defaults.
+
+        The methods of a `stored` row need not be registered.
+        """
+        if stored:
+            mitigation = stored_mitigation(settings["mitigation"], settings["budget"])
+        else:
+            mitigation = as_mitigation(settings.get("mitigation", DEFAULT_MITIGATION))
+            mitigation = dataclasses.replace(mitigation, **_among(settings, kinds_of(Mitigation)))
         defects = {field: settings[name] for name, field in _DEFECT_FIELDS.items() if name in settings}
         return cls(
             from_plain(Defects, "setting", {"rate": 0.0} | defects),
-            dataclasses.replace(mitigation, **_among(settings, kinds_of(Mitigation))),
+            mitigation,
             # JSON readers hold numbers as doubles.
             integer("seed", settings.get("seed", 0), high=2**53),
             _changed(base, _among(settings, HARDWARE_SETTINGS)),

@@ -55,5 +55,5 @@ def _in_processes(
 ) -> Generator[tuple[Point, Outcome], None, None]:
     from .processes import Processes
 
-    with Processes(min(count, len(points)), PackedStudy(study)) as workers:
+    with Processes(min(count, len(points)), PackedStudy(study, points)) as workers:
         yield from dispatch.outcomes(workers, points)

@@ -9,7 +9,9 @@ from typing import Any
 import cloudpickle
 import torch
 
+from ...mapping.methods import register_mitigation, registered_methods
 from ...nn.paths import is_exact
+from .grid import Point
 from .studies import Study, attempt
 
 _DEVICES = ("cpu", "cuda", "mps")
@@ -28,8 +30,9 @@ class CannotLoad(RuntimeError):
 class PackedStudy:
     """It is called with a pickled point and gives plain data, so a scheduler between needs no torch_xbar."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, points: list[Point]) -> None:
         self._study, self._exact = study, is_exact()
+        self._methods = registered_methods(name for point in points for name in point.mitigation.methods)
         self._dtype, self._precision = torch.get_default_dtype(), torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
         self._autocast = {
             on: torch.get_autocast_dtype(on) for on in _DEVICES if torch.is_autocast_enabled(on)
@@ -39,10 +42,14 @@ class PackedStudy:
         try:
             return cloudpickle.dumps(self)
         except Exception as error:  # each object refuses in its own way
-            raise CannotLoad(f"the model, data or metric cannot be pickled for workers: {error}") from error
+            raise CannotLoad(
+                f"the model, data, metric or method cannot be pickled for workers: {error}"
+            ) from error
 
     def __call__(self, point: bytes, alone: bool) -> dict[str, Any]:
         """Only a point that is `alone` in its process can catch its warnings, for the sweep to repeat."""
+        for method in self._methods.values():  # a worker has not run the user's script
+            register_mitigation(method)
         torch.set_default_dtype(self._dtype)
         torch.backends.mkldnn.matmul.fp32_precision = self._precision  # type: ignore[attr-defined]
         with contextlib.ExitStack() as stack:

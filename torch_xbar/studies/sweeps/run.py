@@ -20,9 +20,9 @@ from ...capture.calls import is_intercepted
 from ...capture.copying import check_model, copy_model
 from ...capture.selection import Selector, as_selectors
 from ...circuit.hardware import Hardware, or_default
-from ...mapping.mitigation import TUNING_STEPS
+from ...mapping.defaults import TUNING_STEPS
 from ...nn.paths import is_exact
-from . import cluster, dispatch, local
+from . import cluster, dispatch, fingerprint, local
 from .data import GivenData, SweepData
 from .grid import Grid, Point, expand
 from .packed_study import PackedStudy
@@ -139,6 +139,14 @@ def _run(
             rows, append = stack.enter_context(resuming(out, study.identity, set(points)))
         kept = {point: rows[point] for point in points if point in rows and rows[point]["error"] is None}
         _check_kept(kept.values(), out)
+        code = {own: fingerprint.of_methods(own) for own in {point.mitigation for point in points}}
+        if edited := [
+            row for point, row in kept.items() if row.get("method") != code[point.mitigation].get("method")
+        ]:
+            raise ValueError(
+                f"{out} holds {len(edited)} of these points from another version of the method "
+                f"{edited[0]['mitigation']!r}; write to a new file, or delete their lines"
+            )
         # A point that failed before goes last, since it may take its worker down again.
         if pending := sorted((point for point in points if point not in kept), key=rows.__contains__):
             advance = stack.enter_context(progress_bar(f"{len(pending)} points", len(pending), progress))
@@ -146,9 +154,9 @@ def _run(
             if client is None:
                 outcomes = local.outcomes(study, pending, place.workers)
             else:
-                outcomes = dispatch.outcomes(cluster.Cluster(client, PackedStudy(study)), pending)
+                outcomes = dispatch.outcomes(cluster.Cluster(client, PackedStudy(study, pending)), pending)
             for point, outcome in stack.enter_context(contextlib.closing(outcomes)):
-                rows[point] = new_row(study.identity, point, outcome)
+                rows[point] = new_row(study.identity, point, outcome | code[point.mitigation])
                 if out is not None:
                     append(rows[point])
                 advance(1)

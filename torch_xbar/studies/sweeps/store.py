@@ -83,7 +83,7 @@ def _parse(line: str) -> Entry:
     for name in figures:
         if row[name] is not None:
             number(name, row[name], low=-math.inf if name in _FIGURES["metric"] else 0)
-    point = Point.parse(row, Hardware())
+    point = Point.parse(row, Hardware(), stored=True)
     return Entry(line, point, row | point.settings())
 
 

@@ -1,29 +1,25 @@
 """`fit`: choose the healthy cells so that the real array's output comes closest to the ideal one."""
 
-from torch import Tensor
-
-from ...layout import Layout, Substrate
 from ...least_squares import OutputError
-from ...mitigation import Mitigation
+from ..interface import Method, Tiles
 from .expected import ExpectedFit
 from .intervals import Fit
 from .states import States
 
 
-def map_by_fit(
-    objective: OutputError, substrate: Substrate, mitigation: Mitigation, places: Layout | None = None
-) -> tuple[Layout, Tensor]:
-    """The layout, and the [groups × outputs] mean error for the bias to take.
+class LeastSquaresFit(Method):
+    name = "fit"
+    excludes = {"pm": "fit accounts for the wires itself and takes the place of pm"}  # noqa: RUF012
+    cancels_wires = fits_outputs = True
 
-    With `places`, the rows, the columns, their signs and what is compensated stay as they are there.
-    """
-    if (states := States.of(substrate)) is None:
-        fit = Fit(objective, substrate, mitigation)
-    else:
-        fit = ExpectedFit(objective, substrate, mitigation, states)
-    if places is None:
-        fit.arrange()
-    else:
-        fit.keep(places)
-    weights = fit.finish()
-    return fit.layout(weights), objective.mean_error(weights)
+    def program(self, tiles: Tiles) -> Tiles:
+        objective = OutputError(tiles.matrix, tiles.sample, tiles.substrate.tiling, tiles.correlations)
+        states = States.of(tiles.substrate)
+        fit = Fit(objective, tiles) if states is None else ExpectedFit(objective, tiles, states)
+        if tiles.is_pinned:
+            fit.keep_places()
+        else:
+            fit.arrange()
+        weights = fit.finish()
+        layout, shift = fit.layout(weights), objective.mean_error(weights)
+        return tiles.laid_out(layout, substrate=fit.substrate, shift=shift)

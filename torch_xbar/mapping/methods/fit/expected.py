@@ -6,10 +6,9 @@ A smaller gain clips more weights, but shrinks every cell's noise and every step
 import torch
 from torch import Tensor
 
-from ...layout import Substrate
 from ...least_squares import OutputError
-from ...mitigation import Mitigation
-from ...tiling import reorder
+from ...tiling import reorder, unshuffled
+from ..interface import Tiles
 from .intervals import RANKING_STEPS, Fit
 from .rounding import Rounding
 from .states import Choices, States
@@ -19,11 +18,9 @@ _ROUNDS, _POLISHES = 2, 2
 
 
 class ExpectedFit(Fit):
-    def __init__(
-        self, objective: OutputError, substrate: Substrate, mitigation: Mitigation, states: States
-    ) -> None:
+    def __init__(self, objective: OutputError, tiles: Tiles, states: States) -> None:
         self.states, self._snaps = states, False
-        super().__init__(objective, substrate, mitigation)
+        super().__init__(objective, tiles)
         self.rounding = Rounding(objective, states)
 
     def _choices(self) -> tuple[Choices, Tensor]:
@@ -44,7 +41,7 @@ class ExpectedFit(Fit):
         return Choices(rest, self.compensated, write_cost, read_cost, reach), noise
 
     def _as_matrix(self, tiles: Tensor) -> Tensor:
-        return self.tiling.merge(reorder(tiles, self.order.argsort(1)))
+        return self.tiling.merge(unshuffled(tiles, self.order))
 
     def _weight_choices(self) -> tuple[Choices, Tensor]:
         """`_choices` as [groups, inputs, outputs], at the present gains."""

@@ -10,13 +10,13 @@ from torch import Tensor
 from ...._util.threads import in_parallel, slices
 from ....circuit.solver.linearise import conductance_for
 from ...ir_drop import LoadedCells, settle
-from ...layout import Layout, Substrate
+from ...layout import Layout
 from ...least_squares import OutputError
-from ...mitigation import Mitigation
 from ...tiling import reorder
+from ..assignment import best_columns, best_order
 from ..compensation import most_harmful
+from ..interface import Tiles
 from ..linear_map import map_linearly
-from ..row_shuffle import best_columns, best_order
 
 # A column's full scale, relative to its largest weight. Clipping a few weights shrinks every defect.
 # The last all but switches off a column whose cells are open or far out of range.
@@ -33,8 +33,9 @@ _CLEARLY = 1e-3
 class Fit:
     """The choices made so far. A weight is  centre + gain × sign × (net response − zero)."""
 
-    def __init__(self, objective: OutputError, substrate: Substrate, mitigation: Mitigation) -> None:
-        self.objective, self.substrate, self.mitigation = objective, substrate, mitigation
+    def __init__(self, objective: OutputError, tiles: Tiles) -> None:
+        self.objective, self.tiles = objective, tiles
+        self.substrate = substrate = tiles.substrate
         self.hardware = substrate.hardware
         self.tiling, self.encoding = tiling, encoding = substrate.tiling, substrate.encoding
         self.bottom, self.top = substrate.limits
@@ -68,25 +69,28 @@ class Fit:
     def arrange(self) -> None:
         """Chooses the scales, the rows, the columns and what is compensated, which depend on each other."""
         if self.tiling.is_fixed:  # or the scales would shrink for stuck cells that can be avoided
-            first_step = self.choose_order if "rs" in self.mitigation else self.choose_columns
+            first_step = self.choose_order if self.tiles.has("rs") else self.choose_columns
             first_step()
             self.program(self.objective.goal)
         for _ in range(_ARRANGE_ROUNDS):
             self.choose_scales()
             self.choose_columns()
-            if "rs" in self.mitigation:
+            if self.tiles.has("rs"):
                 self.choose_order()
             self.choose_compensated()
             self.program(self.best_weights())
 
-    def keep(self, places: Layout) -> None:
-        """In place of `arrange`: only the scales are chosen, and all stays where it is in `places`."""
-        assert places.compensated is not None
-        self.order, self.compensated = places.order, places.compensated
-        self.sign = self.sign.where(places.gain[:, None] >= 0, -1)
+    def keep_places(self) -> None:
+        """In place of `arrange`: the rows, columns and signs stay, and so do any compensated weights."""
+        order, signs, terms = self.tiles.order, self.tiles.signs, self.tiles.terms
+        self.order = self.order if order is None else order
+        self.sign = self.sign if signs is None else signs[:, None].clone()
+        self.compensated = self.compensated if terms is None else terms
         self.program(self.objective.goal)
         for _ in range(_ARRANGE_ROUNDS):
             self.choose_scales()
+            if terms is None:
+                self.choose_compensated()
             self.program(self.best_weights())
 
     def finish(self) -> Tensor:
@@ -206,16 +210,15 @@ class Fit:
         )
 
     def choose_compensated(self) -> None:
-        if not self.mitigation.compensates:
+        if not self.tiles.has("oc", "oc-a"):
             return
         harm = self._harm()
         candidates = self.substrate.defective & self.substrate.driven(self.order)
-        self.compensated = most_harmful(harm, candidates, self.mitigation.budget, self.tiling.weights)
+        self.compensated = most_harmful(harm, candidates, self.tiles.budget)
         if torch.equal(self.compensated, candidates):
             # Defects are free only if the budget would also cover those that idle lines hold now.
             anywhere = int(self.substrate.has_stuck_cell().count_nonzero())
-            is_ample = anywhere <= self.mitigation.budget * self.tiling.weights + 1e-9
-            self.price = 0.0 if is_ample else torch.inf
+            self.price = 0.0 if anywhere <= self.tiles.budget else torch.inf
         elif self.compensated.any():
             self.price = float(harm[self.compensated].min())
 
@@ -251,7 +254,6 @@ class Fit:
             .clamp(max=1),
             ideal - self.cells.net(),
             self.compensated,
-            self.tiling.columns,
         )
 
 
