@@ -1,71 +1,142 @@
-"""Running each call of a model's modules within a context, which is how `trainable` meets its products."""
+"""Watching a model's calls: intercepting those of a trainable model, and guarding those of a chip."""
 
 import contextlib
 import contextvars
 import inspect
-from collections.abc import Callable, Iterable
-from typing import Any, NoReturn
+import threading
+from collections.abc import Iterable
+from typing import Any, NoReturn, Protocol
 
 from torch import nn
 
-from .._torch.modules import CALL, REPLICATE
+from .._torch.modules import CALL, REPLICATE, call_hooks, state_hooks
+from .._util.checks import listed
 from .._util.modes import holding, uncompiled
+from ..nn.base import XbarLayer, has_run_since, next_moment
 
-# Is given the module and its arguments.
-Around = Callable[[nn.Module, Any], contextlib.AbstractContextManager[None]]
 
-_running: contextvars.ContextVar[nn.Module | None] = contextvars.ContextVar("running", default=None)
+class Interceptor(Protocol):
+    """What a trainable model does around its calls, and what it keeps beside its parameters."""
+
+    def __call__(
+        self, module: nn.Module, method: str, inputs: Any
+    ) -> contextlib.AbstractContextManager[None]: ...
+
+    def save(self, metadata: dict[str, Any]) -> None: ...
+
+    def load(self, metadata: dict[str, Any]) -> None: ...
+
+
+# The module and the interceptor of the innermost call.
+_running: contextvars.ContextVar[tuple[Any, Any]] = contextvars.ContextVar("running", default=(None, None))
+_LOADING = "_torch_xbar_loading"
+_as_float = contextvars.ContextVar("as_float", default=False)
 
 
 class _Intercepted:
     """Stands in for a module's method. Unlike a pair of hooks, it also ends its context on Ctrl-C."""
 
-    def __init__(self, module: nn.Module, method: str, around: Around) -> None:
-        self.module, self.method, self.around = module, method, around
+    replaced: Any = None  # what the instance itself had under this name, such as a library's wrapper
+
+    def __init__(self, module: nn.Module, method: str, around: Interceptor) -> None:
+        self.module, self.method, self.around, self.replaced = (
+            module,
+            method,
+            around,
+            vars(module).get(method),
+        )
+
+    @property
+    def __self__(self) -> nn.Module:
+        return self.module
 
     @property
     def __wrapped__(self) -> Any:
-        return getattr(type(self.module), self.method).__get__(self.module)
+        return self.replaced or getattr(type(self.module), self.method).__get__(self.module)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return uncompiled(_Intercepted.call)(self, args, kwargs)
 
     def call(self, args: Any, kwargs: dict[str, Any]) -> Any:
-        is_outermost = _running.get() is None
+        # A wrapper may still hold this after its module was released.
+        if _as_float.get() or interceptor_of(self.module) is not self.around:
+            return self.__wrapped__(*args, **kwargs)
+        is_outermost = _running.get()[1] is not self.around
         with (
-            as_running(self.module),
-            self.around(self.module, (args, kwargs)) if is_outermost else contextlib.nullcontext(),
+            holding(_running, (self.module, self.around)),
+            self.around(self.module, self.method, (args, kwargs))
+            if is_outermost
+            else contextlib.nullcontext(),
         ):
             return self.__wrapped__(*args, **kwargs)
 
 
-def intercept(module: nn.Module, methods: Iterable[str], around: Around) -> None:
-    """Its calls, and those of these `methods`. Only the outermost of all such calls enters the context."""
-    for method in (CALL, *methods):
-        vars(module).setdefault(method, _Intercepted(module, method, around))
+def intercept(module: nn.Module, methods: Iterable[str], around: Interceptor) -> None:
+    """Runs the module's calls, and those of these `methods`, within `around`, unless one already is."""
+    vars(module).update({method: _Intercepted(module, method, around) for method in (CALL, *methods)})
     vars(module)[REPLICATE] = _refuse
 
 
-def is_intercepted(module: nn.Module, method: str = CALL) -> bool:
-    return isinstance(vars(module).get(method), _Intercepted)
+def intercept_state(model: nn.Module) -> None:
+    """Lets the interceptor use a state dict's metadata, since a float model would refuse a new key."""
+    if _save_state not in state_hooks(model)[0].values():
+        model.register_state_dict_post_hook(_save_state)
+        model.register_load_state_dict_pre_hook(_note_metadata)
+        model.register_load_state_dict_post_hook(_load_state)
+
+
+def _save_state(model: nn.Module, state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
+    if around := interceptor_of(model):
+        around.save(metadata)
+
+
+def _note_metadata(model: nn.Module, state: Any, prefix: str, metadata: dict[str, Any], *_: Any) -> None:
+    vars(model)[_LOADING] = metadata
+
+
+def _load_state(model: nn.Module, keys: Any) -> None:
+    """Runs once the parameters are loaded, when torch no longer passes the metadata."""
+    metadata = vars(model).pop(_LOADING)
+    if around := interceptor_of(model):
+        around.load(metadata)
+
+
+_STATE_HOOKS = (_save_state, _note_metadata, _load_state)
+
+
+def interceptor_of(module: nn.Module) -> Interceptor | None:
+    call = vars(module).get(CALL)
+    return call.around if isinstance(call, _Intercepted) else None
+
+
+def has_own_forward(module: nn.Module) -> bool:
+    """Whether the user or a library has replaced `forward` on the instance."""
+    forward = vars(module).get("forward")
+    return (forward.replaced if isinstance(forward, _Intercepted) else forward) is not None
 
 
 def release(model: nn.Module) -> None:
-    """Makes it the plain model again."""
-    for module in filter(is_intercepted, model.modules()):
-        for method in [method for method in vars(module) if is_intercepted(module, method)]:
-            del vars(module)[method]
+    """Makes a trainable model the plain one again."""
+    for module in filter(interceptor_of, model.modules()):
+        for method, own in list(vars(module).items()):
+            if isinstance(own, _Intercepted):
+                del vars(module)[method]
+                if own.replaced or own.method != method:  # a wrapper may keep it under another name
+                    vars(module)[method] = own.__wrapped__
         del vars(module)[REPLICATE]
+        for table in state_hooks(module):
+            for key in [key for key, hook in table.items() if getattr(hook, "hook", hook) in _STATE_HOOKS]:
+                del table[key]
 
 
-def as_running(module: nn.Module) -> contextlib.AbstractContextManager[None]:
-    """Calls in this thread then enter no further context."""
-    return holding(_running, module)
+def as_float() -> contextlib.AbstractContextManager[None]:
+    """Within it, trainable models run as float ones in this thread."""
+    return holding(_as_float, True)
 
 
 def running() -> nn.Module | None:
-    """The module of the innermost call."""
-    return _running.get()
+    """Returns the module of the innermost intercepted call."""
+    return _running.get()[0]
 
 
 def would_rerun_unseen() -> bool:
@@ -80,3 +151,45 @@ def would_rerun_unseen() -> bool:
 
 def _refuse() -> NoReturn:
     raise RuntimeError("DataParallel's replicas would bypass the crossbars; use DistributedDataParallel")
+
+
+def bypass_error(model: nn.Module, what: str) -> RuntimeError:
+    cause = "It used only excluded layers, or weights that are not its own; call a digital part by itself"
+    if wrapped := [name for name, module in model.named_modules() if has_own_forward(module)]:
+        cause = (
+            f"The forward of {listed(wrapped)} was replaced, and may call another model, such as the one "
+            "that this is a copy of; wrap it after copying, or convert with inplace=True"
+        )
+    return RuntimeError(f"this call of the {what} reached none of its crossbars, so it is digital. {cause}")
+
+
+def guard(chip: nn.Module) -> None:
+    """Makes a call of the chip an error unless one of its own layers runs. Hooks keep no chip alive."""
+    if not isinstance(chip, XbarLayer) and _after_call not in call_hooks(chip)[1].values():
+        chip.register_forward_pre_hook(_before_call)
+        chip.register_forward_hook(_after_call)
+
+
+# When each chip's call began, in each thread.
+_began: dict[tuple[int, int], int] = {}
+
+
+def _before_call(chip: nn.Module, args: Any) -> None:
+    uncompiled(_note_start)(chip)
+
+
+def _after_call(chip: nn.Module, args: Any, output: Any) -> None:
+    uncompiled(_check_reached)(chip)
+
+
+def _note_start(chip: nn.Module) -> None:
+    _began[id(chip), threading.get_ident()] = next_moment()
+
+
+def _check_reached(chip: nn.Module) -> None:
+    began = _began.pop((id(chip), threading.get_ident()), 0)
+    if not any(isinstance(module, XbarLayer) and has_run_since(module, began) for module in chip.modules()):
+        raise bypass_error(chip, "chip")
+
+
+GUARD_HOOKS = (_before_call, _after_call)

@@ -19,12 +19,12 @@ from ..nn.base import Call, XbarLayer
 from ..nn.geometry import Geometry
 from ..nn.intercept.float_weight import holder_of
 from ..nn.intercept.products import Product
-from ..nn.intercept.sources import own_tensor
 from ..nn.layers import layer_for
 from .copying import WEIGHT_HOOKS
+from .naming import Names, matrices_of
 from .snapshot import evaluating, leaving_no_state
 from .tracing import Lineage, Tracer
-from .weights import REASON, Place, digital_matrices, places_of
+from .weights import REASON, Place, digital_matrices
 
 # Later batches are looked at only while some weights have not shown themselves.
 _MOST_BATCHES = 16
@@ -33,7 +33,7 @@ _PROBE_SIZE, _MOST_PROBE_VALUES = 16, 1 << 24
 
 @dataclass
 class Finding:
-    """The layers for one of the model's tensors, by the ends of their names, and all that went into them."""
+    """The layers for one of the model's tensors, by their names, and all that went into them."""
 
     layers: dict[str, XbarLayer] = field(default_factory=dict)
     places: set[Place] = field(default_factory=set)
@@ -66,7 +66,7 @@ class Discovery:
         self.constants: set[Place] = set()
         self.tracer = Tracer(chip, self._multiply, self._answer, routes=False)
         self._matrices, self._excluded = digital_matrices(chip), excluded
-        self._order = {place: turn for turn, place in enumerate(itertools.chain(*places_of(chip).values()))}
+        self._names = Names(chip)
         self._seen: dict[tuple[Lineage, object], list[tuple[Tensor, Geometry]]] = {}
         for batch in itertools.islice(examples, _MOST_BATCHES):
             self._try(chip, functools.partial(batch.through, chip), batch.inputs)
@@ -83,7 +83,7 @@ class Discovery:
         return list(filter(self._is_unexplained, self._matrices))
 
     def _is_unexplained(self, place: Place) -> bool:
-        if place not in self._order or place in self._excluded or hasattr(place.module, REASON):
+        if not self._names.knows(place) or place in self._excluded or hasattr(place.module, REASON):
             return False
         if not any(place in finding.places for finding in self.findings.values()):
             return place not in self.tracer.touched and place not in self.tracer.tables
@@ -114,14 +114,11 @@ class Discovery:
 
     def _record(self, weight: Tensor, geometry: Geometry, lineage: Lineage) -> Place | None:
         """Returns the place of the finding, if the product is one for crossbars."""
-        if not lineage.places <= self._order.keys():  # an unregistered module's
+        if not self._names.knows(*lineage.places):
             return None
-        weights = [place for place in lineage.places if place.is_weight and own_tensor(*place) is not None]
-        if not weights:
+        if (main := self._names.main_place(lineage)) is None:
             self.constants |= lineage.places
             return None
-        # Of the modules that share a tensor, one that multiplies by it comes before an embedding.
-        main = max(weights, key=lambda p: (p.tensor.numel(), p in self._matrices, -self._order[p]))
         if hasattr(main.module, REASON) or main in self._excluded:
             return None
         finding = self.findings.setdefault(main, Finding())
@@ -130,11 +127,9 @@ class Discovery:
         if isinstance(main.module, XbarLayer) and holder_of(weight, geometry, [main.module]):
             self.used.add(main.module)
         elif not _holds(finding, weight, geometry):
-            stack = stack_of(weight, main.tensor) if lineage.picked else None
-            for suffix, matrix in (stack or {"": weight}).items():
-                names = (suffix if turn == 1 else f"{suffix}_use{turn}" for turn in itertools.count(1))
-                name = next(name for name in names if name not in finding.layers)
-                finding.layers[name] = layer_for("", geometry, matrix.clone() if stack else matrix, None)
+            for suffix, matrix in matrices_of(weight, main, lineage).items():
+                own = matrix.clone() if suffix else matrix
+                finding.layers[self._names.new(main, suffix)] = layer_for("", geometry, own, None)
         return main
 
     def _probe(self, module: nn.Module, weight: Tensor) -> None:
@@ -165,20 +160,6 @@ def _call_without_the_users_hooks(module: nn.Module, x: Tensor) -> None:
 def _holds(finding: Finding, weight: Tensor, geometry: Geometry) -> bool:
     layers = (layer for layer in finding.layers.values() if layer.geometry.layout == geometry.layout)
     return any(torch.equal(weight, layer.float_weight.to(weight)) for layer in layers)
-
-
-def stack_of(weight: Tensor, source: Tensor) -> dict[str, Tensor] | None:
-    """All the matrices of a stack that `weight` is one of, since an example may not reach every expert."""
-    if source.numel() % weight.numel():
-        return None
-    values = source.detach().to(weight)
-    stacks = [values.reshape(-1, *weight.shape)]
-    if weight.dim() == 2:
-        stacks.append(values.reshape(-1, *weight.mT.shape).mT)
-    for stack in stacks:
-        if any(torch.equal(weight, matrix) for matrix in stack):
-            return {f"_{index}": matrix for index, matrix in enumerate(stack)}
-    return None
 
 
 def _owner_and_parent(module: nn.Module, parents: dict[nn.Module, nn.Module]) -> Iterable[nn.Module]:

@@ -1,84 +1,134 @@
-"""The names that `convert` would give the layers of a float model's products, without converting it."""
+"""The one rule that names a product's layer, in `convert` and in `trainable`. A name fixes its defects.
+
+Torch's plain layers keep their own names. Any other product is named after the largest tensor that its matrix
+is computed from, as in `attn.xbar_weight`. A stack's matrices end in their number, and a tensor's further
+matrices in `_use2`, `_use3` and so on.
+"""
 
 import itertools
-import re
 
 import torch
 from torch import Tensor, nn
 
 from .._torch.tensors import viewed_tensor
-from .._util.checks import unknown
 from ..nn.intercept.products import Product
-from .discovery import stack_of
-from .replacing import is_plain
-from .selection import Selector, covers, selected
+from ..nn.intercept.sources import own_tensor
+from .replacing import is_plain, is_plain_attention
 from .tracing import Lineage
-from .weights import Place, places_of
+from .weights import Place, is_matrix, places_of, tables_in
 
+# Their children are their items, so they cannot take another.
+CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
 _PROJECTIONS = ("q_proj", "k_proj", "v_proj")
 
 
 class Names:
-    """For the model as it is now."""
+    """For a model as it is now, whether its plain layers have been replaced or not."""
 
-    def __init__(self, model: nn.Module, exclude: list[Selector]) -> None:
-        self._model, self._exclude = model, exclude
+    def __init__(self, model: nn.Module) -> None:
+        self._model, self._tables = model, tables_in(model)
         self._paths = {module: path for path, module in model.named_modules()}
-        self._digital = set().union(*(selected(model, selector) for selector in exclude))
+        self._order = {place: turn for turn, place in enumerate(itertools.chain(*places_of(model).values()))}
+        self._given: dict[str, Place] = {}
+        # Other attention reads its output projection's weight rather than calling it.
+        attention = (module for module in self._paths if isinstance(module, nn.MultiheadAttention))
+        self._uncalled = {module.out_proj for module in attention if not is_plain_attention(module)}
 
-    def expected(self) -> list[str]:
-        """All that its weights may get, but for the excluded. Raises if a selector matches nothing."""
-        names: dict[str, nn.Module] = {}
-        places = itertools.chain.from_iterable(places_of(self._model).values())
+    def knows(self, *places: Place) -> bool:
+        """False for the tensors of a module that is not registered."""
+        return all(place in self._order for place in places)
+
+    def main_place(self, lineage: Lineage) -> Place | None:
+        """Returns the weight that a matrix is named after. None if it is made of constants alone."""
+        weights = [place for place in lineage.places if place.is_weight and own_tensor(*place) is not None]
+
+        def rank(place: Place) -> tuple[int, bool, int]:
+            """Of those that share a tensor, a module that multiplies by it comes before an embedding."""
+            multiplies = is_matrix(place, self._tables) and not self.keeps_name(self.owner(place))
+            return place.tensor.numel(), multiplies, -self._order[place]
+
+        return max(weights, key=rank, default=None)
+
+    def new(self, main: Place, suffix: str) -> str:
+        """Returns a name that has not been given yet. `suffix` is one of `matrices_of`."""
+        home, stem = self._home(main)
+        for turn in itertools.count(1):
+            attribute = f"xbar_{stem}{suffix}" + f"_use{turn}" * (turn > 1)
+            while hasattr(home, attribute) or self._given.get(self._below(home, attribute), main) != main:
+                attribute += "_"
+            if (name := self._below(home, attribute)) not in self._given:
+                break
+        self._given[name] = main
+        return name
+
+    def of_plain_layer(
+        self, product: Product, lineage: Lineage, running: nn.Module | None
+    ) -> tuple[str, nn.Module] | None:
+        """Returns the name and module of the plain layer that would answer this product in a chip, if any."""
+        places = sorted(lineage.places, key=lambda p: (self.owner(p) is not running, self._order[p]))
         for place in (place for place in places if place.is_weight):
-            owner, path, stem = self._owner(place)
-            if is_plain(owner):
-                own = [path]
-            elif isinstance(owner, nn.MultiheadAttention):
-                own = [_joined(path, projection) for projection in _PROJECTIONS]
-            else:
-                stacked = range(len(place.tensor)) if place.tensor.dim() > 2 else ()
-                own = [_joined(path, f"xbar_{stem}{suffix}") for suffix in ("", *(f"_{k}" for k in stacked))]
-            names |= dict.fromkeys(own, owner)
-        for selector in self._exclude:
-            if not selected(self._model, selector) and not any(_names(selector, name) for name in names):
-                if isinstance(selector, str):
-                    raise ValueError(f"exclude: {unknown('layer', selector, names)}")
-                raise ValueError(f"exclude: the model has no {selector.__name__}")
-        return [name for name, owner in names.items() if not self._is_excluded(owner, name)]
+            owner, weight = self.owner(place), product.weight
+            if is_plain_attention(owner) and "proj_weight" in (stem := self._path(place)[-1]):
+                return self._below(owner, _projection(weight, stem)), owner
+            is_at_work = owner is running or (
+                isinstance(running, nn.MultiheadAttention) and owner is running.out_proj
+            )
+            if self.keeps_name(owner) and (is_at_work or torch.equal(weight, place.tensor.to(weight))):
+                return self._paths[owner], owner
+            if owner is running:
+                break
+        return None
 
-    def of(self, product: Product, lineage: Lineage, running: nn.Module | None) -> str | None:
-        """None if the product stays digital."""
-        weight, places = product.weight, [place for place in lineage.places if place.is_weight]
-        places = [place for place in places if place.module in self._paths]
-        if not places or not weight.is_floating_point() or not weight.numel():
-            return None
+    def possible(self) -> dict[str, nn.Module]:
+        """Returns the names that the model's weights may get, each with its module."""
+        names: dict[str, nn.Module] = {}
+        for place in (place for place in self._order if place.is_weight):
+            owner, (home, stem) = self.owner(place), self._home(place)
+            stacked = [f"_{k}" for k in range(len(place.tensor))] if place.tensor.dim() > 2 else []
+            own = [self._below(home, f"xbar_{stem}{suffix}") for suffix in ("", *stacked)]
+            if is_plain_attention(owner):
+                own = [self._below(owner, projection) for projection in _PROJECTIONS]
+            names |= dict.fromkeys([self._paths[owner]] if self.keeps_name(owner) else own, owner)
+        return names
 
-        def rank(place: Place) -> tuple[int, bool, bool, str]:
-            """Of the modules that share a tensor, the one at work comes first, and then any layer."""
-            owner, path, _ = self._owner(place)
-            return place.tensor.numel(), owner is running, is_plain(owner), path
+    def keeps_name(self, module: nn.Module) -> bool:
+        return module not in self._uncalled and is_plain(module)
 
-        main = max(places, key=rank)
-        owner, path, stem = self._owner(main)
-        is_its_own = owner is running or weight is main.tensor or isinstance(running, nn.MultiheadAttention)
-        if is_plain(owner) and is_its_own:
-            name = path
-        elif isinstance(owner, nn.MultiheadAttention) and "proj_weight" in stem:
-            name = _joined(path, _projection(weight, stem))
-        else:
-            stack = (stack_of(weight.detach(), main.tensor) if lineage.picked else None) or {}
-            suffix = next((key for key, matrix in stack.items() if torch.equal(weight, matrix)), "")
-            name = _joined(path, f"xbar_{stem}{suffix}")
-        return None if self._is_excluded(owner, name) else name
+    def owner(self, place: Place) -> nn.Module:
+        """Returns the module whose weight this is, or is a parametrisation's part of."""
+        return self._model.get_submodule(".".join(self._path(place)[:-1]))
 
-    def _owner(self, place: Place) -> tuple[nn.Module, str, str]:
-        """The module whose weight it is or makes, that module's path, and the weight's name there."""
-        path, _, made = self._paths[place.module].partition("parametrizations.")
-        return self._model.get_submodule(path.rstrip(".")), path.rstrip("."), made or place.name
+    def _path(self, place: Place) -> list[str]:
+        path = [*filter(None, self._paths[place.module].split(".")), place.name.removeprefix("float_")]
+        if "parametrizations" not in path:
+            return path
+        cut = path.index("parametrizations")
+        return [*path[:cut], path[cut + 1]]
 
-    def _is_excluded(self, owner: nn.Module, name: str) -> bool:
-        return owner in self._digital or any(_names(selector, name) for selector in self._exclude)
+    def _home(self, place: Place) -> tuple[nn.Module, str]:
+        """The module that takes a weight's layers, and what they are called there."""
+        owner = self.owner(place)
+        nearest = itertools.chain(owner.modules(), self._model.modules())
+        return next((each for each in nearest if not isinstance(each, CONTAINERS)), owner), self._path(place)[
+            -1
+        ]
+
+    def _below(self, module: nn.Module, name: str) -> str:
+        return f"{self._paths[module]}.{name}".lstrip(".")
+
+
+def matrices_of(weight: Tensor, main: Place, lineage: Lineage) -> dict[str, Tensor]:
+    """Returns `weight` by the end of its name, with the rest of its stack, which an example may not reach."""
+    if not lineage.picked or main.tensor.numel() % weight.numel():
+        return {"": weight}
+    values = main.tensor.detach().to(weight)
+    stacks = [values.reshape(-1, *weight.shape)]
+    if weight.dim() == 2:
+        stacks.append(values.reshape(-1, *weight.mT.shape).mT)
+    for stack in stacks:
+        if any(torch.equal(weight, matrix) for matrix in stack):
+            return {f"_{index}": matrix for index, matrix in enumerate(stack)}
+    return {"": weight}
 
 
 def _projection(weight: Tensor, stem: str) -> str:
@@ -88,14 +138,3 @@ def _projection(weight: Tensor, stem: str) -> str:
     whole = viewed_tensor(weight)
     start = 0 if whole is None else weight.storage_offset() - whole.storage_offset()
     return _PROJECTIONS[int(start) // weight.numel() % 3]
-
-
-def _names(selector: Selector, name: str) -> bool:
-    """A weight in a module's own code goes by its own name too, which covers a whole stack."""
-    spellings = {name, re.sub(r"(xbar_.*)_\d+$", r"\1", name)}
-    spellings |= {each.replace("xbar_", "") for each in spellings}
-    return isinstance(selector, str) and any(covers(selector, each) for each in spellings)
-
-
-def _joined(path: str, name: str) -> str:
-    return f"{path}.{name}".lstrip(".")

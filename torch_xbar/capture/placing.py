@@ -7,16 +7,25 @@ from typing import Any, NoReturn
 from torch import nn
 
 from .._torch.modules import buffer_table, unsaved_buffers
-from .._util.checks import listed, unknown
+from .._util.checks import listed
 from ..batching.batches import Batch
 from ..nn.base import XbarLayer
 from ..nn.counters import Alarm
+from .calls import guard
 from .discovery import Discovery
-from .replacing import LAYERS, dequantise, is_plain, replace_registered, swap_attention, swap_layers
+from .replacing import (
+    LAYERS,
+    dequantise,
+    is_plain,
+    is_plain_attention,
+    replace_registered,
+    swap_attention,
+    swap_layers,
+)
 from .routing import connect, seal, that_hold_up
-from .selection import Selector, covers, selected
+from .selection import Selector, covers_layer, selected, unmatched
 from .snapshot import Snapshot
-from .source_scan import multiplied_in_source
+from .source_scan import mark_multiplied
 from .weights import (
     EXCLUDED,
     REASON,
@@ -36,23 +45,17 @@ def place_layers(
     """Gives each product with a weight a layer that awaits programming. `examples` gives batches."""
     if any(isinstance(module, XbarLayer) for module in chip.modules()):
         raise ValueError("this model is already converted; pass the float model, or use repair() on a chip")
-    unmatched = _mark_excluded(chip, exclude)
+    others = _mark_excluded(chip, exclude)
     replace_registered(chip)
     dequantise(chip)
     _refuse_merging_adapters(chip)
     attention = {module for module in _candidates(chip) if isinstance(module, nn.MultiheadAttention)}
-    plain: set[nn.Module] = {
-        module
-        for module in attention
-        if is_plain(module, (nn.MultiheadAttention,)) and is_plain(module.out_proj)
-    }
+    plain = set[nn.Module](filter(is_plain_attention, attention))
     swap_attention(chip, plain)
-    unmatched = [selector for selector in _mark_excluded(chip, exclude) if selector in unmatched]
-    excluded = {place for selector in unmatched for place in _weights_named(chip, selector)}
+    others = [selector for selector in _mark_excluded(chip, exclude) if selector in others]
+    excluded = {place for selector in others for place in _weights_named(chip, selector)}
     _freeze_weight_observers(chip)
-    for place in multiplied_in_source(chip):
-        if place.is_weight and place.tensor.dim() > 1 and not is_plain(place.module):
-            mark_matrix(place, True)
+    mark_multiplied(chip)
 
     # Other attention reads its output projection's weight rather than calling it.
     layers = set(filter(is_plain, _candidates(chip))) - {module.out_proj for module in attention - plain}
@@ -82,17 +85,14 @@ def _mark_excluded(chip: nn.Module, exclude: list[Selector]) -> list[Selector]:
 
 def _weights_named(chip: nn.Module, selector: Selector) -> list[Place]:
     """Weights that a module multiplies by in its own code, by their names or their layers'."""
-    if not isinstance(selector, str):
-        raise ValueError(f"exclude: the model has no {selector.__name__}")
     places = [
         Place(module, name)
         for path, module in chip.named_modules()
         for name, _ in module.named_parameters(recurse=False)
-        if not is_plain(module)
-        and any(covers(selector, f"{path}.{stem}{name}".lstrip(".")) for stem in ("", "xbar_"))
+        if not is_plain(module) and covers_layer(selector, f"{path}.xbar_{name}".lstrip("."))
     ]
     if not places:
-        raise ValueError(f"exclude: {unknown('layer', selector, dict(chip.named_modules()))}")
+        raise unmatched(selector, dict(chip.named_modules()))
     return places
 
 
@@ -148,16 +148,21 @@ def _warn_of_type_tests(model: nn.Module, layers: set[nn.Module]) -> None:
 
 def finish(chip: nn.Module) -> None:
     """Makes one chip of the layers, and mends what a model expects of its float ones."""
+    guard(chip)
     alarm = Alarm()
     for module in chip.modules():
         if isinstance(module, XbarLayer):
             module.alarm = alarm
         if hasattr(type(module), "save_pretrained"):
-            vars(module)["save_pretrained"] = _refuse_save_pretrained
+            vars(module).update(save_pretrained=_refuse_save_pretrained, tie_weights=_leave_tied)
         answers_itself = isinstance(module, XbarLayer) and module is not chip
         if not answers_itself and next(nn.Module.parameters(module), None) is None:
             for layer in [inner for inner in module.modules() if isinstance(inner, XbarLayer)][:1]:
                 layer.keep_a_parameter()
+
+
+def _leave_tied(*args: Any, **kwargs: Any) -> None:
+    """A chip's weights are as tied as they can be. Transformers would look for parameters that are gone."""
 
 
 def _refuse_save_pretrained(*args: Any, **kwargs: Any) -> NoReturn:

@@ -24,7 +24,7 @@ from ..nn.base import XbarLayer, blaming
 from ..nn.geometry import Geometry
 from ..nn.intercept.float_weight import is_weight_name, unwrap
 from ..nn.layers import layer_for
-from .calls import is_intercepted
+from .calls import has_own_forward
 from .copying import WEIGHT_HOOKS
 from .selection import uncompiled_name
 from .weights import REASON
@@ -53,18 +53,26 @@ def swap_layers(model: nn.Module, chosen: set[nn.Module]) -> None:
 def is_plain(module: nn.Module, kinds: tuple[type[nn.Module], ...] = LAYERS) -> bool:
     """Whether it is one of torch's `kinds` and does nothing else, so that it can be swapped."""
     base = next((kind for kind in kinds if isinstance(module, kind)), None)
-    if base is None or ("forward" in vars(module) and not is_intercepted(module, "forward")):
+    if base is None or has_own_forward(module):
         return False
     own_class = parametrize.type_before_parametrizations(module)
     methods = {
         name
         for cls in own_class.__mro__
-        if cls not in base.__mro__
+        if cls not in base.__mro__ and not cls.__module__.startswith("torch.distributed.")  # as FSDP mixes in
         for name, value in vars(cls).items()
         if hasattr(value, "__get__") and (name == "__call__" or not name.startswith("__"))
     }
     real = all(tensor.is_floating_point() and tensor.numel() for tensor in module.parameters())
     return real and methods <= _HARMLESS_OVERRIDES
+
+
+def is_plain_attention(module: nn.Module) -> bool:
+    return (
+        isinstance(module, nn.MultiheadAttention)
+        and is_plain(module, (nn.MultiheadAttention,))
+        and is_plain(module.out_proj)
+    )
 
 
 def become(module: nn.Module, new: nn.Module) -> None:

@@ -18,25 +18,19 @@ from ..nn.intercept.float_weight import new_weight_error, quietly
 from ..nn.intercept.sources import TensorSource, add_source, own_tensor, remove_source, sources_of
 from ..nn.layers import layer_for
 from .discovery import Discovery, Finding
+from .naming import CONTAINERS
 from .replacing import is_plain, keep_off_fused_kernels, swap_layers
 from .selection import uncompiled_name
 from .snapshot import Snapshot, evaluating, leaving_no_state
 from .weights import Place
-
-# Their children are their items, so they cannot take another.
-_CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
 
 
 def connect(chip: nn.Module, findings: Mapping[Place, Finding]) -> None:
     """Adds each finding's layers to the chip, named after their weight, as in `attn.xbar_weight`."""
     paths = {module: name for name, module in chip.named_modules()}
     for main, finding in findings.items():
-        home, stem = _home(chip, main, paths)
-        for suffix, layer in finding.layers.items():
-            attribute = f"xbar_{stem}{suffix}"
-            while hasattr(home, attribute):
-                attribute += "_"
-            _add_layer(home, paths[home], attribute, layer)
+        for name, layer in finding.layers.items():
+            _add_layer(chip, name, layer)
         for place in finding.places:
             if own_tensor(*place) is not None:
                 shares = place.tensor is main.tensor
@@ -73,23 +67,11 @@ def that_hold_up(chip: nn.Module, discovery: Discovery) -> dict[Place, Finding]:
     return {main: finding for main, finding in discovery.findings.items() if main not in failed}
 
 
-def _home(chip: nn.Module, place: Place, paths: dict[nn.Module, str]) -> tuple[nn.Module, str]:
-    """The module that takes a weight's layers, and what they are called there."""
-    path = [*filter(None, paths[place.module].split(".")), place.name.removeprefix("float_")]
-    if "parametrizations" in path:
-        cut = path.index("parametrizations")
-        path = [*path[:cut], path[cut + 1]]
-    owner = chip.get_submodule(".".join(path[:-1]))
-    nearest = (
-        module for module in (*owner.modules(), *chip.modules()) if not isinstance(module, _CONTAINERS)
-    )
-    if (home := next(nearest, None)) is None:
+def _add_layer(chip: nn.Module, name: str, layer: XbarLayer) -> None:
+    path, _, attribute = name.rpartition(".")
+    if isinstance(home := chip.get_submodule(path), CONTAINERS):
         raise ValueError("a container with only parameters cannot hold crossbar layers; wrap it in a module")
-    return home, path[-1]
-
-
-def _add_layer(home: nn.Module, path: str, attribute: str, layer: XbarLayer) -> None:
-    layer.name = uncompiled_name(f"{path}.{attribute}".lstrip("."))
+    layer.name = uncompiled_name(name)
     home.add_module(attribute, layer.eval())
 
 
@@ -171,9 +153,8 @@ def rebuild(chip: nn.Module, described: Mapping[str, Any]) -> None:
             if source := sources_of(place.module).get(place.name):
                 source.digital_user = entry["digital_user"]
         for name in described["layers"]:
-            path, _, attribute = name.rpartition(".")
-            _add_layer(modules[path], path, attribute, modules[name])
-    except KeyError as error:
+            _add_layer(chip, name, modules[name])
+    except (KeyError, AttributeError) as error:
         raise ValueError(f"it was saved for another architecture: the model has no {error}") from None
     if described["origins"]:
         _finish(chip)

@@ -1,5 +1,6 @@
 """Choosing layers by name, pattern or type. A name also covers all that lies below it."""
 
+import re
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
@@ -42,6 +43,23 @@ def selected(model: nn.Module, selector: Selector) -> set[nn.Module]:
             module for name, module in model.named_modules(remove_duplicate=False) if covers(selector, name)
         }
     return {inner for module in model.modules() if isinstance(module, selector) for inner in module.modules()}
+
+
+def covers_layer(selector: Selector, name: str) -> bool:
+    """Like `covers`. A weight in a module's own code goes by its own name too, which covers a whole stack."""
+    spellings = {name, re.sub(r"(xbar_.*?)(_\d+)?(_use\d+)?$", r"\1", name), re.sub(r"_use\d+$", "", name)}
+    spellings |= {each.replace("xbar_", "") for each in spellings}
+    return isinstance(selector, str) and any(covers(selector, each) for each in spellings)
+
+
+def unmatched(selector: Selector, names: Iterable[str]) -> ValueError:
+    """The error for an entry of `exclude` that matches nothing."""
+    cause = (
+        unknown("layer", selector, names)
+        if isinstance(selector, str)
+        else f"the model has no {selector.__name__}"
+    )
+    return ValueError(f"exclude: {cause}")
 
 
 def per_layer(argument: str, setting: Any, default: Any, names: Mapping[str, list[str]]) -> dict[str, Any]:

@@ -14,16 +14,18 @@ from torch import nn
 
 from ..nn.intercept.products import PRODUCT_NAMES
 from ..nn.intercept.sources import own_tensor
-from .weights import Place
+from .replacing import is_plain
+from .weights import Place, mark_matrix
 
 Chain = tuple[str, ...]
 
 
-def multiplied_in_source(model: nn.Module) -> Iterator[Place]:
+def mark_multiplied(model: nn.Module) -> None:
+    """Marks as matrices the weights that the model's source passes to a product."""
     for module in model.modules():
-        for _, chain in _own_operands(module):
-            if (place := _resolve(module, chain)) is not None:
-                yield place
+        for place in filter(None, (_resolve(module, chain) for _, chain in _own_operands(module))):
+            if place.is_weight and place.tensor.dim() > 1 and not is_plain(place.module):
+                mark_matrix(place, True)
 
 
 def methods_that_multiply(module: nn.Module) -> set[str]:

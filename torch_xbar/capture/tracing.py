@@ -66,11 +66,15 @@ class Tracer(TorchFunctionMode):
         self.written: set[Place] = set()
         self.tables: set[Place] = set()
         self.read: set[Place] = set()
+        self._model = model
         self._own: dict[Tensor, list[Place]] = {}
-        for root in (*(module for _, module in unregistered(model)), model):
+        self._find_own()
+
+    def _find_own(self) -> None:
+        for root in (*(module for _, module in unregistered(self._model)), self._model):
             self._own |= places_of(root)
         for tensor, places in self._own.items():
-            self._lineages[tensor] = Lineage(frozenset(places))
+            self._mark(tensor, Lineage(frozenset(places)))
 
     @contextlib.contextmanager
     def watching(self, inputs: Any) -> Iterator[None]:
@@ -95,6 +99,9 @@ class Tracer(TorchFunctionMode):
             self.tables.update(lineage.places)
 
     def _lineage(self, tensor: Any) -> Lineage | None:
+        # Sharding and offloading hand a module other parameters just before it runs.
+        if type(tensor) is nn.Parameter and tensor not in self._own:
+            self._find_own()
         if isinstance(tensor, FloatWeight) and tensor not in self._lineages:
             own = [self._lineages.get(source) for source in tensor.origins.values()]
             return Lineage(frozenset(place for lineage in own if lineage for place in lineage.places))

@@ -68,31 +68,31 @@ def places_of(model: nn.Module) -> dict[Tensor, list[Place]]:
 
 def digital_matrices(model: nn.Module) -> dict[Place, int]:
     """The number of matrix weights in each place that are not on crossbars. Embeddings are not among them."""
-    tables = {
-        inner
-        for module in model.modules()
-        if isinstance(module, _TABLE_OWNERS)
-        for inner in module.modules()
-        if inner is module or isinstance(inner, parametrize.ParametrizationList)
-    }
-
-    def is_matrix(place: Place) -> bool:
-        known = getattr(place.module, MATRICES, {}).get(place.name)
-        return place.module not in tables and _looks_like_matrix(place) if known is None else known
-
-    counts = {}
+    tables, counts = tables_in(model), {}
     for root in (model, *(module for _, module in unregistered(model))):
         for tensor, places in places_of(root).items():
             for place in places:
-                if is_matrix(place) and (left := _left_digital(place, tensor)):
+                if is_matrix(place, tables) and (left := _left_digital(place, tensor)):
                     counts[place] = left
                     break
     packed = ((module, _packed_weights(module)) for module in model.modules())
     return counts | {Place(module, PACKED_WEIGHTS): count for module, count in packed if count}
 
 
-def mark_matrix(place: Place, is_matrix: bool) -> None:
-    setattr(place.module, MATRICES, getattr(place.module, MATRICES, {}) | {place.name: is_matrix})
+def tables_in(model: nn.Module) -> set[nn.Module]:
+    """Returns the modules whose weights are looked up or scale an input, and so are no matrices."""
+    owners = [module for module in model.modules() if isinstance(module, _TABLE_OWNERS)]
+    parts = (inner for module in owners for inner in module.modules())
+    return {*owners, *(part for part in parts if isinstance(part, parametrize.ParametrizationList))}
+
+
+def is_matrix(place: Place, tables: set[nn.Module]) -> bool:
+    known = getattr(place.module, MATRICES, {}).get(place.name)
+    return place.module not in tables and _looks_like_matrix(place) if known is None else known
+
+
+def mark_matrix(place: Place, known: bool) -> None:
+    setattr(place.module, MATRICES, getattr(place.module, MATRICES, {}) | {place.name: known})
 
 
 def _looks_like_matrix(place: Place) -> bool:

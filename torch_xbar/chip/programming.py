@@ -69,7 +69,7 @@ def program(
 ) -> None:
     """Programs the layers in place. Requests that cannot work are refused before any is started."""
     tilings = {layer: job.checked_tiling(layer) for layer, job in jobs.items()}
-    seed, waiting, concerns = next(iter(jobs.values())).seed, dict(jobs), PlanWarnings()
+    seed, waiting, report = next(iter(jobs.values())).seed, dict(jobs), PlanWarnings()
     fitted = {layer for layer, job in jobs.items() if job.mitigation.any_method("fits_outputs")}
     missed: dict[XbarLayer, Tensor | None] = {}
     with evaluating(chip):
@@ -95,7 +95,7 @@ def program(
                     return plan(layer)
 
             def install(layer: XbarLayer, own: Plan) -> None:
-                waiting.pop(layer).install(layer, own, concerns)
+                waiting.pop(layer).install(layer, own, report)
                 missed[layer] = own.missed
 
             def program_layer(layer: XbarLayer, on_chip: Inputs) -> None:
@@ -116,7 +116,7 @@ def program(
     for layer in jobs:
         layer.array.reads = 0
         layer.array.stick_unnoticed(missed[layer])
-    concerns.warn()
+    report.warn()
 
 
 _ATEN = torch.ops.aten

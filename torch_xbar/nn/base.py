@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import itertools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
@@ -76,6 +77,14 @@ class Call(NamedTuple):
 _answer: contextvars.ContextVar[Callable[[Call], Tensor]] = contextvars.ContextVar(
     "answer", default=Call.analog
 )
+
+
+next_moment = itertools.count(1).__next__
+_last_run: weakref.WeakKeyDictionary["XbarLayer", int] = weakref.WeakKeyDictionary()
+
+
+def has_run_since(layer: "XbarLayer", moment: int) -> bool:
+    return _last_run.get(layer, 0) > moment
 
 
 def answering(answer: Callable[[Call], Tensor]) -> contextlib.AbstractContextManager[None]:
@@ -209,6 +218,7 @@ class XbarLayer(Watching):
 
     @cpu_by_default()
     def _respond(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
+        _last_run[self] = next_moment()
         with blaming(self.name):
             geometry.check(x)
             return _answer.get()(Call(self, unwrap(x), bias, geometry))
@@ -257,9 +267,13 @@ class XbarLayer(Watching):
         return new_weight_error(self.name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "weight":
+        if name != "weight":
+            super().__setattr__(name, value)
+        # Tying weights again assigns the values that the crossbars already hold.
+        elif not (
+            isinstance(value, Tensor) and torch.equal(unwrap(value).to(self.float_weight), self.float_weight)
+        ):
             raise self.refuse_new_weight()
-        super().__setattr__(name, value)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         if is_weight_name(name):  # pruning starts here

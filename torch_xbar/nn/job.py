@@ -91,7 +91,7 @@ class Job(NamedTuple):
         plan.missed = missed
         return plan
 
-    def install(self, layer: XbarLayer, plan: Plan, concerns: PlanWarnings) -> None:
+    def install(self, layer: XbarLayer, plan: Plan, report: PlanWarnings) -> None:
         """The plan's missed cells are not stuck yet, so that no other layer's calibration meets them."""
         layer.install(plan, self.hardware, self.mitigation, self.seed)
-        concerns.examine(layer.name, plan, self.hardware, self.mitigation)
+        report.examine(layer.name, plan, self.hardware, self.mitigation)

@@ -57,12 +57,12 @@ class _Buildable(XbarLayer):
 
     @staticmethod
     def _program(layer: XbarLayer, job: Job) -> None:
-        concerns = PlanWarnings()
+        report = PlanWarnings()
         with one_thread_each(), plain_tensors():
             plan = job.plan(layer, job.checked_tiling(layer), None)
-            job.install(layer, plan, concerns)
+            job.install(layer, plan, report)
             layer.array.stick_unnoticed(plan.missed)
-        concerns.warn()
+        report.warn()
 
     def _load_state(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if self._takes_float_state and prefix + "weight" in state_dict:

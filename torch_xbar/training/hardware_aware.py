@@ -5,7 +5,6 @@ checkpoint's second run draws the same numbers, by which it finds the same chip.
 """
 
 import collections
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -57,20 +56,16 @@ class Use:
 
     def holds(self, product: Product) -> bool:
         own, weight = self.layer.float_weight, product.weight
-        alike = (own.dtype, own.device, self.layer.geometry.layout) == (
-            weight.dtype,
-            weight.device,
-            product.geometry.layout,
-        )
-        return alike and torch.equal(own, weight)
+        alike = (own.dtype, own.device) == (weight.dtype, weight.device)
+        return alike and self.layer.geometry.layout == product.geometry.layout and torch.equal(own, weight)
 
-    def install(self, product: Product, concerns: PlanWarnings) -> None:
+    def install(self, product: Product, report: PlanWarnings) -> None:
         """The one solve of the circuits serves both the layer and the gradient."""
         plan, response = self.plan, self._solve(product)
         with plain_tensors():
             plan.response = response.clone()
             plan.fold(response.double(), self._recipe.hardware, product.weight.dtype)
-            self._recipe.job(self.layer.name, self.chip.seed).install(self.layer, plan, concerns)
+            self._recipe.job(self.layer.name, self.chip.seed).install(self.layer, plan, report)
 
     def multiply(self, product: Product, draw: int | None) -> Tensor:
         """The chip's output, with the gradient of a product with the weight that the chip applies."""
@@ -80,13 +75,18 @@ class Use:
             call = call._replace(x=x.detach(), bias=None if bias is None else bias.detach())
         with blaming(self.layer.name), torch.no_grad():
             geometry.check(x)
-            if self.sampler is not None:
+            if overflows := _overflows(x):
+                call = call._replace(x=x.nan_to_num(0, 0, 0))
+            elif self.sampler is not None:
                 with plain_tensors():
                     self.sampler.add(call)
             if draw is not None:
                 self.chip.draws.add(draw)
                 self.layer.array.reads = draw
             on_chip = call.analog(None if draw is None else ClippingMeter())
+            if overflows:  # a gradient scaler must see what the converters would clip
+                in_float = product.compute()
+                on_chip = on_chip.where(in_float.isfinite(), in_float)
         if not torch.is_grad_enabled():
             return on_chip
         if self._zeros is None or (weight.requires_grad and not self._zeros.requires_grad):
@@ -104,7 +104,21 @@ class Use:
         return response
 
 
+def _overflows(x: Tensor) -> bool:
+    """Whether it holds NaN, or a value beyond the precision that its product runs in."""
+    device = x.device.type
+    casts = (
+        torch.amp.is_autocast_available(device)
+        and torch.is_autocast_enabled(device)
+        and x.dtype != torch.float64
+    )
+    most = torch.finfo(torch.get_autocast_dtype(device) if casts else x.dtype).max
+    return x.numel() > 0 and not all(abs(float(end)) <= most for end in x.detach().aminmax())
+
+
 class HardwareAwareWeight:
+    """Makes one weight's chips, and calibrates each on the inputs of the training calls before it."""
+
     def __init__(self, name: str, recipe: Recipe) -> None:
         self._name, self._recipe = name, recipe
         uses_inputs = recipe.mitigation.any_method("uses_inputs")
@@ -117,11 +131,12 @@ class HardwareAwareWeight:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_in_eval": None}
 
-    def begin(self, product: Product, draw: int | None, concerns: PlanWarnings) -> Use:
+    def begin(self, product: Product, draw: int | None, report: PlanWarnings) -> Use:
         """Programs the chip that a number was drawn for. With none, that is the one chip of eval mode."""
         kept = self._in_eval if draw is None else None
         if kept is not None and kept.holds(product):
             return Use(kept.layer, kept.plan, kept.chip, self._recipe)
+        overflows = self._inputs is None and _overflows(product.x)  # asked under the caller's autocast
         reruns = draw is not None and bool(self._chips) and is_in_backward_pass()
         with plain_tensors(), one_thread_each():
             layer = layer_for(self._name, product.geometry, product.weight.detach().clone(), None)
@@ -129,15 +144,28 @@ class HardwareAwareWeight:
                 chip = self._that_drew(draw)
             else:
                 with blaming(self._name):
-                    self._calibrate(Call(layer, product.x.detach(), None, product.geometry), draw)
+                    self._calibrate(Call(layer, product.x.detach(), None, product.geometry), draw, overflows)
                 chip = _Chip(draw or 0, self._inputs, set())
             use = Use(layer, self._plan(layer, chip), chip, self._recipe)
-        use.install(product, concerns)
+        use.install(product, report)
         self._in_eval = Use(layer, use.plan, chip, self._recipe) if draw is None else None
         if draw is not None and not reruns:
             self._chips.append(chip)
             use.sampler = self._sampler
         return use
+
+    def calibration(self) -> Inputs | None:
+        """Returns the inputs that will calibrate the next chip: the latest, filled up with older ones."""
+        with plain_tensors():
+            new, old = None if self._sampler is None else self._sampler.inputs(), self._inputs
+            if new is None or old is None or new.vectors.shape[1] >= self._vectors:
+                return new or old
+            vectors = torch.cat([new.vectors, old.vectors[:, : self._vectors - new.vectors.shape[1]]], 1)
+            return Inputs(vectors, max(new.peak, float(vectors.abs().max())), new.signed or old.signed)
+
+    def calibrate_on(self, inputs: Inputs | None) -> None:
+        if inputs is not None and self._vectors:
+            self._inputs, self._sampler, self._in_eval = inputs, None, None
 
     def _that_drew(self, draw: int | None) -> _Chip:
         for chip in reversed(self._chips):
@@ -158,23 +186,18 @@ class HardwareAwareWeight:
             plan.stuck = plan.stuck | ~plan.missed.isnan()
         return plan
 
-    def _calibrate(self, call: Call, draw: int | None) -> None:
+    def _calibrate(self, call: Call, draw: int | None, overflows: bool) -> None:
         """Takes over what training has sampled since the last chip. The first has only its own first call."""
-        if self._inputs is not None and len(self._inputs.vectors) != math.prod(
-            call.geometry.matrix_shape[:2]
-        ):
-            self._inputs = self._sampler = None  # another matrix has taken this name
-        if self._sampler is None and self._vectors and draw is not None:
-            self._sampler = Sampler(call.layer, draw, most=self._vectors)
-            self._sampler.add(call)
-        if self._sampler is None:
+        inputs = self.calibration()
+        if inputs is not None and len(inputs.vectors) != math.prod(call.geometry.matrix_shape[:2]):
+            inputs = None  # another matrix has taken this name
+        self._inputs, self._sampler = inputs, None
+        if draw is None or not self._vectors:
             return
-        new, old = self._sampler.inputs(), self._inputs
-        if new is not None and old is not None and new.vectors.shape[1] < self._vectors:
-            vectors = torch.cat([new.vectors, old.vectors], 1)[:, : self._vectors]
-            peak = max(new.peak, float(vectors.abs().max()))
-            new = dataclasses.replace(new, vectors=vectors, peak=peak, signed=new.signed or old.signed)
-        self._inputs, self._sampler = new or old, Sampler(call.layer, draw or 0, most=self._vectors)
+        if inputs is None and not overflows:
+            (first := Sampler(call.layer, draw, most=self._vectors)).add(call)
+            self._inputs = first.inputs()
+        self._sampler = Sampler(call.layer, draw, most=self._vectors)
 
 
 # A tile of zeros has no scale to differentiate. It passes gradients straight on, and this keeps NaN out.

@@ -16,7 +16,7 @@ from ...analysis.costs import Costs
 from ...analysis.evaluation import Metric
 from ...batching.batches import Data
 from ...batching.forms import LabelPlace
-from ...capture.calls import is_intercepted
+from ...capture.calls import interceptor_of
 from ...capture.copying import check_model, copy_model
 from ...capture.selection import Selector, as_selectors
 from ...circuit.hardware import Hardware, or_default
@@ -83,7 +83,7 @@ def sweep(
             f"tuning= has no effect without steps; add {{'tune_steps': [0, {TUNING_STEPS}]}} to the grid"
         )
     check_model(model)
-    model = copy_model(model) if any(map(is_intercepted, model.modules())) else model
+    model = copy_model(model) if any(map(interceptor_of, model.modules())) else model
     sources = GivenData(data, batch_size, labels, calibration, profile, tuning)
     place = _Venue.of(scheduler, workers)
     options = as_selectors(exclude), metric, prices.or_default(costs)
