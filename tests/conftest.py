@@ -4,6 +4,7 @@ import threading
 import time
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from hypothesis.internal.conjecture import providers
 
 from torch_xbar._util import connection, download
 from torch_xbar.circuit.solver import native
+from torch_xbar.mapping import methods
 
 pytest.register_assert_rewrite("helpers")
 settings.register_profile(
@@ -43,6 +45,13 @@ def solved_circuits():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def only_built_in_methods():
+    """What a test registers ends with it."""
+    with mock.patch.dict(methods._REGISTERED):
+        yield
 
 
 @pytest.fixture(autouse=True)

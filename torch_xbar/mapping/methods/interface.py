@@ -230,7 +230,8 @@ class Tiles:
             for name, given, own in (("gain", gain, old.gain), ("offset", offset, old.offset))
         )
         # A column with no gain holds only zeros, whatever its cells are.
-        ideal = ((self.weights + offset[:, None]) / gain[:, None]).where(gain[:, None] != 0, old.ideal)
+        wanted = old.ideal * old.gain[:, None] + (offset - old.offset)[:, None]
+        ideal = (wanted / gain[:, None]).where(gain[:, None] != 0, old.ideal)
         missed = (ideal - self.substrate.encoding.net(cells)) * self.substrate.defective
         span = (old.span * old.gain / gain).abs().nan_to_num(1).clamp(max=1)
         layout = replace(
