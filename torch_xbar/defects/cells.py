@@ -1,8 +1,9 @@
-"""Checked cells from rows of text, with the place that each came from."""
+"""Cells and grids of cells, each with the file and line that it came from, for error messages."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """Where cells come from, for messages. Files have lines; arrays have rows, and lists entries."""
+    """Names a file or array in error messages. `part` is what it is counted in: line, row or entry."""
 
     name: str
     part: str = "line"
@@ -33,10 +34,18 @@ class Source:
     def error(self, line: int, cause: object) -> ValueError:
         return ValueError(f"{self.name}, {self.part} {line}: {cause}")
 
+    @contextlib.contextmanager
+    def at(self, line: int) -> Iterator[None]:
+        """Adds the source's name and `line` to any ValueError that the block raises."""
+        try:
+            yield
+        except ValueError as error:
+            raise self.error(line, error) from None
+
 
 @dataclass(frozen=True)
 class Grid:
-    """A value for every cell. `skipped` are the lines above it that were taken for a title."""
+    """A table with the text of every cell. `skipped` numbers the title lines above it."""
 
     source: Source
     lines: Sequence[Line]
@@ -44,7 +53,7 @@ class Grid:
     skipped: Sequence[int] = ()
 
     def states(self, *, signed: bool = False) -> np.ndarray:
-        """The states, as float64 [rows, cols]."""
+        """Parses every cell, and returns the states as float64 [rows, cols]."""
         if not self.lines or not self.lines[0].cells:
             raise ValueError(f"{self.source.name}: the grid is empty")
         widths = [len(line.cells) for line in self.lines]
@@ -52,19 +61,16 @@ class Grid:
         parse = functools.cache(functools.partial(self.notation.state, signed=signed))
         states = np.empty((len(self.lines), width))
         for row, (number, cells) in enumerate(self.lines):
-            if len(cells) != width:
-                raise self.source.error(number, f"{len(cells)} cells, where other rows have {width}")
-            for col, text in enumerate(cells):
-                try:
-                    states[row, col] = parse(text)
-                except ValueError as error:
-                    raise self.source.error(number, error) from None
+            with self.source.at(number):
+                if len(cells) != width:
+                    raise ValueError(f"{len(cells)} cells, where other rows have {width}")
+                states[row] = [parse(text) for text in cells]
         if not signed and not self.notation.readout and not np.isnan(states).any():
             self._reject_zeros_for_healthy()
         return states
 
     def readings(self) -> np.ndarray:
-        """[rows, cols], which of the states are measured values."""
+        """Returns a [rows, cols] mask of the cells that hold a measured value."""
         is_reading = functools.cache(self.notation.is_reading)
         return np.array([list(map(is_reading, cells)) for _, cells in self.lines])
 
@@ -90,7 +96,7 @@ def whole_number(what: str, text: str) -> int:
 
 
 def settle_index_base(source: Source, cells: Sequence[Cell], index_base: int | None) -> int:
-    """What the first row and column are called. An index 0 shows it; otherwise the option must."""
+    """Returns whether indices count from 0 or 1. Unless some index is 0, `index_base` must say."""
     if index_base not in (None, 0, 1):
         raise ValueError(f"index_base must be 0 or 1, not {index_base!r}")
     zero = next((cell for cell in cells if 0 in (cell.row, cell.col)), None)
@@ -105,15 +111,12 @@ def settle_index_base(source: Source, cells: Sequence[Cell], index_base: int | N
 
 
 def without_repeats(source: Source, cells: Iterable[Cell]) -> list[Cell]:
-    """Each cell once. A repeat must agree."""
+    """Drops cells that are listed again. Raises ValueError if their states disagree."""
     seen: dict[tuple[int, int], Cell] = {}
     for cell in cells:
         first = seen.setdefault((cell.row, cell.col), cell)
         both_healthy = math.isnan(first.state) and math.isnan(cell.state)
         if not both_healthy and not math.isclose(first.state, cell.state):
-            raise source.error(
-                cell.line,
-                f"the cell at row {cell.row}, column {cell.col} is given twice, "
-                f"with another state on {source.part} {first.line}",
-            )
+            cause = f"the cell at row {cell.row}, column {cell.col} is given twice"
+            raise source.error(cell.line, f"{cause}, with another state on {source.part} {first.line}")
     return list(seen.values())

@@ -4,17 +4,14 @@ import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ..circuit.hardware import Hardware
 from .cells import Cell, Grid, Line, Source, settle_index_base, whole_number, without_repeats
-from .readout import Threshold, Thresholds
-from .scan import PLAUSIBLE, stuck_in_scan
+from .readout import PLAUSIBLE, Threshold, Thresholds, stuck_in_scan
 from .states import OFF, ON, UNIT_FLAG, Notation, UnitOption, as_text
-
-if TYPE_CHECKING:
-    from ..circuit.hardware import Hardware
 
 TOLERANCE = 0.25
 # Cells that were never formed lie decades below g_off, but not this many times.
@@ -51,7 +48,7 @@ class DefectMap:
         stuck_above: Threshold = None,
         stuck_below: Threshold = None,
     ) -> "DefectMap":
-        """From an array, a tensor or nested lists, [rows, cols], with a state for every cell.
+        """Builds a map from a [rows, cols] array, tensor or nested list of every cell's state.
 
         For one read of every cell, the thresholds are as in `read_defects`.
         """
@@ -63,7 +60,7 @@ class DefectMap:
     def from_cells(
         cls, cells: Iterable[Any], *, index_base: int | None = None, unit: UnitOption = None
     ) -> "DefectMap":
-        """From (row, col, state) triples. Cells that are left out are healthy.
+        """Builds a map from (row, col, state) triples. Cells that are left out are healthy.
 
         `index_base` is what the first row and column are called, 0 or 1. It is needed unless an index is 0.
         """
@@ -73,12 +70,10 @@ class DefectMap:
             if isinstance(cell, str) or not hasattr(cell, "__len__") or len(cell) != 3:
                 raise source.error(entry, f"expected (row, col, state), not {cell!r}")
             row, col, state = map(as_text, cell)
-            try:
+            with source.at(entry):
                 place = whole_number("row", row), whole_number("column", col)
                 listed.append(Cell(*place, notation.state(state), entry))
                 readings.append(notation.is_reading(state))
-            except ValueError as error:
-                raise source.error(entry, error) from None
         return list_map(source, listed, readings, settle_index_base(source, listed, index_base), Thresholds())
 
     @classmethod
@@ -86,12 +81,12 @@ class DefectMap:
         cls,
         after_low: Any,
         after_high: Any,
-        hardware: "Hardware",
+        hardware: Hardware,
         *,
         unit: UnitOption = None,
         tolerance: float = TOLERANCE,
     ) -> "DefectMap":
-        """From readings, [rows, cols], after writing every cell to low and then to high conductance.
+        """Builds a map from two [rows, cols] reads: after writing low conductance, then high.
 
         A cell that rose by no more than `tolerance` times `g_on − g_off` is stuck at its mean reading.
         """
@@ -114,7 +109,7 @@ class DefectMap:
         return sum(not np.isnan(cell.state) for cell in self._cells)
 
     def resolve(self, shape: tuple[int, int], g_off: float, g_on: float) -> np.ndarray:
-        """Float64 [rows, cols]: the siemens of each stuck cell, and NaN for each healthy one.
+        """Returns float64 [rows, cols]: the siemens of each stuck cell, and NaN for each healthy one.
 
         Raises ValueError if the map does not fit `shape`, or if its values are so far from the range
         `g_off` to `g_on` that their unit must be wrong.
@@ -123,19 +118,16 @@ class DefectMap:
         if self._shape not in (None, (rows, cols), (rows, cols + self._blank_edge)):
             raise ValueError(f"{self._extent}, but the crossbar has {rows}×{cols}{self._advice(rows, cols)}")
         if rows * cols > _MOST_CELLS:
-            raise ValueError(
-                f"{self._source.name}: {rows:,}×{cols:,} is beyond the limit of {_MOST_CELLS:,} cells"
-            )
+            cause = f"{rows:,}×{cols:,} is beyond the limit of {_MOST_CELLS:,} cells"
+            raise ValueError(f"{self._source.name}: {cause}")
         self._check_values(g_off, g_on)
         siemens = np.full((rows, cols), np.nan)
         base, named = self._index_base, {ON: g_on, OFF: g_off}
         for row, col, state, line in self._cells:
             if row - base >= rows or col - base >= cols:
-                raise self._source.error(
-                    line,
-                    f"row {row}, column {col} is outside the {rows}×{cols} crossbar, counting from {base}. "
-                    f"If the array is larger than its block of weights, {_use_whole('ROWS', 'COLUMNS')}",
-                )
+                cause = f"row {row}, column {col} is outside the {rows}×{cols} crossbar, counting from {base}"
+                advice = f"If the array is larger than its block of weights, {_use_whole('ROWS', 'COLUMNS')}"
+                raise self._source.error(line, f"{cause}. {advice}")
             siemens[row - base, col - base] = named.get(state, state)
         return siemens
 
@@ -148,23 +140,19 @@ class DefectMap:
         return f". To map the layer onto arrays of that size, {_use_whole(own_rows, own_cols)}"
 
     def _check_values(self, g_off: float, g_on: float) -> None:
-        if self._largest_reading is not None and self._largest_reading < g_off / PLAUSIBLE:
-            raise ValueError(
-                f"{self._source.name}: its largest reading, {self._largest_reading:.3g} S, is far below the "
-                f"hardware's {g_off:.3g} to {g_on:.3g} S; check {UNIT_FLAG}"
-            )
+        expected = f"the hardware's {g_off:.3g} to {g_on:.3g} S; check {UNIT_FLAG}"
+        if (largest := self._largest_reading) is not None and largest < g_off / PLAUSIBLE:
+            cause = f"its largest reading, {largest:.3g} S, is far below {expected}"
+            raise ValueError(f"{self._source.name}: {cause}")
         measured = [cell for cell in self._cells if cell.state > 0]
         # A wrong unit moves every value, so a very low one is believed only among likelier ones.
         believable = any(cell.state >= g_off / PLAUSIBLE for cell in measured)
-        lowest = g_off / (_LEAKAGE if believable else PLAUSIBLE) if self._largest_reading is None else 0
+        lowest = g_off / (_LEAKAGE if believable else PLAUSIBLE) if largest is None else 0
         for cell in measured:
             if not lowest <= cell.state <= PLAUSIBLE * g_on:
-                raise self._source.error(
-                    cell.line,
-                    f"{cell.state:.3g} S ({1 / cell.state:.3g} Ω) is far outside the hardware's "
-                    f"{g_off:.3g} to {g_on:.3g} S; check {UNIT_FLAG}"
-                    + (', or write "open" for a cell that does not conduct' if cell.state < lowest else ""),
-                )
+                cause = f"{cell.state:.3g} S ({1 / cell.state:.3g} Ω) is far outside {expected}"
+                advice = ', or write "open" for a cell that does not conduct' if cell.state < lowest else ""
+                raise self._source.error(cell.line, cause + advice)
 
     def __repr__(self) -> str:
         size = f" of {self._shape[0]}×{self._shape[1]}" if self._shape else ""
@@ -177,7 +165,7 @@ def _use_whole(rows: object, cols: object) -> str:
 
 
 def array_grid(source: Source, array: Any, notation: Notation) -> Grid:
-    """The rows of a two-dimensional array, counted from 0."""
+    """Converts a two-dimensional array to a `Grid`, with its rows numbered from 0."""
     values = np.array(array.tolist() if hasattr(array, "tolist") else array, dtype=object)
     if values.ndim != 2:
         raise ValueError(f"{source.name}: expected rows of equal length, not the shape {values.shape}")
@@ -185,7 +173,7 @@ def array_grid(source: Source, array: Any, notation: Notation) -> Grid:
 
 
 def grid_map(grid: Grid, states: np.ndarray) -> DefectMap:
-    """The map with `states`, [rows, cols], whose messages point into `grid`."""
+    """Builds the map of [rows, cols] `states`. Its error messages cite the lines of `grid`."""
     cells = [
         Cell(row, col, float(states[row, col]), grid.lines[row].number)
         for row, col in np.argwhere(~np.isnan(states)).tolist()
@@ -216,7 +204,7 @@ def list_map(
     thresholds: Thresholds,
     shape: tuple[int, int] | None = None,
 ) -> DefectMap:
-    """`readings` says which of the cells' states are measured values that the thresholds may sort."""
+    """Builds the map of a list of cells. `readings` marks the measured ones, which `thresholds` sort."""
     states, measured = np.array([cell.state for cell in cells]), np.array(readings, bool)
     settled = thresholds.apply(source, states, measured, [cell.line for cell in cells])
     cells = [cell._replace(state=state) for cell, state in zip(cells, settled.tolist(), strict=True)]

@@ -1,4 +1,4 @@
-"""Random faults."""
+"""Random faults: stuck cells and open lines, and how they are drawn."""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -12,14 +12,14 @@ from .._util.checks import share
 from .._util.settings import SHARE, Number, check_all, setting
 from ..circuit.hardware import Hardware
 from ..circuit.validation import check_conductance_values
-from .scan import PLAUSIBLE
+from .readout import PLAUSIBLE
 
 _DRAW_CELLS = 1 << 20
 
 
 @dataclass(frozen=True)
 class Defects:
-    """Random faults. Each layer gets `round(rate × cells)` stuck cells, and the like of open lines.
+    """Random faults. Each layer gets `round(rate × cells)` stuck cells. Open lines are counted alike.
 
     Attributes:
         rate: The share of cells that are stuck, from 0 to 1.
@@ -45,7 +45,7 @@ class Defects:
         check_all(self)
 
     def stuck_values(self, hardware: Hardware) -> tuple[float, float]:
-        """The siemens of a cell that is stuck ON, and of one that is stuck OFF."""
+        """Returns the siemens of a cell that is stuck ON, and of one that is stuck OFF."""
         on = hardware.g_on if self.stuck_on is None else self.stuck_on
         off = hardware.g_off if self.stuck_off is None else self.stuck_off
         if max(on, off) > PLAUSIBLE * hardware.g_on:
@@ -62,7 +62,7 @@ class Defects:
 
 
 class Faults(NamedTuple):
-    """Stuck maps: [tiles, rows, cols] float64, with the siemens of each stuck cell and NaN elsewhere."""
+    """Known and undetected stuck cells: float64 [tiles, rows, cols] siemens, with NaN where healthy."""
 
     known: Tensor
     missed: Tensor | None = None
@@ -90,7 +90,7 @@ def add_random(
 ) -> Tensor | None:
     """Adds faults to a stuck map in place, and returns which of its cells are `undetected` now, if any.
 
-    `present` says which places have a cell. Each kind draws on its own, so none moves the others.
+    `present` marks the places that have a cell. Each kind of fault has its own random stream.
     """
     values, (for_rows, for_cols, for_missed) = defects.stuck_values(hardware), rng.spawn(3)
     count, healthy = round(defects.rate * int(present.count_nonzero())), present & stuck.isnan()
@@ -119,7 +119,7 @@ def add_random(
 def _scattered(
     stuck: Tensor, healthy: Tensor, count: int, on_count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Each flat block of `stuck`, with the places in it to stick ON and OFF."""
+    """Draws uniform faults. Yields each flat block of `stuck`, and its indices to stick ON and OFF."""
     candidates = healthy.flatten().split(_DRAW_CELLS)
     # Sharing the counts out among blocks first is the same draw, without a list of all cells.
     counts = rng.multivariate_hypergeometric([int(block.count_nonzero()) for block in candidates], count)
@@ -131,7 +131,7 @@ def _scattered(
 
 
 def _clustered(healthy: np.ndarray, count: int, radius: float, rng: np.random.Generator) -> np.ndarray:
-    """`count` flat places in random discs. A centre may lie off its crossbar, so edges get their share."""
+    """Draws `count` flat indices in discs. A centre may lie off the crossbar, so edges get their share."""
     (tiles, rows, cols), reach = healthy.shape, int(radius)
     disc = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
     distances = np.hypot(*disc)
@@ -150,7 +150,7 @@ def _clustered(healthy: np.ndarray, count: int, radius: float, rng: np.random.Ge
 
 
 def _some(candidates: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """`count` of them at random. A larger count keeps those of a smaller one."""
+    """Returns a mask of `count` random `candidates`. A larger count keeps those of a smaller one."""
     chosen = torch.zeros(candidates.shape, dtype=torch.bool)
     chosen.view(-1)[torch.from_numpy(rng.permutation(np.flatnonzero(candidates.numpy()))[:count])] = True
     return chosen

@@ -33,7 +33,7 @@ _NUMBER = re.compile(r"([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)
 
 
 def fold(text: str) -> str:
-    """Evens out letter case, padding, and the several forms of µ, Ω and the minus sign."""
+    """Normalises letter case, padding, and the several forms of µ, Ω and the minus sign."""
     return unicodedata.normalize("NFKC", text).casefold().replace("−", "-").replace("∞", "inf").strip()
 
 
@@ -51,7 +51,7 @@ class Unit:
 
 
 def parse_unit(text: str) -> Unit | None:
-    """Letter case is free: no cell is measured in megasiemens or milliohms."""
+    """Parses a unit such as "uS" or "kohm", in any case: no cell is in megasiemens or milliohms."""
     match = _UNIT.fullmatch(fold(text).replace(" ", "").replace("-", ""))
     if not match:
         return None
@@ -63,16 +63,16 @@ def parse_word(text: str) -> float | None:
 
 
 def parse_number(text: str) -> tuple[float, Unit | None] | None:
-    """A number with a decimal point, and the unit that follows it, if any."""
+    """Parses a number with a decimal point, and the unit after it, if any. Other text gives None."""
     match = _NUMBER.fullmatch(fold(text))
     if not match:
         return None
-    unit = parse_unit(match[2]) if match[2] else None
+    unit = parse_unit(match[2])
     return None if match[2] and not unit else (float(match[1]), unit)
 
 
 def parse_siemens(name: str, text: str) -> float:
-    """A typed conductance or resistance with its unit, or bare siemens."""
+    """Parses an option into siemens: a conductance or resistance with its unit, or bare siemens."""
     if (number := parse_number(text)) is None:
         raise ValueError(f'{name} must be siemens, or a value such as "300 uS", not {text!r}')
     return number[0] if number[1] is None else number[1].siemens(number[0])
@@ -84,7 +84,7 @@ def bare_number(text: str) -> float | None:
 
 
 def as_text(value: Any) -> str:
-    """A value from an array, as it would stand in a file."""
+    """Returns an array's element as the text that a file would hold."""
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     if hasattr(value, "tolist"):
@@ -99,9 +99,9 @@ def _code(text: str) -> float | str:
 
 @dataclass(frozen=True)
 class Notation:
-    """What bare values mean: codes that stand for states, and the unit of all other numbers.
+    """How to read bare values: the codes that stand for states, and the unit of all other numbers.
 
-    In a `readout` of every cell, no number is a code that was left unexplained.
+    `readout` marks a read of every cell, where a negative whole number is noise and not an unlisted code.
     """
 
     unit: Unit | None = None
@@ -131,7 +131,7 @@ class Notation:
         return cls(unit, codes, readout)
 
     def marked(self, unit: Unit | None, ohms: bool | None = None) -> "Notation":
-        """Adds what a heading says: its unit, or only whether it is a resistance."""
+        """Returns a copy with a heading's `unit`. That and `ohms` must agree with the `unit` option."""
         if self.unit and (unit not in (None, self.unit) or ohms not in (None, self.unit.ohms)):
             raise ValueError(f"the unit of this heading contradicts {UNIT_FLAG}")
         return Notation(unit or self.unit, self.codes, self.readout)
@@ -141,21 +141,18 @@ class Notation:
         return _code(text) not in self.codes and parse_word(text) is None
 
     def state(self, text: str, *, signed: bool = False) -> float:
-        """The state that `text` stands for. With `signed`, it must be a reading.
+        """Parses one cell's state. With `signed`, it must be a measured value, and may be negative.
 
-        A reading may be slightly negative, unless it could be a code.
+        Otherwise a measured value may be only slightly negative, and not if it could be a code.
         """
-        if not signed:
-            known = self.codes.get(_code(text), parse_word(text))
-            if known is not None:
-                return known
+        if not signed and (known := self.codes.get(_code(text), parse_word(text))) is not None:
+            return known
         number = parse_number(text)
         if number is None and signed:
             raise ValueError(f"{text!r} is not a measured conductance or resistance")
         if number is None:
-            raise ValueError(
-                f"{text!r} is not a state: write ON, OFF, OK, or a conductance or resistance such as 12.5 uS"
-            )
+            advice = "write ON, OFF, OK, or a conductance or resistance such as 12.5 uS"
+            raise ValueError(f"{text!r} is not a state: {advice}")
         unit = number[1] or self.unit
         if unit is None and self.codes:
             raise ValueError(f"{text!r} is not among the state codes in {UNIT_FLAG}")

@@ -11,8 +11,7 @@ from ...circuit.hardware import Hardware
 from ...defects.defect_map import TOLERANCE, DefectMap
 from ...defects.faults import Defects
 from ...defects.files.lists import ChipMaps
-from ...defects.files.reading import read_defects, read_scan
-from ...defects.files.tile_names import layer_and_tile
+from ...defects.files.reading import layer_and_tile, read_defects, read_scan
 from ...defects.readout import EveryCellWarning
 from ...mapping.tiling import Tiling
 from ...nn.base import XbarLayer

@@ -1,15 +1,15 @@
-"""Cells that come one after another, or by address, and the `shape` that places them row by row."""
+"""Gives rows and columns to cells that a file lists by address or in sequence, filling `shape` row by row."""
 
 import dataclasses
 import itertools
 from collections.abc import Sequence
 
-from ..cells import Grid, Line, Source
+from ..cells import Grid, Line
 from ..states import bare_number
-from .lists import CellList
+from .lists import CellList, Shape, Table
 
-Shape = tuple[int, int]
 SHAPE_FLAG = "shape= / --shape"
+_GIVE_SHAPE = f"give the array's rows and columns with {SHAPE_FLAG}"
 # Fewer numbers may rise in step by chance.
 _LEAST_ADDRESSES = 4
 # A table with no more columns than this may be a list that lacks its header.
@@ -20,10 +20,8 @@ _IF_NONE = (
 )
 
 
-def placed(
-    table: Grid | CellList, shape: Shape | None, layout: str | None, base: int | None
-) -> Grid | CellList:
-    """The table as a grid of cells alone, or as a list with rows and columns."""
+def placed(table: Table, shape: Shape | None, layout: str | None, base: int | None) -> Table:
+    """Returns the table as a grid without address labels, or as a list with row and column indices."""
     if isinstance(table, Grid):
         table = _without_addresses(table, shape, layout)
     if isinstance(table, Grid):
@@ -31,10 +29,8 @@ def placed(
     if "row" in table.roles:
         return dataclasses.replace(table, shape=shape)
     if shape is None:
-        raise ValueError(
-            f"{table.source.name}: its cells have an address or none, and no row and column; "
-            f"give the array's rows and columns with {SHAPE_FLAG}"
-        )
+        cause = "its cells have an address or none, and no row and column"
+        raise ValueError(f"{table.source.name}: {cause}; {_GIVE_SHAPE}")
     numbers = _cell_numbers(table, shape, base)
     lines = [
         Line(line.number, [*map(str, divmod(number, shape[1])), *line.cells])
@@ -43,10 +39,10 @@ def placed(
     return dataclasses.replace(table, roles=["row", "col", *table.roles], lines=lines, shape=shape, base=0)
 
 
-def _without_addresses(grid: Grid, shape: Shape | None, layout: str | None) -> Grid | CellList:
+def _without_addresses(grid: Grid, shape: Shape | None, layout: str | None) -> Table:
     lines, source = grid.lines, grid.source
     if not lines or len({len(cells) for _, cells in lines}) > 1:
-        return grid  # it will name the fault
+        return grid  # Grid.states reports the error
     size, left, top = (len(lines), len(lines[0].cells)), [cells[0] for _, cells in lines], lines[0].cells
     if shape is None and layout != "grid" and not grid.notation.codes:
         _refuse_addresses(grid)
@@ -60,9 +56,8 @@ def _without_addresses(grid: Grid, shape: Shape | None, layout: str | None) -> G
     if size == (shape[0] + 1, shape[1]) and _count_up(top):
         return dataclasses.replace(grid, lines=lines[1:])
     if size[0] <= 2 and size[1] == shape[0] * shape[1]:
-        lines = [
-            Line(lines[-1].number, list(cells)) for cells in zip(*(cells for _, cells in lines), strict=True)
-        ]
+        columns = zip(*(cells for _, cells in lines), strict=True)
+        lines = [Line(lines[-1].number, list(cells)) for cells in columns]
     elif size[1] > 2:
         raise ValueError(
             f"{source.name}: it has {size[0]}×{size[1]} values, but {SHAPE_FLAG} says {shape[0]}×{shape[1]}; "
@@ -88,7 +83,7 @@ def _address(text: str) -> int | None:
 
 
 def _refuse_addresses(grid: Grid) -> None:
-    """Looks down the first column, or each of a few, and along the first row."""
+    """Raises if the first row or column, or any column of a narrow table, looks like addresses."""
     rows = [cells for _, cells in grid.lines]
     columns, has_corner = list(zip(*rows, strict=True)), _address(rows[0][0]) is None
     suspects = {"first row": (rows[0], len(rows)), "first column": (columns[0], len(columns))}
@@ -96,24 +91,20 @@ def _refuse_addresses(grid: Grid) -> None:
         suspects |= {f"column {number}": (texts, len(columns)) for number, texts in enumerate(columns[1:], 2)}
     for what, (texts, across) in suspects.items():
         if across > 1 and _are_addresses(texts[has_corner and "first" in what :], any_rising=across == 2):
-            raise grid.source.error(
-                grid.lines[0].number,
-                f"the {what} looks like addresses, and not cells; give the array's rows and columns with "
-                f'{SHAPE_FLAG}, or say "grid" with layout= / --layout',
-            )
+            cause = f"the {what} looks like addresses, and not cells"
+            advice = f'{_GIVE_SHAPE}, or say "grid" with layout= / --layout'
+            raise grid.source.error(grid.lines[0].number, f"{cause}; {advice}")
     if len(columns) > 2 and len(rows) >= _LEAST_ADDRESSES:
         first, second = (set(map(_address, texts)) for texts in columns[:2])
         is_complete = len({tuple(cells[:2]) for cells in rows}) == len(rows) == len(first) * len(second)
         if is_complete and None not in first | second and min(len(first), len(second)) > 1:
-            raise grid.source.error(
-                grid.lines[0].number,
-                'the first two columns look like rows and columns; head them so, or say "list" or "grid" '
-                "with layout= / --layout",
-            )
+            cause = "the first two columns look like rows and columns"
+            advice = 'head them so, or say "list" or "grid" with layout= / --layout'
+            raise grid.source.error(grid.lines[0].number, f"{cause}; {advice}")
 
 
 def _are_addresses(texts: Sequence[str], *, any_rising: bool) -> bool:
-    """Whether they are evenly spaced whole numbers, rising or too many to be so by chance."""
+    """Whether the texts are evenly spaced whole numbers that rise, or are too many to be chance."""
     numbers = [number for text in texts if (number := _address(text)) is not None]
     if not _LEAST_ADDRESSES <= len(texts) == len(set(numbers)):
         return False
@@ -131,16 +122,18 @@ def _evenly_spaced(numbers: Sequence[int]) -> bool:
 
 
 def _cell_numbers(table: CellList, shape: Shape, base: int | None) -> Sequence[int]:
-    """Each line's place in the array, counted row by row from 0."""
+    """Returns each line's flat index in the array, counted row by row from 0."""
     source, count = table.source, shape[0] * shape[1]
     if "address" not in table.roles:
         if len(table.lines) != count:
-            raise ValueError(
-                f"{source.name}: it has {len(table.lines):,} values, but {SHAPE_FLAG} needs {count:,}; "
-                "write NA for a cell that has none"
-            )
+            cause = f"it has {len(table.lines):,} values, but {SHAPE_FLAG} needs {count:,}"
+            raise ValueError(f"{source.name}: {cause}; write NA for a cell that has none")
         return range(count)
-    addresses = [_checked_address(source, line, list(table.roles).index("address")) for line in table.lines]
+    column, addresses = table.roles.index("address"), []
+    for line in table.lines:
+        if (address := _address(line.cells[column])) is None:
+            raise source.error(line.number, f"{line.cells[column]!r} is not an address. {_IF_NONE}")
+        addresses.append(address)
     distinct = sorted(set(addresses))
     if "layer" not in table.roles and len(distinct) < len(addresses):
         raise ValueError(f"{source.name}: an address is given twice. {_IF_NONE}")
@@ -156,9 +149,3 @@ def _cell_numbers(table: CellList, shape: Shape, base: int | None) -> Sequence[i
         if not 0 <= address - (base or 0) < count:
             raise source.error(line.number, f"the address {address} is outside the {count:,} cells")
     return [address - (base or 0) for address in addresses]
-
-
-def _checked_address(source: Source, line: Line, column: int) -> int:
-    if (address := _address(line.cells[column])) is None:
-        raise source.error(line.number, f"{line.cells[column]!r} is not an address. {_IF_NONE}")
-    return address

@@ -37,9 +37,9 @@ class Heading:
 
 
 def parse_heading(name: str) -> Heading:
-    """The role is one in `_ROLES`, measure, reading, target, or "".
+    """Parses a column's name. Its role is a key of `_ROLES`, "measure", "reading", "target" or "".
 
-    A kind is a lesser name for the state, and a reading for the measure.
+    A "kind" column serves as the state, and a "reading" column as the measure, if there is no other.
     """
     text = fold(name).lstrip("#%/ ")
     stem, _, bracket = re.sub(r"[\[/]", "(", text).partition("(")
@@ -65,7 +65,7 @@ def parse_heading(name: str) -> Heading:
 
 
 def parse_header(names: Sequence[str], chosen: str | None = None) -> list[Heading] | None:
-    """The headings of a list of cells, or None if `names` are not those. `chosen` names the measured one."""
+    """Parses the header of a list of cells, or returns None. `chosen` names the measured column."""
     headings, picked = _with_one_measure(names, chosen), find_column(names, chosen) is not None
     letters = [fold(name).lstrip("#% ") for name in names]
     if "r" in letters and "c" in letters and not any(heading.role == "row" for heading in headings):
@@ -81,7 +81,7 @@ def parse_header(names: Sequence[str], chosen: str | None = None) -> list[Headin
 
 
 def find_column(names: Sequence[str], chosen: str | None) -> int | None:
-    """The place of the column that is called so, with or without its unit in brackets."""
+    """Returns the index of the column named `chosen`, with or without its unit in brackets."""
     spellings = ((fold(name), re.split(r"\s*[(\[]", fold(name).lstrip("#% "))[0]) for name in names)
     return next((place for place, own in enumerate(spellings) if chosen and fold(chosen) in own), None)
 
@@ -103,7 +103,7 @@ def _with_one_measure(names: Sequence[str], chosen: str | None) -> list[Heading]
 
 
 def title_unit(title: str) -> Unit | None:
-    """The unit in a title such as "Conductance (uS)". That of "Pulse width (us)" does not count."""
+    """Returns the unit in a title such as "Conductance (uS)", but not in "Pulse width (us)"."""
     units = {parse_unit(word) for word in _TITLE_UNIT.findall(fold(title))} - {None}
     heading = parse_heading(title.strip(' \t,;"'))
     if not units and heading.role in ("measure", "reading"):

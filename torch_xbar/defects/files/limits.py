@@ -1,4 +1,4 @@
-"""What keeps a defect file from being read: its size, a missing library, or damage."""
+"""Clear errors for a defect file that is too large, is damaged, or needs a missing library."""
 
 import contextlib
 import importlib
@@ -23,19 +23,17 @@ def check_unpacked(*members: zipfile.ZipInfo) -> None:
 
 
 def optional(module: str, path: Path) -> Any:
-    """A library of the `lab` extra."""
+    """Imports a library of the `lab` extra, or says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ImportError(
-            f'{path}: reading this file needs {module}; install it with `pip install "torch_xbar[lab]"`, '
-            "or save the map as .csv"
-        ) from None
+        advice = 'install it with `pip install "torch_xbar[lab]"`, or save the map as .csv'
+        raise ImportError(f"{path}: reading this file needs {module}; {advice}") from None
 
 
 @contextlib.contextmanager
 def parsing(path: Path, name: str = "") -> Iterator[None]:
-    """A damaged file raises nearly anything from a parser. `name` is the sheet or the variable."""
+    """Turns any error of a parser into a ValueError that names the file, and the sheet or variable."""
     try:
         yield
     except ImportError:

@@ -1,4 +1,4 @@
-"""Maps from a table with one line a cell."""
+"""Defect maps from lists: tables with one line for each cell."""
 
 import math
 import warnings
@@ -11,6 +11,7 @@ from ..readout import Thresholds
 from ..states import HEALTHY, OFF, ON, Notation, bare_number, fold, parse_word
 from .header import Heading
 
+Shape = tuple[int, int]
 ChipMaps = dict[str, dict[int, DefectMap]]
 _OR_NAME = ", or name the measured one with variable= / --variable"
 PLAIN_HEADINGS = (Heading("row"), Heading("col"), Heading("state"))
@@ -18,34 +19,30 @@ PLAIN_HEADINGS = (Heading("row"), Heading("col"), Heading("state"))
 
 @dataclass(frozen=True)
 class CellList:
-    """A table's lines, cut down to the columns that have a role. `notations` are by role.
+    """A list of cells, with only the columns that have a role. `notations` says how to read each role.
 
-    `shape` is the array's, and `base` what its first row and column are called, where those are known.
+    `shape` is the array's size, and `base` the index of its first row and column, if they are known.
     """
 
     source: Source
     roles: Sequence[str]
     lines: Sequence[Line]
     notations: dict[str, Notation]
-    shape: tuple[int, int] | None = None
+    shape: Shape | None = None
     base: int | None = None
 
     def maps(self, index_base: int | None, thresholds: Thresholds) -> DefectMap | ChipMaps:
         groups: dict[tuple[str, int], list[tuple[Cell, bool]]] = {}
         for number, cells in self.lines:
             fields = dict(zip(self.roles, cells, strict=True))
-            try:
+            with self.source.at(number):
                 if fields.get("layer") == "":
                     raise ValueError("the layer is blank")
                 key = fields.get("layer", ""), whole_number("tile", fields.get("tile", "0"))
                 if "layer" not in fields and groups and key not in groups:
                     raise ValueError("a list of several tiles needs a layer column")
-                place = whole_number("row", fields["row"]), whole_number("column", fields["col"])
-                groups.setdefault(key, []).append(
-                    (Cell(*place, self._state(fields), number), self._is_reading(fields))
-                )
-            except ValueError as error:
-                raise self.source.error(number, error) from None
+                cell = Cell(*_position(fields), self._state(fields), number)
+                groups.setdefault(key, []).append((cell, self._is_reading(fields)))
         base = self._index_base([cell for listed in groups.values() for cell, _ in listed], index_base)
 
         def one(listed: list[tuple[Cell, bool]]) -> DefectMap:
@@ -63,22 +60,19 @@ class CellList:
         return chip
 
     def as_grid(self, index_base: int | None) -> Grid:
-        """For a reading of every cell of one array."""
+        """Converts a list that has every cell of one array, as in a scan, to a grid."""
         source, role = self.source, "measure" if "measure" in self.roles else "state"
         found: dict[tuple[int, int], Line] = {}
         for number, cells in self.lines:
             fields = dict(zip(self.roles, cells, strict=True))
-            try:
-                place = whole_number("row", fields["row"]), whole_number("column", fields["col"])
-            except ValueError as error:
-                raise source.error(number, error) from None
+            with source.at(number):
+                place = _position(fields)
             if place in found:
                 raise source.error(number, f"this cell was read on {source.part} {found[place].number} too")
             found[place] = Line(number, [fields[role]])
         base = self._index_base([Cell(*place, 0, line.number) for place, line in found.items()], index_base)
-        rows, cols = self.shape or (
-            max((place[axis] + 1 - base for place in found), default=1) for axis in (0, 1)
-        )
+        extent = (max((place[axis] + 1 - base for place in found), default=1) for axis in (0, 1))
+        rows, cols = self.shape or extent
         if len(found) != rows * cols or any(row - base >= rows or col - base >= cols for row, col in found):
             raise ValueError(
                 f"{source.name}: a scan needs each of the {rows}×{cols} cells once, "
@@ -97,7 +91,7 @@ class CellList:
         return settle_index_base(self.source, cells, index_base)
 
     def _is_reading(self, fields: dict[str, str]) -> bool:
-        """Whether the measured value decides. Thresholds overrule any state but a stuck or open one."""
+        """Whether the measured value sets the state. Thresholds overrule any word but stuck or open."""
         named, measured = fields.get("state", ""), fields.get("measure", "")
         if not measured:
             return bool(named) and self.notations["state"].is_reading(named)
@@ -107,7 +101,7 @@ class CellList:
         return not named or notation.readout or not math.isnan(self._named(named))
 
     def _state(self, fields: dict[str, str]) -> float:
-        """A measured value refines the state beside it, unless that says the cell is healthy."""
+        """Returns a line's state. A measured value replaces the word beside it, unless that is OK."""
         named, measured = fields.get("state", ""), fields.get("measure", "")
         if measured and self._is_reading(fields):
             return self.notations["measure"].state(measured)
@@ -115,9 +109,7 @@ class CellList:
             if any(notation.readout for notation in self.notations.values()):
                 return HEALTHY  # it was not read, as with a blank in a grid
             raise ValueError("the state is blank; write ON, OFF, OK or a measured value")
-        if not named or fold(named) == "stuck":
-            if not measured:
-                return self._named(named)
+        if measured and (not named or fold(named) == "stuck"):
             return _not_below_zero(self.notations["measure"].state(measured))
         state = self._named(named)
         if math.isnan(state) or not measured:
@@ -129,6 +121,13 @@ class CellList:
         return self.notations["state"].state(text)
 
 
+Table = Grid | CellList
+
+
+def _position(fields: dict[str, str]) -> tuple[int, int]:
+    return whole_number("row", fields["row"]), whole_number("column", fields["col"])
+
+
 def _not_below_zero(state: float) -> float:
     """A cell that is said to be stuck, and reads just below zero, is open."""
     return 0.0 if state < 0 and state not in (ON, OFF) else state
@@ -137,16 +136,14 @@ def _not_below_zero(state: float) -> float:
 def cell_list(
     source: Source, header_line: int, headings: Sequence[Heading], lines: Sequence[Line], notation: Notation
 ) -> CellList:
-    """Picks the columns that matter from `lines`."""
-    try:
+    """Builds a `CellList` from the columns of `lines` whose headings have a role."""
+    with source.at(header_line):
         columns = _columns(headings)
         notations = {
             role: notation.marked(headings[index].unit, headings[index].ohms)
             for role, index in columns.items()
             if role in ("state", "measure")
         }
-    except ValueError as error:
-        raise source.error(header_line, error) from None
     if len(notations) == 2:
         # The unit belongs to the measured column; numbers beside it can only be codes.
         notations["state"] = Notation(codes=notation.codes)
@@ -167,24 +164,21 @@ def cell_list(
 def _refuse_unnamed_places(
     source: Source, header_line: int, headings: Sequence[Heading], lines: Sequence[Line]
 ) -> None:
-    """Cells with no place are taken in the order of the file, which no other column may contradict."""
+    """Cells without a position are read in file order, so refuse columns that look like positions."""
     others = zip(headings, zip(*(cells for _, cells in lines), strict=False), strict=False)
     whole = [texts for heading, texts in others if not heading.role and all(map(_is_index, texts))]
     if whole and len(set(zip(*whole, strict=True))) == len(lines) > 1:
-        raise source.error(
-            header_line, "some columns look like the cells' places; head them row and col, or address"
-        )
+        cause = "some columns look like the cells' places; head them row and col, or address"
+        raise source.error(header_line, cause)
 
 
 def _columns(headings: Sequence[Heading]) -> dict[str, int]:
     roles = ["" if heading.role == "target" else heading.role for heading in headings]
     roles = [("" if "state" in roles else "state") if role == "kind" else role for role in roles]
     for role in roles:
-        if role and roles.count(role) > 1:
+        if role and (count := roles.count(role)) > 1:
             what = "measured value" if role == "measure" else role
-            raise ValueError(
-                f"{roles.count(role)} columns could hold the {what}; rename all but one{_OR_NAME}"
-            )
+            raise ValueError(f"{count} columns could hold the {what}; rename all but one{_OR_NAME}")
     if "state" not in roles and "measure" not in roles:
         raise ValueError(f"no column is called state, conductance or resistance; rename one{_OR_NAME}")
     return {role: index for index, role in enumerate(roles) if role}
@@ -202,11 +196,8 @@ def is_list(source: Source, lines: Sequence[Line], layout: str | None, notation:
     states = (cells[2] for cells in indexed if not math.isnan(parse_word(cells[2]) or 0))
     if not (notation.unit or notation.codes) and any(bare_number(text) is None for text in states):
         return True
-    raise source.error(
-        lines[0].number,
-        "three columns with no header could be a grid or a list of row, col, state; "
-        'say "grid" or "list" with layout= / --layout',
-    )
+    cause = "three columns with no header could be a grid or a list of row, col, state"
+    raise source.error(lines[0].number, f'{cause}; say "grid" or "list" with layout= / --layout')
 
 
 def _is_index(text: str) -> bool:

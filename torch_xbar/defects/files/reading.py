@@ -1,23 +1,35 @@
 """Reading the defect maps of a crossbar or a chip from files."""
 
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from ..._util.files import FilePath
-from ..cells import Grid
+import numpy as np
+
+from ..._util.checks import unknown
+from ..._util.files import FilePath, read_text
+from ..._util.settings import Size
+from ...circuit.hardware import Hardware
+from ..cells import Grid, Source
 from ..defect_map import TOLERANCE, DefectMap, grid_map, measured_map
-from ..readout import Threshold, Thresholds
-from ..scan import stuck_in_scan
+from ..readout import Threshold, Thresholds, stuck_in_scan
 from ..states import Notation, UnitOption
-from .addresses import Shape
-from .lists import CellList, ChipMaps
-from .reader import SUFFIXES, Reader
-from .tile_names import layer_and_tile
+from .addresses import placed
+from .arrays import Archive, array_table, is_table, list_columns
+from .header import parse_heading
+from .limits import MOST_BYTES, check_values
+from .lists import CellList, ChipMaps, Shape, Table
+from .sheets import Workbook
+from .tables import find_table
 
-if TYPE_CHECKING:
-    from ...circuit.hardware import Hardware
+_TEXT, _ARRAYS, _SHEETS = (".csv", ".tsv", ".txt", ".dat"), (".npy", ".npz", ".mat"), (".xlsx", ".xlsm")
+_SUFFIXES = (*_TEXT, *_ARRAYS, *_SHEETS)
+_LAYOUTS = ("grid", "list")
+_GENERAL_NAMES = ("", "arr_0", "grid", "map", "cells", "data")
+_TILE = re.compile(r"(.*)\.tile[ _-]?(\d+)", re.I)
 
 
 def read_defects(
@@ -52,19 +64,17 @@ def read_defects(
         column gives a chip's maps as {layer name: {tile number: map}}.
     """
     thresholds, file = Thresholds.parse(stuck_above, stuck_below), Path(path)
-    reader = Reader(
-        Notation.parse(unit, readout=bool(thresholds)), layout, decimal, variable, shape, index_base
-    )
+    notation = Notation.parse(unit, readout=bool(thresholds))
+    reader = _Reader(notation, layout, decimal, variable, shape, index_base)
 
-    def maps(table: Grid | CellList) -> DefectMap | ChipMaps:
-        return (
-            measured_map(table, thresholds) if isinstance(table, Grid) else table.maps(index_base, thresholds)
-        )
+    def maps(table: Table) -> DefectMap | ChipMaps:
+        if isinstance(table, Grid):
+            return measured_map(table, thresholds)
+        return table.maps(index_base, thresholds)
 
     if file.is_dir():
-        return _chip(
-            (each.stem, table, maps(table)) for each in _map_files(file) for table in [reader.table(each)]
-        )
+        tables = ((each.stem, reader.table(each)) for each in _map_files(file))
+        return _chip((name, table, maps(table)) for name, table in tables)
     found = reader.tables(file)
     if isinstance(found, dict):
         return _chip((name, table, maps(table)) for name, table in found.items())
@@ -74,7 +84,7 @@ def read_defects(
 def read_scan(
     low_path: FilePath,
     high_path: FilePath,
-    hardware: "Hardware",
+    hardware: Hardware,
     *,
     unit: UnitOption = None,
     tolerance: float = TOLERANCE,
@@ -84,16 +94,15 @@ def read_scan(
     layout: str | None = None,
     shape: Shape | None = None,
 ) -> DefectMap:
-    """`DefectMap.from_scan` for two files, each a reading of every cell in any form of `read_defects`.
+    """Reads a scan from two files, as in `DefectMap.from_scan`. Each has a reading of every cell.
 
-    `variable` may be a pair of names, for two readings that are kept in one file.
+    The formats are those of `read_defects`. `variable` may be a pair of names, for two readings in one file.
     """
     names = (variable, variable) if variable is None or isinstance(variable, str) else variable
     grids = []
     for path, name in zip((low_path, high_path), names, strict=True):
-        table = Reader(Notation.parse(unit), layout, decimal, name, shape, index_base, scan=True).table(
-            Path(path)
-        )
+        reader = _Reader(Notation.parse(unit), layout, decimal, name, shape, index_base, scan=True)
+        table = reader.table(Path(path))
         grids.append(table if isinstance(table, Grid) else table.as_grid(index_base))
     low, high = grids
     return grid_map(low, stuck_in_scan(low, high, hardware.g_off, hardware.g_on, tolerance))
@@ -101,7 +110,7 @@ def read_scan(
 
 def _map_files(folder: Path) -> list[Path]:
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
-    files = [path for path in visible if path.is_file() and path.suffix.lower() in SUFFIXES]
+    files = [path for path in visible if path.is_file() and path.suffix.lower() in _SUFFIXES]
     if not files:
         raise ValueError(f"{folder}: the folder has no defect maps named like <layer>.tile<k>.csv")
     if skipped := [path.name for path in visible if path not in files]:
@@ -109,7 +118,7 @@ def _map_files(folder: Path) -> list[Path]:
     return files
 
 
-def _chip(tables: Iterable[tuple[str, Grid | CellList, DefectMap | ChipMaps]]) -> ChipMaps:
+def _chip(tables: Iterable[tuple[str, Table, DefectMap | ChipMaps]]) -> ChipMaps:
     chip: ChipMaps = {}
     origins: dict[tuple[str, int], str] = {}
     for name, table, found in tables:
@@ -126,3 +135,141 @@ def _chip(tables: Iterable[tuple[str, Grid | CellList, DefectMap | ChipMaps]]) -
                 origins[layer, tile] = table.source.name
                 chip.setdefault(layer, {})[tile] = defect_map
     return chip
+
+
+@dataclass
+class _Reader:
+    """Reads a file into a table, with the options of `read_defects`. A `scan` without header is a grid."""
+
+    notation: Notation
+    layout: str | None
+    decimal: str | None
+    variable: str | None
+    shape: Shape | None
+    index_base: int | None
+    scan: bool = False
+
+    def __post_init__(self) -> None:
+        self.layout = self.layout and self.layout.lower()
+        if self.layout not in (None, *_LAYOUTS):
+            raise unknown("layout", self.layout, _LAYOUTS)
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}')
+        if self.index_base not in (None, 0, 1):
+            raise ValueError(f"index_base must be 0 or 1, not {self.index_base!r}")
+        if self.shape is not None:
+            self.shape = Size().check("shape", Size().changed("shape", None, self.shape))
+            check_values(self.shape[0] * self.shape[1], "shape")
+
+    def table(self, path: Path) -> Table:
+        found = self.tables(path, may_be_chip=False)
+        assert not isinstance(found, dict)
+        return found
+
+    def tables(self, path: Path, *, may_be_chip: bool = True) -> Table | dict[str, Table]:
+        if not path.exists():
+            raise FileNotFoundError(f"{path}: there is no such file or folder")
+        suffix = path.suffix.lower()
+        if suffix in _TEXT:
+            return self._text(str(path), read_text(path, MOST_BYTES).split("\n"), None, self.variable)
+        if suffix in _SHEETS:
+            return self._workbook(path, may_be_chip)
+        if suffix in _ARRAYS:
+            return self._archive(path, may_be_chip and suffix == ".npz")
+        raise ValueError(f"{path}: save a defect map as one of {', '.join(_SUFFIXES)}")
+
+    @property
+    def _layout(self) -> str | None:
+        return self.layout or ("scan" if self.scan else None)
+
+    def _text(self, name: str, lines: Sequence[str], delimiter: str | None, column: str | None) -> Table:
+        table = find_table(Source(name), lines, delimiter, self.notation, self._layout, self.decimal, column)
+        return placed(table, self.shape, self.layout, self.index_base)
+
+    def _array(self, path: Path, name: str, array: Any, column: str | None = None) -> Table:
+        label = f"{path}[{name}]" if name else str(path)
+        table = array_table(label, array, self.notation, self._layout, column)
+        return placed(table, self.shape, self.layout, self.index_base)
+
+    def _workbook(self, path: Path, may_be_chip: bool) -> Table | dict[str, Table]:
+        book = Workbook(path)
+
+        def sheet(name: str, column: str | None = None) -> Table:
+            return self._text(f"{path}[{name}]", book.lines(name), "\t", column)
+
+        if self.variable in book.every_name:
+            return sheet(str(self.variable))
+        name, _, column = (self.variable or "").rpartition(".")
+        if name in book.every_name:
+            return sheet(name, column)
+        tiles = [name for name in book.names if layer_and_tile(name)]
+        if tiles and may_be_chip:
+            _warn_of_skipped(path, [name for name in book.names if name not in tiles])
+            return {name: sheet(name, self.variable) for name in tiles}
+        if len(book.names) != 1:
+            raise _unsettled(path, self.variable, book.names)
+        table = sheet(book.names[0], self.variable)
+        if self.variable is not None and isinstance(table, Grid):
+            raise _unsettled(path, self.variable, book.names)
+        return table
+
+    def _archive(self, path: Path, may_be_chip: bool) -> Table | dict[str, Table]:
+        archive = Archive(path)
+        if archive.names == [""]:
+            return self._array(path, "", archive[""], self.variable)
+        if self.variable is not None:
+            return self._variable(path, archive, self.variable)
+        if columns := list_columns(archive.names, archive.get):
+            return self._array(path, "", {name: archive[name] for name in columns})
+        tables = [name for name in archive.names if is_table(archive.get(name))]
+        unread = [name for name in archive.names if archive.get(name) is None]
+        structs = {name: archive[name] for name in tables if isinstance(archive[name], Mapping)}
+        lists = [n for n in tables if n not in structs or list_columns(structs[n], structs[n].get)]
+        if len(lists) == 1 and _is_general(lists[0]):
+            return self._array(path, lists[0], archive[lists[0]])
+        if may_be_chip and (layers := [name for name in archive.names if np.ndim(archive[name])]):
+            _warn_of_skipped(path, [name for name in archive.names if name not in layers])
+            return {name: self._array(path, name, archive[name]) for name in layers}
+        # An unreadable variable still counts, since it may be the table that the user means.
+        if len(names := [*lists, *unread] or tables or archive.names) != 1:
+            raise _unsettled(path, None, names)
+        return self._array(path, names[0], archive[names[0]])
+
+    def _variable(self, path: Path, archive: Archive, variable: str) -> Table:
+        """Reads a variable, a struct's field as in `run.G`, or the list whose measured column it is."""
+        name, *fields = [variable] if variable in archive.names else variable.split(".")
+        if name not in archive.names:
+            raise _unsettled(path, name, archive.names)
+        value, siblings, holder = archive[name], archive.names, archive
+        for name in fields:
+            if not isinstance(value, Mapping) or name not in value:
+                raise _unsettled(path, name, list(value) if isinstance(value, Mapping) else [])
+            value, siblings, holder = value[name], list(value), value  # type: ignore[assignment]
+        is_vector = not isinstance(value, Mapping) and np.size(value) == max(np.shape(value), default=0)
+        if is_vector and not value.dtype.names and (columns := list_columns(siblings, holder.get, name)):
+            return self._array(path, variable, {each: holder[each] for each in columns}, name)
+        return self._array(path, variable, value)
+
+
+def _is_general(name: str) -> bool:
+    """Whether a variable has a generic name, such as "data", rather than a layer's."""
+    return name.lower() in _GENERAL_NAMES or parse_heading(name).role in ("state", "kind", "measure")
+
+
+def _unsettled(path: Path, variable: str | None, names: Sequence[str]) -> ValueError:
+    names = ["a MATLAB table or string" if name == "None" else name for name in names]
+    if variable is not None:
+        return ValueError(f"{path}: {unknown('variable', variable, names)}")
+    held = ", ".join(names) or "no cells"
+    return ValueError(f"{path}: it holds {held}; name the one to read with variable= / --variable")
+
+
+def _warn_of_skipped(path: Path, names: Sequence[str]) -> None:
+    if names:
+        warnings.warn(f"{path}: skipped what is not a tile's map: {', '.join(names)}", stacklevel=2)
+
+
+def layer_and_tile(name: str) -> tuple[str, int] | None:
+    """Splits a name of the form `<layer>.tile<k>`. Any other name gives None."""
+    match = _TILE.fullmatch(name)
+    return match and (match[1], int(match[2]))

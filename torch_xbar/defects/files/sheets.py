@@ -1,4 +1,4 @@
-"""The sheets of an Excel workbook, as the text that saving each with tabs would give."""
+"""Reads the sheets of an Excel workbook as lines of tab-separated text."""
 
 import contextlib
 import io
@@ -15,7 +15,7 @@ from .text import is_value
 
 
 class Workbook:
-    """`names` are the visible sheets that have cells."""
+    """An open workbook. `names` lists its visible, non-empty sheets, and `every_name` all of them."""
 
     def __init__(self, path: Path) -> None:
         self._path, openpyxl, data = path, optional("openpyxl", path), read_bytes(path, MOST_BYTES)
@@ -63,21 +63,19 @@ def _rows(sheet: Any) -> Iterator[Any]:
 
 
 def _as_text(rows: list[list[Any]]) -> list[str]:
-    """Numbers take the decimal mark that the sheet's typed text has."""
+    """Joins each row with tabs. Numbers get a decimal comma if the sheet's text cells use one."""
     typed = (value for row in rows for value in row if isinstance(value, str))
     has_commas = any(re.search(r"\d,\d", value) and is_value(value) for value in typed)
 
     def text(value: Any) -> str:
         if isinstance(value, float) and has_commas:
             return f"{value:.17e}".replace(".", ",")
-        return (
-            "" if value is None else " ".join(str(int(value) if isinstance(value, bool) else value).split())
-        )
+        if isinstance(value, bool):
+            return str(int(value))
+        return "" if value is None else " ".join(str(value).split())
 
     texts = [[text(value) for value in row] for row in rows]
-    filled = [
-        (number, index) for number, row in enumerate(texts, 1) for index, cell in enumerate(row, 1) if cell
-    ]
-    height, width = (max(each) for each in zip((0, 0), *filled, strict=True))
+    height = max((number for number, row in enumerate(texts, 1) if any(row)), default=0)
+    width = max((number for row in texts for number, cell in enumerate(row, 1) if cell), default=0)
     check_values(height * width)
     return ["\t".join((row + [""] * width)[:width]) for row in texts[:height]]

@@ -9,7 +9,7 @@ from ..cells import Grid, Line, Source
 from ..states import Notation, fold, parse_unit, parse_word
 from .header import Heading, find_column, parse_header, title_unit
 from .limits import check_values
-from .lists import PLAIN_HEADINGS, CellList, cell_list, is_list
+from .lists import PLAIN_HEADINGS, CellList, Table, cell_list, is_list
 from .text import DELIMITERS, find_delimiter, is_comment, is_value, split, with_decimal_points
 
 _LISTED_CELL = re.compile(r'["\s]*\d+["\s,;|]+\d+["\s,;|]+\w|.*\d["\s]*[\s,;|]["\s]*(on|off)\W*$', re.I)
@@ -25,38 +25,32 @@ def find_table(
     layout: str | None,
     decimal: str | None,
     column: str | None,
-) -> Grid | CellList:
-    """`texts` are a file's lines, and `column` names a list's measured one. The rest are `read_defects`'."""
+) -> Table:
+    """Parses a file's lines, `texts`. `column` names a list's measured values; see `read_defects` too."""
     declared = re.fullmatch(r'"?sep=([^"\w])\W*', texts[0], re.I) if texts else None
     delimiter = delimiter or (declared[1] if declared else find_delimiter(texts, decimal))
     check_values(sum(text.count(delimiter) + 1 for text in texts if delimiter != " "), source.name)
     lines = [Line(number, split(text, delimiter)) for number, text in enumerate(texts, 1)]
     lines = [line for line in lines[bool(declared) :] if len(line.cells) > 1 or any(line.cells)]
+    comment_lines = {number for number, _ in lines if is_comment(texts[number - 1])}
     header = None if layout == "grid" else _find_header(lines, texts, delimiter, column)
     if header:
         start, headings = header[0].number + 1, header[1]
-    else:
-        start = _first_row([line for line in lines if not is_comment(texts[line.number - 1])], notation)
-        if not start:
-            raise ValueError(
-                f"{source.name}: found neither a grid of states nor a list headed row, col, state"
-            )
+    elif not (start := _first_row([line for line in lines if line.number not in comment_lines], notation)):
+        raise ValueError(f"{source.name}: found neither a grid of states nor a list headed row, col, state")
     title = [line for line in lines if line.number < start and any(line.cells)]
     body = [line for line in lines if line.number > (title[-1].number if title else 0)]
-    comments = [line for line in body if is_comment(texts[line.number - 1])]
-    body = [line for line in body if not is_comment(texts[line.number - 1])]
+    comments = [line for line in body if line.number in comment_lines]
+    body = [line for line in body if line.number not in comment_lines]
     filled = [line for line in body if any(line.cells)]
     for number, _ in title[: -1 if header else None]:
-        try:
+        with source.at(number):
             notation = notation.marked(title_unit(texts[number - 1]))
-        except ValueError as error:
-            raise source.error(number, error) from None
 
     if header:
         if column is not None and find_column(header[0].cells, column) is None:
-            warnings.warn(
-                f"{source.name}: it has no column {column!r}, so variable has no effect", stacklevel=2
-            )
+            message = f"it has no column {column!r}, so variable has no effect"
+            warnings.warn(f"{source.name}: {message}", stacklevel=2)
         _reject_hidden_cells(source, comments, headings)
         headings, filled = _with_row_of_units(headings, filled)
         names = [fold(name) for name in header[0].cells]
@@ -64,19 +58,16 @@ def find_table(
     elif is_list(source, filled, layout, notation):
         headings = list(PLAIN_HEADINGS)
         if title and layout != "list" and _could_be_header(texts[title[-1].number - 1], delimiter):
-            raise source.error(
-                title[-1].number,
-                "cannot tell the row from the column; head them row, col, state, "
-                'or confirm that order with layout= / --layout "list"',
-            )
+            advice = 'head them row, col, state, or confirm that order with layout= / --layout "list"'
+            raise source.error(title[-1].number, f"cannot tell the row from the column; {advice}")
     else:
         body = _without_labels(source, title, _without_margins(body, notation), notation)
         body = with_decimal_points(source, body, delimiter, decimal)
         return Grid(source, body, notation, [line.number for line in title])
 
-    # A grid's shape shows up a line that was mistaken for a title. Nothing would in a list.
+    # A row mistaken for a title gives a grid the wrong shape, but would go unnoticed in a list.
     for number, _ in title:
-        if _LISTED_CELL.match(texts[number - 1]) and not is_comment(texts[number - 1]):
+        if _LISTED_CELL.match(texts[number - 1]) and number not in comment_lines:
             raise source.error(number, "this looks like a cell, but does not fit the list below it")
     table = cell_list(source, start - 1 if header else start, headings, filled, notation)
     return _list_with_decimal_points(table, delimiter, decimal)
@@ -85,7 +76,7 @@ def find_table(
 def _find_header(
     lines: Sequence[Line], texts: Sequence[str], delimiter: str, column: str | None
 ) -> tuple[Line, list[Heading]] | None:
-    """The last line to name a list's columns before the first listed cell."""
+    """Returns a list's header: the last line before the first cell that names the columns."""
     found = None
     for number, cells in lines:
         text = texts[number - 1]
@@ -114,7 +105,7 @@ def _is_cell(text: str) -> bool:
 
 
 def _first_row(lines: Sequence[Line], notation: Notation) -> int:
-    """The number of the line on which the cells start, or 0. A title may hold numbers too, as in "25 25"."""
+    """Returns the number of the first line of cells, or 0. A title may hold numbers too, as "25 25"."""
     data = [line for line in lines if _is_data(line.cells, notation)]
     widths = [sum(map(bool, line.cells)) for line in data]
     usual = max(set(widths[:_SAMPLED_ROWS]), key=widths.count, default=0)
@@ -145,7 +136,7 @@ def _could_be_header(text: str, delimiter: str) -> bool:
 
 
 def _with_row_of_units(headings: list[Heading], lines: list[Line]) -> tuple[list[Heading], list[Line]]:
-    """Moves the units that instruments write below the header into it."""
+    """Merges a row of units, which instruments write below the header, into the headings."""
     if not lines or any(character.isdigit() for text in lines[0].cells for character in text):
         return headings, lines
     marked = list(headings)
@@ -159,16 +150,15 @@ def _with_row_of_units(headings: list[Heading], lines: list[Line]) -> tuple[list
 
 
 def _reject_hidden_cells(source: Source, comments: Sequence[Line], headings: Sequence[Heading]) -> None:
-    """A first column of notes or serial numbers may hold "#3", which would hide its line."""
+    """Raises if a comment could be a cell, whose first column is a note or number such as "#3"."""
     for number, cells in comments:
         if not headings[0].role and len(cells) == len(headings) and any(map(str.isdigit, cells)):
-            raise source.error(
-                number, f"this could be a comment or a cell; remove it or its {cells[0][:1]!r}"
-            )
+            cause = f"this could be a comment or a cell; remove it or its {cells[0][:1]!r}"
+            raise source.error(number, cause)
 
 
 def _list_with_decimal_points(table: CellList, delimiter: str, decimal: str | None) -> CellList:
-    """Layer names such as "1.0" are not numbers, so they neither show the decimal mark nor change."""
+    """Applies `with_decimal_points` to all but the layer column, where "1.0" is a name."""
     named = [role == "layer" for role in table.roles]
     numbers = [
         Line(number, ["" if name else text for text, name in zip(cells, named, strict=True)])
@@ -208,9 +198,8 @@ def _without_labels(
     if len(names) >= max(2, len(top) - 1) and not _counts(names):
         raise source.error(title[-1].number, "the columns must be in rising order, with none left out")
     left = [cells[0] for _, cells in lines]
-    named = all(
-        _LABEL.fullmatch(text) and not is_value(text) and fold(text) not in notation.codes for text in left
-    )
+    words = [text for text in left if not is_value(text) and fold(text) not in notation.codes]
+    named = words == left and all(map(_LABEL.fullmatch, left))
     if left and named and not _counts(left):
         raise source.error(lines[0].number, "the rows must be in rising order, with none left out")
     if named or (len(names) == len(top) - 1 > 1 and _counts(left)):

@@ -46,7 +46,7 @@ def is_value(text: str) -> bool:
 
 
 def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
-    """The delimiter that turns the largest share of each line into values."""
+    """Returns the delimiter that splits the lines into the largest share of valid values."""
     sample = [line for line in lines if line.strip() and not is_comment(line)][:_SAMPLE]
 
     def score(delimiter: str) -> tuple[float, bool]:
@@ -74,7 +74,7 @@ def with_decimal_points(
 
 
 def _with_point(text: str, mark: str) -> str:
-    """`text` as Python spells numbers, or "" if it does not begin with a number that uses `mark`."""
+    """Rewrites a number whose decimal mark is `mark` as Python spells it. Other text gives ""."""
     match = _DIGITS.fullmatch(text)
     if not match or not _SPELLING[mark].fullmatch(match[2]) or match[2] == ".":
         return ""
@@ -101,9 +101,7 @@ def _find_decimal_mark(source: Source, first_line: dict[str, int], delimiter: st
     usual = "," if delimiter == ";" else "."
     for text in doubtful:
         if usual not in text:
-            raise source.error(
-                first_line[text],
-                f"{text!r} could have a decimal mark or a thousands separator; "
-                'give the decimal mark, "." or ",", with decimal= / --decimal',
-            )
+            cause = f"{text!r} could have a decimal mark or a thousands separator"
+            advice = 'give the decimal mark, "." or ",", with decimal= / --decimal'
+            raise source.error(first_line[text], f"{cause}; {advice}")
     return usual
