@@ -11,7 +11,7 @@ import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-from torch_xbar._util import connection, download
+from torch_xbar._util import download
 from torch_xbar.circuit.solver import native
 from torch_xbar.mapping import methods
 
@@ -57,14 +57,14 @@ def only_built_in_methods():
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
     """No test reaches past this machine."""
-    request = connection.request
+    request = download.request
 
     def local_only(url, start):
         if not url.startswith(("http://127.0.0.1:", "file://")):
-            raise connection.Unreachable("the tests are offline")
+            raise download.Unreachable("the tests are offline")
         return request(url, start)
 
-    monkeypatch.setattr(connection, "request", local_only)
+    monkeypatch.setattr(download, "request", local_only)
     monkeypatch.delenv("TORCH_XBAR_MIRROR", raising=False)
 
 

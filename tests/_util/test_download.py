@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from torch_xbar._util import connection
+from torch_xbar._util import download as downloads
 from torch_xbar._util.download import fetch
 
 BODY = random.Random(0).randbytes(200_000)
@@ -42,7 +42,7 @@ def download(mirror, tmp_path):
     ],
 )
 def test_a_broken_transfer_goes_on_where_it_was(download, mirror, monkeypatch, script, starts):
-    monkeypatch.setattr(connection, "STALL_SECONDS", 1)
+    monkeypatch.setattr(downloads, "STALL_SECONDS", 1)
     mirror.script = list(script)
     assert download() == starts
     assert {path for path, _ in mirror.requests} == {"/files/file.bin"}
@@ -73,7 +73,7 @@ def test_a_damaged_part_is_fetched_again(download, tmp_path, length):
 
 
 def test_slow_redirects_do_not_count_against_the_time_to_connect(download, mirror, monkeypatch):
-    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(downloads, "CONNECT_SECONDS", 0.5)
     mirror.script = [{"status": 302, "delay": 0.3}] * 3 + [{"delay": 0.6}]
     assert download() == [0] * 4
 
@@ -83,7 +83,7 @@ def test_the_way_to_a_local_copy_is_told_before_the_wait(download, monkeypatch, 
         assert "use a copy, or set TORCH_XBAR_MIRROR" in capsys.readouterr().err
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(connection, "request", request)
+    monkeypatch.setattr(downloads, "request", request)
     with pytest.raises(KeyboardInterrupt):
         download()
 
@@ -105,7 +105,7 @@ def test_no_network_fails_at_the_first_try(download, monkeypatch, delay, cause):
         raise socket.gaierror("no such host")
 
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
-    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(downloads, "CONNECT_SECONDS", 0.3)
     with pytest.raises(OSError, match=cause):
         download()
     assert len(tries) == 1

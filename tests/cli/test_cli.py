@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 import torch_xbar as xb
-from torch_xbar._util import connection
+from torch_xbar._util import download
 from torch_xbar.cli import build_parser, main, options
 from torch_xbar.cli.commands import measure
 from torch_xbar.cli.inputs import chips
@@ -80,7 +80,7 @@ def downloads(tmp_path, monkeypatch):
         asked.append(url)
         raise OSError("the network is unreachable")
 
-    monkeypatch.setattr(connection, "request", offline)
+    monkeypatch.setattr(download, "request", offline)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -5,21 +5,24 @@ import fcntl
 import hashlib
 import http.client
 import os
+import queue
 import re
 import ssl
 import sys
+import threading
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from . import connection
-
-# The pauses before trying again. A try that gets further starts them over.
+# The pauses between retries. An attempt that receives new bytes starts the sequence again.
 RETRY_SECONDS = (0.5, 2.0, 6.0)
 _MIRROR = "TORCH_XBAR_MIRROR"
+# Give up quickly on a host that cannot be reached, but be patient with a slow one.
+CONNECT_SECONDS = 5.0
+STALL_SECONDS = 30.0
 
 
 def digest(path: Path, algorithm: str) -> str:
@@ -30,7 +33,7 @@ def digest(path: Path, algorithm: str) -> str:
 
 @contextlib.contextmanager
 def fetch(url: str, target: Path, algorithm: str, prefix: str, *, instead: str) -> Iterator[Path | None]:
-    """Yields a downloaded file whose hash starts with `prefix`, for the block to make `target` of.
+    """Downloads a file whose hash starts with `prefix`, and yields it for the block to turn into `target`.
 
     It yields None if another process made `target` meanwhile. The file lies hidden beside `target`, and
     stays there for the next call unless the block succeeds. `instead` says how to use a local copy.
@@ -56,15 +59,14 @@ def _mirrored(name: str) -> str | None:
     if not (base := os.environ.get(_MIRROR, "").strip()):
         return None
     if not re.match(r"(https?://[^/\s]+|file://)\S*$", base, re.IGNORECASE):
-        raise ValueError(
-            f"{_MIRROR} must be a URL that starts with https://, http:// or file://, not {base!r}"
-        )
+        schemes = "https://, http:// or file://"
+        raise ValueError(f"{_MIRROR} must be a URL that starts with {schemes}, not {base!r}")
     return f"{base.removesuffix('/')}/{name}"
 
 
 @contextlib.contextmanager
 def _owning(partial: Path) -> Iterator[BinaryIO]:
-    """Opens the file once no other process has it. Left empty, it goes with its new folders."""
+    """Opens the partial file under a lock. If it stays empty, removes it and any folders made for it."""
     made = [folder for folder in partial.parents if not folder.exists()]
     while True:
         partial.parent.mkdir(parents=True, exist_ok=True)
@@ -72,7 +74,7 @@ def _owning(partial: Path) -> Iterator[BinaryIO]:
             with contextlib.suppress(OSError):  # some network drives have no locks; the hash still decides
                 fcntl.flock(file, fcntl.LOCK_EX)
             if not partial.exists() or not os.path.samestat(os.fstat(file.fileno()), partial.stat()):
-                continue  # its last owner took it away
+                continue  # the process that held the lock has moved or removed it
             try:
                 yield file
                 return
@@ -116,22 +118,22 @@ class _Transfer:
             except (OSError, http.client.HTTPException) as error:
                 if self._size > before:
                     pauses = iter(RETRY_SECONDS)
-                if not self._may_pass(error) or (pause := next(pauses, None)) is None:
+                if not self._is_transient(error) or (pause := next(pauses, None)) is None:
                     raise OSError(str(error) or type(error).__name__) from error
                 self._answered = True
                 time.sleep(pause)
 
-    def _may_pass(self, error: Exception) -> bool:
+    def _is_transient(self, error: Exception) -> bool:
         if isinstance(error, urllib.error.HTTPError):
             return error.code >= 500 or error.code in (408, 429)
-        if isinstance(error, connection.Unreachable):
+        if isinstance(error, Unreachable):
             return self._answered
         return isinstance(error, ConnectionError | TimeoutError | ssl.SSLError | http.client.HTTPException)
 
     def _attempt(self) -> None:
         start = self._size
         try:
-            response = connection.request(self._url, start)
+            response = request(self._url, start)
         except urllib.error.HTTPError as error:
             if error.code == 416:  # there is nothing past what is already here
                 return
@@ -164,3 +166,52 @@ class _Transfer:
             raise ConnectionError(f"the connection closed after {position:,} of {total:,} bytes")
         if position < have:  # such as a hotel's sign-in page, which must not cost the bytes so far
             raise ConnectionError(f"the server sent only {position:,} bytes")
+
+
+class Unreachable(OSError):
+    """No connection could be made."""
+
+
+def request(url: str, start: int) -> Any:
+    """Opens `url`, asking for its bytes from `start` on."""
+    wanted = urllib.request.Request(url, headers={"Range": f"bytes={start}-"} if start else {})
+    try:
+        return urllib.request.build_opener(_PromptHandler).open(wanted, timeout=STALL_SECONDS)
+    except urllib.error.URLError as error:
+        if isinstance(error.reason, OSError):
+            raise error.reason from None
+        raise
+
+
+class _PromptHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
+    """Limits the time to connect, afresh for each redirect."""
+
+    def __init__(self) -> None:
+        urllib.request.HTTPSHandler.__init__(self)
+
+    def do_open(self, http_class: Any, req: urllib.request.Request, **options: Any) -> Any:
+        class Connection(http_class):
+            def connect(self) -> None:
+                _within_limit(super().connect)
+
+        return super().do_open(Connection, req, **options)
+
+
+def _within_limit(connect: Callable[[], None]) -> None:
+    # A socket's timeout does not cover the name look-up and restarts for each address, hence the thread.
+    outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+
+    def attempt() -> None:
+        try:
+            connect()
+            outcome.put(None)
+        except Exception as error:
+            outcome.put(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    try:
+        error = outcome.get(timeout=CONNECT_SECONDS)
+    except queue.Empty:
+        raise Unreachable(f"no answer in {CONNECT_SECONDS:g} s") from None
+    if error is not None:
+        raise Unreachable(str(error)) from error

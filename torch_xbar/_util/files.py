@@ -11,17 +11,15 @@ FilePath = str | os.PathLike[str]
 MOST_MODEL_BYTES = 1 << 40
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
 
 
 def check_size(path: FilePath, most: int) -> None:
-    """For a file that a library reads. `most` is in bytes."""
+    """Raises ValueError if the file is larger than `most` bytes."""
     if os.path.getsize(path) > most:
         raise _too_large(path, most)
 
@@ -31,7 +29,7 @@ def _too_large(path: FilePath, most: int) -> ValueError:
 
 
 def read_bytes(path: FilePath, most: int) -> bytes:
-    """A file's contents, which may be `most` bytes long, in whole megabytes."""
+    """Reads a file of at most `most` bytes, a limit that is rounded up to whole megabytes."""
     with Path(path).open("rb") as file:
         parts: list[bytes] = []
         while (part := file.read(1 << 20)) and len(parts) << 20 < most:
@@ -64,8 +62,8 @@ def read_text(path: FilePath, most_bytes: int = 16 << 20) -> str:
 
 
 def _wide_or_marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
             return encoding
     # In UTF-16, every other byte of ASCII text is zero.
     even, odd = data[0::2].count(0), data[1::2].count(0)

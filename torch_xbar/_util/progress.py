@@ -12,7 +12,7 @@ Advance = Callable[[float], None]
 
 @contextlib.contextmanager
 def progress_bar(label: str, total: float | None, show: bool | None) -> Iterator[Advance]:
-    """Yields a function that advances the bar. With `show=None` there is one only in a terminal."""
+    """Yields a function that advances the bar. With `show=None`, it shows only in a terminal."""
     if not (sys.stderr is not None and sys.stderr.isatty() if show is None else show):
         yield lambda amount: None
         return

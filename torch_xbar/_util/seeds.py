@@ -11,14 +11,14 @@ from .checks import integer
 
 
 def stream(seed: int, *labels: object) -> np.random.Generator:
-    """An independent generator for each combination of `seed` and `labels`."""
+    """Returns an independent generator for each combination of `seed` and `labels`."""
     digest = hashlib.sha256("\0".join(map(str, (seed, *labels))).encode()).digest()
     return np.random.default_rng(int.from_bytes(digest, "little"))
 
 
 @contextlib.contextmanager
 def seeded(seed: int, gpus: Sequence[int] = ()) -> Iterator[None]:
-    """For code that draws from torch's own generators. Afterwards they go on where they were."""
+    """Seeds torch's global generators for the block, and restores their state afterwards."""
     with torch.random.fork_rng(devices=gpus):
         # torch.manual_seed would also reseed the GPUs that are not forked.
         for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
@@ -27,7 +27,7 @@ def seeded(seed: int, gpus: Sequence[int] = ()) -> Iterator[None]:
 
 
 def seed_or_draw(seed: int | None) -> int:
-    """None draws one from torch's generator."""
+    """Returns the checked `seed`, or for None one drawn from torch's global generator."""
     return int(torch.randint(2**53, (), device="cpu")) if seed is None else integer("seed", seed)
 
 

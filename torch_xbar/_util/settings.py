@@ -18,28 +18,31 @@ SHARE = "share"
 
 @dataclass(frozen=True, kw_only=True)
 class Kind:
-    """What values a setting takes, and how they are spelt. `optional` allows None, spelt "none"."""
+    """A setting's type: how its values are checked, stored and typed. `optional` allows None, or "none"."""
 
     unit: str = ""
     optional: bool = False
 
     def check(self, name: str, value: Any) -> Any:
-        """The value in its one normal form. Raises ValueError if it is not allowed."""
+        """Returns the value in its normal form. Raises ValueError if it is not allowed."""
         raise NotImplementedError
 
     def to_plain(self, value: Any) -> Any:
-        """As a file holds it."""
+        """Converts a value to the plain data that a TOML or JSON file holds."""
         return value
 
     def from_plain(self, name: str, plain: Any) -> Any:
         return plain
 
     def changed(self, name: str, before: Any, given: Any) -> Any:
-        """The plain value after a user typed or swept `given`, which may be a cell of a result column."""
+        """Returns the plain value that replaces `before` when a user types or sweeps `given`.
+
+        `given` may also be a value copied from a column of results.
+        """
         return given
 
     def columns(self, name: str, value: Any) -> dict[str, Any]:
-        """As a row of results holds it: one number or word in each column."""
+        """Returns the value's columns in a row of results, with one number or word in each."""
         return {name: value}
 
     def constants(self) -> dict[str, "Kind"]:
@@ -53,7 +56,7 @@ class Kind:
 
 @dataclass(frozen=True, kw_only=True)
 class Number(Kind):
-    """From `low` to `high`, or with `above` not `low` itself. `label` names it in messages."""
+    """A float from `low` to `high`. `above` excludes `low` itself, and `label` names it in messages."""
 
     low: float = 0.0
     high: float = math.inf
@@ -155,17 +158,17 @@ class Interval(Kind):
 
 
 def setting(kind: Kind, default: Any = dataclasses.MISSING) -> Any:
-    """Declares a field."""
+    """Declares a dataclass field as a setting of this `kind`."""
     return dataclasses.field(default=default, metadata={"kind": kind})
 
 
 def kinds_of(settings: Any) -> dict[str, Kind]:
-    """The settings that a class declares."""
+    """Returns the `Kind` of each setting that a class declares, by name."""
     return {field.name: field.metadata["kind"] for field in dataclasses.fields(settings) if field.metadata}
 
 
 def column_kinds(settings: Any) -> dict[str, Kind]:
-    """All the names that `changed` takes: the settings, and then their dotted constants."""
+    """Returns the `Kind` of every name that `changed` takes: settings, then dotted constants."""
     kinds = kinds_of(settings)
     dotted = {f"{name}.{part}": own for name, kind in kinds.items() for part, own in kind.constants().items()}
     return kinds | dotted
@@ -179,7 +182,7 @@ def check_all(settings: Any) -> None:
 
 
 def build(settings_class: Any, what: str, values: Mapping[str, Any]) -> Any:
-    """Constructs settings, and names the key at fault if that cannot be done. `what` is such a key."""
+    """Constructs settings, naming any unknown or missing key. `what` is the messages' word for a key."""
     fields = {field.name: field for field in dataclasses.fields(settings_class)}
     for key in values:
         if key not in fields:
@@ -213,7 +216,7 @@ def columns(settings: Any) -> dict[str, Any]:
 
 
 def changed(settings: Any, what: str, changes: Mapping[str, Any]) -> Any:
-    """A copy with typed or swept values, applied all at once, since one alone may be invalid."""
+    """Returns a copy with typed or swept values. They apply together, since one alone may be invalid."""
     plain, kinds = to_plain(settings), kinds_of(settings)
     aliases = {f"{name}.kind": name for name, kind in kinds.items() if kind.constants()}
     changes = {aliases.get(key, key): value for key, value in changes.items()}
@@ -223,9 +226,8 @@ def changed(settings: Any, what: str, changes: Mapping[str, Any]) -> Any:
         if name not in kinds or (dot and not kinds[name].constants()):
             raise unknown(what, key, kinds)
         if not dot:
-            plain[name] = (
-                None if _means_none(kinds[name], value) else kinds[name].changed(name, plain[name], value)
-            )
+            kind = kinds[name]
+            plain[name] = None if _means_none(kind, value) else kind.changed(name, plain[name], value)
         elif name in changes and plain[name] is None:
             raise ValueError(f"{key} has no effect with {name}=none")
         else:

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._util.checks import unknown
+from .._util.files import FilePath
 from .._util.seeds import stream
-from ._images import MissingSplitError
-from ._pictures import SUFFIXES, entries, open_rgb, pictures_under, some
-from ._preparation import Preparation
+from ._images import MissingSplitError, Preparation
+from ._pictures import SUFFIXES, entries, open_rgb, pictures_under, some, subfolders
 
 NUMBERINGS = ("sorted", "numbers")
 _TRAINING = ("train", "training")
@@ -41,15 +41,15 @@ class Pictures(Dataset[tuple[Tensor, int]]):
 
 
 def image_folder(
-    root: str | os.PathLike[str],
+    root: FilePath,
     train: bool = False,
     *,
     transform: Transform | None = None,
     classes: str | Sequence[str] | None = None,
 ) -> Pictures:
-    """Images by class, as (float32 `[3, height, width]` image, int label) pairs that are read lazily.
+    """Loads a folder of images by class, lazily, as (float32 `[3, height, width]`, int label) pairs.
 
-    The classes take turns, so any first few images are a mix.
+    The classes are interleaved, so the first few images are a mix of them.
 
     Args:
         root: Holds `train`, and `test` or else `val`, each with a folder of pictures for each class. Class
@@ -98,22 +98,19 @@ class Splits(NamedTuple):
     def class_folders(self, train: bool) -> list[Path]:
         if not (folders := self.training if train else self.test):
             split, name = ("training", "train") if train else ("test", "test or val")
-            raise MissingSplitError(
-                f"{self.root} has no {split} split: no {name} folder with class folders in it"
-            )
-        if train and self.test and folders[0].parent.samefile(self.test[0].parent):
-            raise MissingSplitError(
-                f"{self.root} has no training split: {folders[0].parent} is the test split"
-            )
+            cause = f"no {name} folder with class folders in it"
+            raise MissingSplitError(f"{self.root} has no {split} split: {cause}")
+        if train and self.test and (parent := folders[0].parent).samefile(self.test[0].parent):
+            raise MissingSplitError(f"{self.root} has no training split: {parent} is the test split")
         return folders
 
 
 def find_splits(root: Path) -> Splits:
     if not root.is_dir():
         raise FileNotFoundError(f"there is no folder {root}")
-    folders = _subfolders(root)
+    folders = subfolders(root)
     # A `train` without folders in it may be a class, beside `bus` and `tram`.
-    inside = {one.name.lower(): _subfolders(one) for one in folders if one.name.lower() in _TRAINING + _TEST}
+    inside = {one.name.lower(): subfolders(one) for one in folders if one.name.lower() in _TRAINING + _TEST}
     training, test = (next(filter(None, map(inside.get, names)), []) for names in (_TRAINING, _TEST))
     if training or test:
         return Splits(root, training, test)
@@ -126,12 +123,8 @@ def find_splits(root: Path) -> Splits:
 
 
 def numbers_of(names: Collection[str]) -> list[int] | None:
-    """The numbers that the names spell, if they all do."""
+    """Returns the names as integers, or None unless every one is a number."""
     return [int(name) for name in names] if all(name.isdecimal() for name in names) else None
-
-
-def _subfolders(folder: Path) -> list[Path]:
-    return [path for path in entries(folder) if path.is_dir()]
 
 
 def _labels(splits: Splits, classes: str | Sequence[str] | None) -> dict[str, int]:
@@ -161,7 +154,7 @@ def _labels(splits: Splits, classes: str | Sequence[str] | None) -> dict[str, in
 
 
 def _compare(splits: Splits) -> None:
-    """Sorted on its own, a split that lacks a class would shift all the labels after it."""
+    """Checks that both splits have the same classes: a missing one would shift the later labels."""
     training, test = ({folder.name for folder in split} for split in (splits.training, splits.test))
     if not training or not test or training == test:
         return

@@ -1,8 +1,10 @@
-"""The in-memory data set, and scikit-learn's digits as one."""
+"""The in-memory data set, scikit-learn's digits, and the preparation of images for a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
@@ -65,3 +67,25 @@ def digits(train: bool = False) -> Images:
     held_out = torch.arange(len(labels), device="cpu") % 4 == 0
     keep = ~held_out if train else held_out
     return Images(pixels[keep, None].repeat(1, 3, 1, 1), labels[keep], mean=(0.305,) * 3, std=(0.376,) * 3)
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Resizes an image, crops its centre to `size` and normalises it, as a model's input.
+
+    `resize` is the length of the shorter side, or a (height, width).
+    """
+
+    size: tuple[int, int] = (224, 224)
+    resize: int | tuple[int, int] = 256
+    mean: tuple[float, ...] = IMAGENET_MEAN
+    std: tuple[float, ...] = IMAGENET_STD
+    interpolation: str = "bilinear"
+
+    def transform(self) -> Callable[[Image.Image], Tensor]:
+        """Returns the function from an RGB image to a float32 `[3, *size]` tensor."""
+        from torchvision import transforms
+
+        resize = transforms.Resize(self.resize, transforms.InterpolationMode(self.interpolation))
+        crop, normalise = transforms.CenterCrop(self.size), transforms.Normalize(self.mean, self.std)
+        return transforms.Compose([resize, crop, transforms.ToTensor(), normalise])

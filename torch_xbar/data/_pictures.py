@@ -14,20 +14,24 @@ _LITTER = (".", "__MACOSX")
 
 
 def entries(folder: Path) -> list[Path]:
-    """What a folder holds, less the hidden files."""
+    """Lists a folder in sorted order, without its hidden files."""
     if not folder.is_dir():
         return []
     return sorted(path for path in folder.iterdir() if not path.name.startswith(_LITTER))
 
 
+def subfolders(folder: Path) -> list[Path]:
+    return [path for path in entries(folder) if path.is_dir()]
+
+
 def some(names: Iterable[str]) -> str:
-    """The first few names, for a message."""
+    """Joins the first few names, for a message."""
     listed = list(names)
     return ", ".join(listed[:5]) + ", ..." * (len(listed) > 5) or "nothing"
 
 
 def pictures_under(folder: str | Path) -> Iterator[str]:
-    """The pictures at any depth, by name. They are strings, since there may be a million."""
+    """Yields the pictures at any depth, sorted. Paths are strings, since there may be a million."""
     with os.scandir(folder) as listing:
         found = sorted((entry for entry in listing if not entry.name.startswith(_LITTER)), key=os.fspath)
     for entry in found:
@@ -49,7 +53,7 @@ def _opened(path: str | Path) -> Iterator[Image.Image]:
 
 
 def picture_size(path: str | Path) -> tuple[int, int]:
-    """Height and width, from the header alone."""
+    """Returns a picture's height and width, reading only its header."""
     with _opened(path) as image:
         return image.height, image.width
 
@@ -61,7 +65,7 @@ def open_picture(path: str | Path) -> Image.Image:
 
 
 def open_rgb(path: str | Path) -> Image.Image:
-    """The picture as 8-bit RGB. Pillow alone would clip deeper pixels to white instead of scaling them."""
+    """Opens a picture as 8-bit RGB. Pillow alone would clip deeper pixels to white, not scale them."""
     image = open_picture(path)
     # Pillow may widen the 16 bits of these two formats to 32.
     if image.mode.startswith("I;16") or (image.mode == "I" and image.format in ("PNG", "PPM")):

@@ -3,14 +3,12 @@
 The ResNets' published weights are Yerlan Idelbayev's (BSD licence).
 """
 
-import os
-from pathlib import Path
-
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .. import data
 from .._util.checks import integer
+from .._util.files import FilePath
 from .._util.seeds import seeded
 from .._util.threads import one_thread_each
 from .checkpoints import cached_weights, load_checkpoint
@@ -72,7 +70,7 @@ class ResNet(nn.Module):
         return self.linear(x.mean((2, 3)))
 
 
-def resnet20(checkpoint: str | os.PathLike[str] | None = None, *, pretrained: bool = True) -> ResNet:
+def resnet20(checkpoint: FilePath | None = None, *, pretrained: bool = True) -> ResNet:
     """ResNet-20 for CIFAR-10, in eval mode: `[batch, 3, height, width]` to `[batch, 10]`.
 
     Args:
@@ -83,22 +81,22 @@ def resnet20(checkpoint: str | os.PathLike[str] | None = None, *, pretrained: bo
     return _resnet(20, checkpoint, pretrained)
 
 
-def resnet32(checkpoint: str | os.PathLike[str] | None = None, *, pretrained: bool = True) -> ResNet:
+def resnet32(checkpoint: FilePath | None = None, *, pretrained: bool = True) -> ResNet:
     """ResNet-32 for CIFAR-10. The arguments and shapes are those of `resnet20`."""
     return _resnet(32, checkpoint, pretrained)
 
 
-def resnet44(checkpoint: str | os.PathLike[str] | None = None, *, pretrained: bool = True) -> ResNet:
+def resnet44(checkpoint: FilePath | None = None, *, pretrained: bool = True) -> ResNet:
     """ResNet-44 for CIFAR-10. The arguments and shapes are those of `resnet20`."""
     return _resnet(44, checkpoint, pretrained)
 
 
-def resnet56(checkpoint: str | os.PathLike[str] | None = None, *, pretrained: bool = True) -> ResNet:
+def resnet56(checkpoint: FilePath | None = None, *, pretrained: bool = True) -> ResNet:
     """ResNet-56 for CIFAR-10. The arguments and shapes are those of `resnet20`."""
     return _resnet(56, checkpoint, pretrained)
 
 
-def _resnet(depth: int, checkpoint: str | os.PathLike[str] | None, pretrained: bool) -> ResNet:
+def _resnet(depth: int, checkpoint: FilePath | None, pretrained: bool) -> ResNet:
     if not pretrained:
         if checkpoint is not None:
             raise ValueError("pretrained=False asks for fresh weights, so it cannot go with a checkpoint")
@@ -106,7 +104,9 @@ def _resnet(depth: int, checkpoint: str | os.PathLike[str] | None, pretrained: b
     # The initial weights are overwritten, so they should not use up the caller's random numbers.
     with seeded(0):
         model = ResNet(depth)
-    return load_checkpoint(model, _published(depth) if checkpoint is None else checkpoint).eval()
+    if checkpoint is None:
+        checkpoint = cached_weights(f"{_URL}/resnet{depth}-{_SHA256[depth]}.th")
+    return load_checkpoint(model, checkpoint).eval()
 
 
 class _DigitsNet(nn.Module):
@@ -128,7 +128,3 @@ def digits_net(*, pretrained: bool = True) -> nn.Module:
         return _DigitsNet().eval()
     with one_thread_each(), seeded(0):
         return train(_DigitsNet(), data.digits(train=True), epochs=30)
-
-
-def _published(depth: int) -> Path:
-    return cached_weights(f"{_URL}/resnet{depth}-{_SHA256[depth]}.th")

@@ -14,14 +14,14 @@ from torch import Tensor, nn
 
 from .._torch.modules import STATE_METADATA
 from .._util import download
-from .._util.files import MOST_MODEL_BYTES, check_size
+from .._util.files import MOST_MODEL_BYTES, FilePath, check_size
 
 _Model = TypeVar("_Model", bound=nn.Module)
 _WRAPPERS = ("state_dict", "model_state_dict", "model", "net")
 
 
 def cached_weights(url: str) -> Path:
-    """The file in torch's hub cache, downloaded if need be. Its name ends in the start of its SHA-256."""
+    """Returns the file in torch's hub cache, downloaded if need be. `url` ends in a SHA-256 prefix."""
     path = Path(torch.hub.get_dir(), "checkpoints", url.rpartition("/")[2])
     prefix = path.stem.rpartition("-")[2]
     cached = path.exists()
@@ -39,7 +39,7 @@ def cached_weights(url: str) -> Path:
     return path
 
 
-def load_checkpoint(model: _Model, path: str | os.PathLike[str]) -> _Model:
+def load_checkpoint(model: _Model, path: FilePath) -> _Model:
     """Loads the weights in `path` into `model` and returns it. No code in the file is run.
 
     The file holds a state dict, bare or under `state_dict`, `model_state_dict`, `model` or `net`, with or
@@ -54,7 +54,7 @@ def load_checkpoint(model: _Model, path: str | os.PathLike[str]) -> _Model:
 
 
 def load_state(model: _Model, state: Mapping[str, Any], file: Path) -> _Model:
-    """The second half of `load_checkpoint`, for a caller that looks at `read_state(file)` first."""
+    """Loads a state dict from `read_state` into `model`. `file` is only named in errors."""
     wanted = model.state_dict()
     # The model may have a child called `module` itself, so keep whichever spelling fits it better.
     bare = OrderedDict((key.removeprefix("module."), value) for key, value in state.items())
@@ -71,7 +71,7 @@ def load_state(model: _Model, state: Mapping[str, Any], file: Path) -> _Model:
 
 
 def read_state(path: Path) -> Mapping[str, Any]:
-    """The state dict in a checkpoint, out of its wrapper."""
+    """Reads a checkpoint's state dict, unwrapping it from a key such as `state_dict`."""
     if not path.exists():
         raise FileNotFoundError(f"checkpoint {path} does not exist")
     if path.is_dir():
@@ -101,17 +101,15 @@ def _mismatches(state: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str
     def shape(value: object) -> str:
         return str(list(value.shape)) if isinstance(value, Tensor) else f"a {type(value).__name__}"
 
-    sized = [
-        key for key, value in wanted.items() if isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
-    ]
+    tensors = {key: value for key, value in wanted.items() if isinstance(value, Tensor)}
     found = {
         # Older checkpoints, the published ones included, predate batch norm's step counter.
         "it lacks": [key for key in wanted if key not in state and not key.endswith("num_batches_tracked")],
         "the model has no": [key for key in state if key not in wanted],
         "the shape of": [
-            f"{key} is {shape(state[key])}, not {shape(wanted[key])}"
-            for key in sized
-            if key in state and shape(state[key]) != shape(wanted[key])
+            f"{key} is {shape(state[key])}, not {shape(own)}"
+            for key, own in tensors.items()
+            if key in state and not nn.parameter.is_lazy(own) and shape(state[key]) != shape(own)
         ],
     }
     return [

@@ -41,11 +41,8 @@ def train(
     with seeded(seed, gpus_of(model)), torch.enable_grad():
         # Near-equal batches, because batch norm cannot train on a last batch of one sample.
         parts = math.ceil(size / _BATCH_SIZE)
-        batches = [
-            part.tolist()
-            for _ in range(epochs)
-            for part in torch.randperm(size, device="cpu").tensor_split(parts)
-        ]
+        orders = (torch.randperm(size, device="cpu") for _ in range(epochs))
+        batches = [part.tolist() for order in orders for part in order.tensor_split(parts)]
         optimizer = torch.optim.SGD(parameters, lr=0.1, momentum=0.9, weight_decay=5e-4, nesterov=True)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, max_lr=0.1, total_steps=len(batches))
         loader = DataLoader(dataset, batch_sampler=batches)

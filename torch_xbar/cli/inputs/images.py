@@ -18,10 +18,10 @@ from ..._util.seeds import seeded
 from ...batching.batches import Batch
 from ...capture.snapshot import evaluating
 from ...data import _cifar
+from ...data._cifar import CIFAR10, CIFAR100, Variant
 from ...data._folders import Splits, find_splits
-from ...data._formats import CIFAR10, CIFAR100, Variant
+from ...data._images import Preparation
 from ...data._pictures import entries, picture_size, pictures_under
-from ...data._preparation import Preparation
 from .. import options
 from ..arguments.groups import CALIBRATION_IMAGES, TUNING_IMAGES, flag_of
 from ..console import describe

@@ -17,8 +17,8 @@ from torch import Tensor, nn
 from ... import models
 from ..._util.checks import unknown
 from ..._util.seeds import seeded
+from ...data._images import Preparation
 from ...data._pictures import some
-from ...data._preparation import Preparation
 from ...models.checkpoints import load_state, read_state
 from ..console import describe
 from ..options import import_users_module

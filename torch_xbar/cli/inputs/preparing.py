@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from typing import Any
 
-from ...data._preparation import Preparation
+from ...data._images import Preparation
 
 FLAGS = ("--image-size", "--resize", "--mean", "--std")
 

@@ -10,7 +10,7 @@ from typing import Any
 from torch import nn
 
 from ... import data, models
-from ...data._preparation import Preparation
+from ...data._images import Preparation
 from ...models.checkpoints import cached_weights
 from ..arguments.groups import RESNETS
 
