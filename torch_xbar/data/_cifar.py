@@ -192,10 +192,8 @@ def _not_found(root: Path, train: bool) -> FileNotFoundError:
     if _batches(root, not train) or _class_folders(root, not train):
         split, folder = ("training", "train") if train else ("test", "test")
         batch = "data_batch_1" if train else "test_batch"
-        return MissingSplitError(
-            f"the CIFAR-10 in {root} has no {split} split: "
-            f"no {batch}, no {batch}.bin and no {folder} folder with class folders in it"
-        )
+        cause = f"no {batch}, no {batch}.bin and no {folder} folder with class folders in it"
+        return MissingSplitError(f"the CIFAR-10 in {root} has no {split} split: {cause}")
     return FileNotFoundError(
         f"there is no CIFAR-10 in {root}, which holds {some(path.name for path in entries(root))}. "
         f"Expected {_PICKLED} or {_BINARY} (unpacked), or folders of images named after the classes "
@@ -251,10 +249,8 @@ def _checked(path: Path, kind: Variant, pixels: np.ndarray, labels: np.ndarray) 
     if labels.ndim != 1 or labels.dtype.kind not in "iu":
         raise ValueError(f"the labels in {path} are not a list of whole numbers")
     if pixels.dtype != np.uint8 or pixels.shape != (len(labels), _IMAGE_BYTES):
-        raise ValueError(
-            f"{path} holds {pixels.dtype} pixels of shape {list(pixels.shape)}; "
-            f"its labels call for uint8 of shape {[len(labels), _IMAGE_BYTES]}"
-        )
+        cause = f"{path} holds {pixels.dtype} pixels of shape {list(pixels.shape)}"
+        raise ValueError(f"{cause}; its labels call for uint8 of shape {[len(labels), _IMAGE_BYTES]}")
     if (wrong := np.flatnonzero((labels < 0) | (labels >= kind.classes))).size:
         cause = f"image {wrong[0]} has label {labels[wrong[0]]}, not 0 to {kind.classes - 1}"
         raise ValueError(f"{path} is corrupt or not {kind.name}: {cause}")

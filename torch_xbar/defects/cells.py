@@ -80,12 +80,10 @@ class Grid:
             return
         for number, cells in self.lines:
             if any(bare_number(text) == 0 for text in set(cells)):
-                raise self.source.error(
-                    number,
-                    f"no cell is marked healthy, so 0 could be a healthy or an open cell; say which with "
-                    f'{UNIT_FLAG}, as in "uS,0=ok" or "uS,0=open". For one read of every cell, give '
-                    + THRESHOLD_FLAGS,
-                )
+                cause = "no cell is marked healthy, so 0 could be a healthy or an open cell"
+                advice = f'say which with {UNIT_FLAG}, as in "uS,0=ok" or "uS,0=open"'
+                otherwise = f"For one read of every cell, give {THRESHOLD_FLAGS}"
+                raise self.source.error(number, f"{cause}; {advice}. {otherwise}")
 
 
 def whole_number(what: str, text: str) -> int:
@@ -103,10 +101,8 @@ def settle_index_base(source: Source, cells: Sequence[Cell], index_base: int | N
     if zero and index_base == 1:
         raise source.error(zero.line, "an index is 0, but index_base= / --index-base says to count from 1")
     if cells and not zero and index_base is None:
-        raise ValueError(
-            f"{source.name}: no index is 0, so rows and columns could count from 0 or from 1; "
-            "say which with index_base= / --index-base"
-        )
+        cause = "no index is 0, so rows and columns could count from 0 or from 1"
+        raise ValueError(f"{source.name}: {cause}; say which with index_base= / --index-base")
     return int(index_base or 0)
 
 

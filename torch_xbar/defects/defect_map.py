@@ -4,14 +4,16 @@ import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..circuit.hardware import Hardware
 from .cells import Cell, Grid, Line, Source, settle_index_base, whole_number, without_repeats
 from .readout import PLAUSIBLE, Threshold, Thresholds, stuck_in_scan
 from .states import OFF, ON, UNIT_FLAG, Notation, UnitOption, as_text
+
+if TYPE_CHECKING:  # the command's help imports this module, and must not import torch
+    from ..circuit.hardware import Hardware
 
 TOLERANCE = 0.25
 # Cells that were never formed lie decades below g_off, but not this many times.
@@ -81,7 +83,7 @@ class DefectMap:
         cls,
         after_low: Any,
         after_high: Any,
-        hardware: Hardware,
+        hardware: "Hardware",
         *,
         unit: UnitOption = None,
         tolerance: float = TOLERANCE,

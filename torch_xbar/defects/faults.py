@@ -49,10 +49,8 @@ class Defects:
         on = hardware.g_on if self.stuck_on is None else self.stuck_on
         off = hardware.g_off if self.stuck_off is None else self.stuck_off
         if max(on, off) > PLAUSIBLE * hardware.g_on:
-            raise ValueError(
-                f"a cell stuck at {max(on, off):g} S is far beyond the hardware's {hardware.g_on:.3g} S; "
-                "stuck_on and stuck_off are in siemens, so 400 µS is 400e-6"
-            )
+            cause = f"a cell stuck at {max(on, off):g} S is far beyond the hardware's {hardware.g_on:.3g} S"
+            raise ValueError(f"{cause}; stuck_on and stuck_off are in siemens, so 400 µS is 400e-6")
         if on <= off:
             raise ValueError(
                 f"cells stuck ON ({on:.3g} S) must conduct more than those stuck OFF ({off:.3g} S)"

@@ -91,10 +91,8 @@ def stuck_in_scan(low: Grid, high: Grid, g_off: float, g_on: float, tolerance: f
         raise ValueError(f"{names} differ in shape: {after_low.shape} and {after_high.shape}")
     rose, fell = after_high - after_low > margin, after_low - after_high > margin
     if fell.sum() > rose.sum():
-        raise ValueError(
-            f"{names} look swapped: {fell.sum()} cells fell in conductance and {rose.sum()} rose; "
-            "the reading after writing low conductance (high resistance) comes first"
-        )
+        cause = f"{names} look swapped: {fell.sum()} cells fell in conductance and {rose.sum()} rose"
+        raise ValueError(f"{cause}; the reading after writing low conductance (high resistance) comes first")
     if not rose.any():
         raise ValueError(
             f"{names}: no cell moved by more than {margin:.3g} S; check that they are two different "

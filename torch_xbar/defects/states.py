@@ -20,9 +20,8 @@ THRESHOLD_FLAGS = "stuck_above= / --stuck-above or stuck_below= / --stuck-below"
 _WORDS = {
     **dict.fromkeys(("on", "stuckon", "stuckaton", "lrs"), ON),
     **dict.fromkeys(("off", "stuckoff", "stuckatoff", "hrs"), OFF),
-    **dict.fromkeys(
-        ("", "ok", "healthy", "good", "normal", "none", "nan", "na", "n/a", "n.a.", "."), HEALTHY
-    ),
+    **dict.fromkeys(("ok", "healthy", "good", "normal"), HEALTHY),
+    **dict.fromkeys(("", "none", "nan", "na", "n/a", "n.a.", "."), HEALTHY),
     "open": 0.0,
 }
 _SIEMENS = {"": 1.0, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
@@ -157,10 +156,8 @@ class Notation:
         if unit is None and self.codes:
             raise ValueError(f"{text!r} is not among the state codes in {UNIT_FLAG}")
         if unit is None:
-            raise ValueError(
-                f"{text!r} could be ohms, siemens or a state code; say which with {UNIT_FLAG}, "
-                'as in "kohm", "uS" or "0=ok,1=on,2=off"'
-            )
+            advice = f'say which with {UNIT_FLAG}, as in "kohm", "uS" or "0=ok,1=on,2=off"'
+            raise ValueError(f"{text!r} could be ohms, siemens or a state code; {advice}")
         siemens, could_be_code = unit.siemens(number[0]), number[0].is_integer() and not self.readout
         if siemens < 0 and not signed and (could_be_code or siemens < ON / 2):
             raise ValueError(
@@ -168,8 +165,6 @@ class Notation:
                 f"name a code with {UNIT_FLAG}, and for a noisy read of every cell give {THRESHOLD_FLAGS}"
             )
         if math.isinf(siemens):
-            raise ValueError(
-                f"{text!r} is a perfect short, which no cell is; if it marks a healthy cell, "
-                f'say so with {UNIT_FLAG}, as in "ohm,0=ok"'
-            )
+            advice = f'if it marks a healthy cell, say so with {UNIT_FLAG}, as in "ohm,0=ok"'
+            raise ValueError(f"{text!r} is a perfect short, which no cell is; {advice}")
         return siemens

@@ -85,10 +85,8 @@ def read_state(path: Path) -> Mapping[str, Any]:
             refused = isinstance(error, pickle.UnpicklingError) and re.search(r"GLOBAL ([\w.]+)", str(error))
             if refused or "TorchScript" in str(error):
                 extra = refused[1] if refused else "TorchScript"
-                raise ValueError(
-                    f"checkpoint {path} holds more than weights ({extra}), "
-                    "and loading it could run code. Save it with torch.save(model.state_dict(), path)."
-                ) from None
+                cause = f"checkpoint {path} holds more than weights ({extra}), and loading it could run code"
+                raise ValueError(f"{cause}. Save it with torch.save(model.state_dict(), path).") from None
             raise ValueError(f"checkpoint {path} is truncated, corrupt or not from torch.save") from error
     if isinstance(content, Mapping):
         content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
@@ -112,8 +110,5 @@ def _mismatches(state: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str
             if key in state and not nn.parameter.is_lazy(own) and shape(state[key]) != shape(own)
         ],
     }
-    return [
-        f"{cause} {keys[0]}" + (f" (and {len(keys) - 1} more)" if len(keys) > 1 else "")
-        for cause, keys in found.items()
-        if keys
-    ]
+    more = {cause: f" (and {len(keys) - 1} more)" if len(keys) > 1 else "" for cause, keys in found.items()}
+    return [f"{cause} {keys[0]}{more[cause]}" for cause, keys in found.items() if keys]

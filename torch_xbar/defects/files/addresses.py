@@ -59,18 +59,16 @@ def _without_addresses(grid: Grid, shape: Shape | None, layout: str | None) -> T
         columns = zip(*(cells for _, cells in lines), strict=True)
         lines = [Line(lines[-1].number, list(cells)) for cells in columns]
     elif size[1] > 2:
-        raise ValueError(
-            f"{source.name}: it has {size[0]}×{size[1]} values, but {SHAPE_FLAG} says {shape[0]}×{shape[1]}; "
-            "if they are a list, head its columns, as in address, target, measured"
-        )
+        cause = f"it has {size[0]}×{size[1]} values, but {SHAPE_FLAG} says {shape[0]}×{shape[1]}"
+        advice = "if they are a list, head its columns, as in address, target, measured"
+        raise ValueError(f"{source.name}: {cause}; {advice}")
     if len(lines[0].cells) == 1 and _are_addresses([cells[0] for _, cells in lines], any_rising=False):
         raise ValueError(f"{source.name}: its only column looks like addresses; the readings are missing")
     is_partial = source.part == "line" and size[1] == 2 and len(lines) < shape[0] * shape[1]
     if is_partial and all(text.isdigit() for _, cells in lines for text in cells):
-        raise ValueError(
-            f"{source.name}: these could be addresses and values, or numbers with a decimal comma; "
-            "head the columns address, value, or give the mark with decimal= / --decimal"
-        )
+        cause = "these could be addresses and values, or numbers with a decimal comma"
+        advice = "head the columns address, value, or give the mark with decimal= / --decimal"
+        raise ValueError(f"{source.name}: {cause}; {advice}")
     return CellList(source, ["address", "measure"][-len(lines[0].cells) :], lines, {"measure": grid.notation})
 
 

@@ -218,10 +218,8 @@ def _columns_table(
 ) -> Table:
     headings = parse_header(list(arrays), column)
     if not headings:
-        raise ValueError(
-            f"{source.name}: expected the fields row, col and state, not {', '.join(arrays)}; "
-            "for one field, give variable= / --variable NAME.FIELD"
-        )
+        cause = f"expected the fields row, col and state, not {', '.join(arrays)}"
+        raise ValueError(f"{source.name}: {cause}; for one field, give variable= / --variable NAME.FIELD")
     used = {name: heading for name, heading in zip(arrays, headings, strict=True) if heading.role}
     columns = [[as_text(value) for value in np.ravel(arrays[name])] for name in used]
     if len({len(column) for column in columns}) > 1:

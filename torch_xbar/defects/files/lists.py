@@ -74,10 +74,8 @@ class CellList:
         extent = (max((place[axis] + 1 - base for place in found), default=1) for axis in (0, 1))
         rows, cols = self.shape or extent
         if len(found) != rows * cols or any(row - base >= rows or col - base >= cols for row, col in found):
-            raise ValueError(
-                f"{source.name}: a scan needs each of the {rows}×{cols} cells once, "
-                f"counting from {base}, but it has {len(found):,} lines"
-            )
+            wanted = f"each of the {rows}×{cols} cells once, counting from {base}"
+            raise ValueError(f"{source.name}: a scan needs {wanted}, but it has {len(found):,} lines")
         by_row = [[found[row + base, col + base] for col in range(cols)] for row in range(rows)]
         lines = [Line(row[0].number, [line.cells[0] for line in row]) for row in by_row]
         return Grid(source, lines, self.notations[role])

@@ -5,14 +5,13 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._util.checks import unknown
 from ..._util.files import FilePath, read_text
 from ..._util.settings import Size
-from ...circuit.hardware import Hardware
 from ..cells import Grid, Source
 from ..defect_map import TOLERANCE, DefectMap, grid_map, measured_map
 from ..readout import Threshold, Thresholds, stuck_in_scan
@@ -23,7 +22,10 @@ from .header import parse_heading
 from .limits import MOST_BYTES, check_values
 from .lists import CellList, ChipMaps, Shape, Table
 from .sheets import Workbook
-from .tables import find_table
+from .text import find_table
+
+if TYPE_CHECKING:
+    from ...circuit.hardware import Hardware
 
 _TEXT, _ARRAYS, _SHEETS = (".csv", ".tsv", ".txt", ".dat"), (".npy", ".npz", ".mat"), (".xlsx", ".xlsm")
 _SUFFIXES = (*_TEXT, *_ARRAYS, *_SHEETS)
@@ -84,7 +86,7 @@ def read_defects(
 def read_scan(
     low_path: FilePath,
     high_path: FilePath,
-    hardware: Hardware,
+    hardware: "Hardware",
     *,
     unit: UnitOption = None,
     tolerance: float = TOLERANCE,

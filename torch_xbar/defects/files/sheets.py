@@ -26,12 +26,8 @@ class Workbook:
                 for saved in (True, False)
             )
             self.every_name = [sheet.title for sheet in self._values.worksheets]
-            self.names = [
-                sheet.title
-                for sheet in self._formulas.worksheets
-                if sheet.sheet_state == "visible"
-                and any(cell.value is not None for row in _rows(sheet) for cell in row)
-            ]
+            visible = (sheet for sheet in self._formulas.worksheets if sheet.sheet_state == "visible")
+            self.names = [sheet.title for sheet in visible if _has_cells(sheet)]
 
     def lines(self, name: str) -> list[str]:
         with self._parsing(name):
@@ -40,10 +36,8 @@ class Workbook:
                 for cell, formula in zip(saved, written, strict=True):
                     # A formula that gave no text is saved with the type of text.
                     if cell.value is None and formula.value is not None and cell.data_type == "n":
-                        raise ValueError(
-                            f"the formula in {formula.coordinate} has no saved value; "
-                            "open the file in a spreadsheet and save it again"
-                        )
+                        cause = f"the formula in {formula.coordinate} has no saved value"
+                        raise ValueError(f"{cause}; open the file in a spreadsheet and save it again")
                 rows.append([cell.value for cell in saved])
             return _as_text(rows)
 
@@ -60,6 +54,10 @@ def _rows(sheet: Any) -> Iterator[Any]:
     for row in sheet.iter_rows():
         check_values(count := count + max(1, len(row)))
         yield row
+
+
+def _has_cells(sheet: Any) -> bool:
+    return any(cell.value is not None for row in _rows(sheet) for cell in row)
 
 
 def _as_text(rows: list[list[Any]]) -> list[str]:
