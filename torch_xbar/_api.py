@@ -11,9 +11,8 @@ from .chip.ageing import age, repair
 from .chip.convert import convert
 from .chip.export import export
 from .chip.storage import load, save
-from .circuit.devices.cells import Ohmic, Sinh, TaOx, Transistor
+from .circuit.devices.cells import IVTable, Ohmic, Sinh, TaOx, Transistor
 from .circuit.devices.drift import PowerDrift, Relaxation
-from .circuit.devices.iv_table import IVTable
 from .circuit.devices.tables import Spread
 from .circuit.errors import ConvergenceError
 from .circuit.hardware import Hardware

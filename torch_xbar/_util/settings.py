@@ -28,8 +28,8 @@ class Kind:
         raise NotImplementedError
 
     def to_plain(self, value: Any) -> Any:
-        """Converts a value to the plain data that a TOML or JSON file holds."""
-        return value
+        """Converts a value to the plain data that a TOML or JSON file holds. Tuples become lists."""
+        return [self.to_plain(item) for item in value] if isinstance(value, tuple) else value
 
     def from_plain(self, name: str, plain: Any) -> Any:
         return plain
@@ -107,9 +107,6 @@ class Size(Kind):
             raise ValueError(f"{name} must be (rows, columns) or None, not {value!r}")
         return integer(f"{name} rows", value[0], low=1), integer(f"{name} columns", value[1], low=1)
 
-    def to_plain(self, value: Any) -> Any:
-        return list(value)
-
     def changed(self, name: str, before: Any, given: Any) -> Any:
         if isinstance(given, tuple | list):
             return given
@@ -137,9 +134,6 @@ class Interval(Kind):
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise ValueError(f"{name} must be (low, high) with low below high, not {value!r}")
         return ends[0], ends[1]
-
-    def to_plain(self, value: Any) -> Any:
-        return list(value)
 
     def from_plain(self, name: str, plain: Any) -> Any:
         if not isinstance(plain, str):
@@ -194,10 +188,8 @@ def build(settings_class: Any, what: str, values: Mapping[str, Any]) -> Any:
 
 
 def to_plain(settings: Any) -> dict[str, Any]:
-    return {
-        name: None if (value := getattr(settings, name)) is None else kind.to_plain(value)
-        for name, kind in kinds_of(settings).items()
-    }
+    values = {name: (kind, getattr(settings, name)) for name, kind in kinds_of(settings).items()}
+    return {name: None if value is None else kind.to_plain(value) for name, (kind, value) in values.items()}
 
 
 def from_plain(settings_class: Any, what: str, plain: Mapping[str, Any]) -> Any:

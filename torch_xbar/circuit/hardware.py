@@ -1,6 +1,5 @@
 """The description of a crossbar technology."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +12,9 @@ from .devices.drift import Drift, PowerDrift, Relaxation
 from .devices.presets import presets
 from .devices.settings import Levels, Model, Noise, TransistorKind
 from .devices.tables import SLACK, Spread
-from .settings_file import load_settings, write_settings
+from .settings_file import Saveable
 
 ENCODINGS = {"offset": (1,), "differential": (1, -1)}
-FILE_FORMAT = 1
 _SLICED_BITS = 24  # those of a float32
 _KEY = "hardware setting"
 _CELL = Model(MEMRISTORS, "Ohmic(), Sinh(v0), TaOx() or, for a curve of your own, IVTable(volts, amperes)")
@@ -24,7 +22,7 @@ _DRIFT = Model((PowerDrift, Relaxation), "a PowerDrift, a Relaxation or None", o
 
 
 @dataclass(frozen=True)
-class Hardware:
+class Hardware(Saveable):
     """Cells, wires and converters, in SI units. Nothing is noisy or quantised unless asked for.
 
     Attributes:
@@ -83,6 +81,7 @@ class Hardware:
     fixed_tiles: bool = setting(Flag(), False)
     weight_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
     input_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
+    _FILE_FORMAT = 1
 
     def __post_init__(self) -> None:
         declared.check_all(self)
@@ -101,27 +100,21 @@ class Hardware:
     def _check_slices(self) -> None:
         cells, reads, bits = self.weight_slices, self.input_slices, self.dac_bits
         if cells > 1 and self.levels is None:
-            raise ValueError(
-                f"weight_slices={cells} needs cells with levels, as in levels=4 for two bits each"
-            )
+            example = "levels=4 for two bits each"
+            raise ValueError(f"weight_slices={cells} needs cells with levels, as in {example}")
         if cells > 1 and self._radix**cells > 2**_SLICED_BITS:
-            raise ValueError(
-                f"weight_slices={cells} of {self._radix} levels make more than {_SLICED_BITS} bits a weight; "
-                "use fewer of either"
-            )
+            cause = f"{self._radix} levels make more than {_SLICED_BITS} bits a weight"
+            raise ValueError(f"weight_slices={cells} of {cause}; use fewer of either")
         if reads == 1:
             return
+        given = f"input_slices={reads}"
         if bits is None:
-            raise ValueError(
-                f"input_slices={reads} needs a DAC whose bits it can share out, as in dac_bits=8"
-            )
+            raise ValueError(f"{given} needs a DAC whose bits it can share out, as in dac_bits=8")
         if bits > _SLICED_BITS:
-            raise ValueError(f"input_slices={reads} needs dac_bits of at most {_SLICED_BITS}, not {bits}")
+            raise ValueError(f"{given} needs dac_bits of at most {_SLICED_BITS}, not {bits}")
         if reads not in (possible := sorted({-(-bits // each) for each in range(1, bits + 1)})):
-            raise ValueError(
-                f"input_slices={reads} would leave a read with none of the dac_bits={bits}; "
-                f"choose from {', '.join(map(str, possible))}"
-            )
+            advice = f"choose from {', '.join(map(str, possible))}"
+            raise ValueError(f"{given} would leave a read with none of the dac_bits={bits}; {advice}")
 
     def _check_tile(self, rows: int, cols: int) -> None:
         slices = f", {self.weight_slices} weight_slices" * (self.weight_slices > 1)
@@ -160,10 +153,9 @@ class Hardware:
 
     @property
     def programmable(self) -> tuple[float, float]:
-        """The lowest and highest siemens that can be asked of a healthy cell."""
-        return (
-            (self.levels[0], self.levels[-1]) if isinstance(self.levels, tuple) else (self.g_off, self.g_on)
-        )
+        """The lowest and highest siemens that a healthy cell can be programmed to."""
+        levels = self.levels if isinstance(self.levels, tuple) else (self.g_off, self.g_on)
+        return levels[0], levels[-1]
 
     @property
     def r_bit(self) -> float:
@@ -172,7 +164,7 @@ class Hardware:
 
     @property
     def significances(self) -> tuple[int, ...]:
-        """What each of a weight's bit lines counts for, from the highest slice down."""
+        """The signed place value of each of a weight's bit lines, from the highest slice down."""
         slices = reversed(range(self.weight_slices))
         return tuple(self._radix**place * line for place in slices for line in ENCODINGS[self.encoding])
 
@@ -210,10 +202,6 @@ class Hardware:
         """A copy with some settings changed."""
         return declared.build(Hardware, _KEY, {**vars(self), **changes})
 
-    def to_dict(self) -> dict[str, Any]:
-        """The settings as plain data that `from_dict` reads."""
-        return declared.to_plain(self)
-
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Hardware":
         """Builds hardware from plain data. What is left out keeps its default, or its "preset"'s value."""
@@ -224,21 +212,11 @@ class Hardware:
             start[name] = start[name] | dict(value) if is_part else value
         return declared.from_plain(Hardware, _KEY, start)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes a `.toml` or `.json` file."""
-        write_settings(path, {"format": FILE_FORMAT, **self.to_dict()})
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Hardware":
-        """Reads a `.toml` or `.json` file."""
-        return load_settings(path, FILE_FORMAT, cls.from_dict)
-
 
 def mirrored(hardware: Hardware) -> Hardware:
-    """The wires with word lines and bit lines exchanged."""
-    return hardware.replace(
-        r_in=hardware.r_out, r_out=hardware.r_in, r_wire=hardware.r_bit, r_wire_bit=hardware.r_wire
-    )
+    """Returns the hardware with the resistances of its word lines and bit lines exchanged."""
+    ends = {"r_in": hardware.r_out, "r_out": hardware.r_in}
+    return hardware.replace(r_wire=hardware.r_bit, r_wire_bit=hardware.r_wire, **ends)
 
 
 def with_changes(hardware: Hardware, changes: Mapping[str, Any]) -> Hardware:
@@ -247,9 +225,7 @@ def with_changes(hardware: Hardware, changes: Mapping[str, Any]) -> Hardware:
 
 
 def or_default(hardware: Hardware | None) -> Hardware:
-    """Checks an optional `hardware` argument."""
-    if hardware is None:
-        return Hardware()
-    if not isinstance(hardware, Hardware):
+    """Checks an optional `hardware` argument, and returns the default hardware for None."""
+    if not isinstance(hardware, Hardware | None):
         raise TypeError(f"hardware must be a Hardware or None, not {hardware!r}")
-    return hardware
+    return hardware or Hardware()

@@ -5,12 +5,13 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self
 
 import tomli_w
 
 from .._util.checks import integer
 from .._util.files import FilePath, atomic_path, read_text
+from .._util.settings import to_plain
 
 _DEEPEST = 8
 # A dotted key of so many parts would take tomllib quadratic time.
@@ -19,22 +20,34 @@ _JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*")(\s*:)?|[{}]')
 _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
 
 
-Settings = TypeVar("Settings")
+class Saveable:
+    """The base of dataclasses of settings that have a file format. Each defines its own `from_dict`."""
 
+    _FILE_FORMAT: ClassVar[int]
+    from_dict: ClassVar[Callable[..., Any]]
 
-def load_settings(path: FilePath, newest: int, build: Callable[[dict[str, Any]], Settings]) -> Settings:
-    """What `build` makes of a file whose format is no later than the `newest`."""
-    settings = read_settings(path)
-    try:
-        if integer("format", settings.pop("format", newest), low=1) > newest:
-            raise ValueError("it was written by a newer torch_xbar; upgrade to open it")
-        return build(settings)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the settings as plain data that `from_dict` reads."""
+        return to_plain(self)
+
+    def save(self, path: FilePath) -> None:
+        """Writes a `.toml` or `.json` file."""
+        write_settings(path, {"format": self._FILE_FORMAT, **self.to_dict()})
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        """Reads a `.toml` or `.json` file."""
+        settings = read_settings(path)
+        try:
+            if integer("format", settings.pop("format", cls._FILE_FORMAT), low=1) > cls._FILE_FORMAT:
+                raise ValueError("it was written by a newer torch_xbar; upgrade to open it")
+            return cls.from_dict(settings)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
 
 
 def read_settings(path: FilePath) -> dict[str, Any]:
-    """The table in a `.toml` or `.json` file. A fault is a ValueError that names the file and line."""
+    """Reads a `.toml` or `.json` file. Any fault is a ValueError that names the file and line."""
     parse = _parse_toml if _is_toml(path) else _parse_json
     text = read_text(path)
     if not text.strip():  # Valid TOML, but more likely a failed export than a wish for every default.
@@ -106,7 +119,7 @@ def _parse_json(path: FilePath, text: str) -> dict[str, Any]:
 
 
 def _reject_repeated_keys(path: FilePath, text: str) -> None:
-    """Scans valid JSON, since `json` keeps the last of two equal keys and its hooks know no lines."""
+    """Scans valid JSON for repeated keys: `json` keeps the last, and its hooks know no line numbers."""
     open_tables: list[dict[str, int]] = []
     for token in _JSON_TOKEN.finditer(text):
         if token[0] == "{":

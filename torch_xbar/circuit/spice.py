@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from .devices.cells import Ohmic
-from .devices.iv_table import IVTable
+from .devices.cells import IVTable, Ohmic
 from .hardware import Hardware, or_default
 from .validation import checked_circuit
 
 
 def to_spice(conductance: Tensor, voltages: Tensor, hardware: Hardware | None = None) -> str:
-    """A netlist that `ngspice -b` runs. It prints `i(vout<column>) = amperes` for each vector in turn.
+    """Returns a netlist for `ngspice -b`, which prints `i(vout<column>) = amperes` for each vector.
 
     Args:
         conductance: [rows, cols] siemens.
@@ -45,11 +44,8 @@ def to_spice(conductance: Tensor, voltages: Tensor, hardware: Hardware | None = 
         # A far lower bulk keeps the junctions off; the model has no body effect.
         lines += [f"vgate gate 0 dc {transistor.v_gate!r}", "vbulk bulk 0 dc -100"]
         lines.append(f".model access nmos level=1 vto={transistor.v_th!r} kp={transistor.gain!r} is=0")
-    lines += [
-        ".options reltol=1e-9 abstol=1e-15 vntol=1e-12 gmin=1e-20 itl1=500",
-        ".control",
-        "set numdgt=14",
-    ]
+    lines.append(".options reltol=1e-9 abstol=1e-15 vntol=1e-12 gmin=1e-20 itl1=500")
+    lines += [".control", "set numdgt=14"]
     for vector in vectors:
         lines += [f"alter vin{i} dc = {volts!r}" for i, volts in enumerate(vector)]
         lines += ["op", *(f"print i(vout{j})" for j in range(cols))]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .devices.iv_table import IVTable
+from .devices.cells import IVTable
 from .devices.tables import SLACK
 from .hardware import Hardware
 
@@ -56,10 +56,8 @@ def check_conductance_values(conductance: Tensor, hardware: Hardware) -> None:
         raise ValueError(f"conductance must not be negative, but reaches {least:.3g} S")
     low, high = hardware.memristor.conductance_limits(hardware.v_read)
     if most > high or (least < low and ((conductance > 0) & (conductance < low)).any()):
-        raise ValueError(
-            f"conductance must be 0 (open) or between {low:.3g} and {high:.3g} S for {hardware.memristor}, "
-            f"but spans {least:.3g} to {most:.3g} S"
-        )
+        allowed = f"0 (open) or between {low:.3g} and {high:.3g} S for {hardware.memristor}"
+        raise ValueError(f"conductance must be {allowed}, but spans {least:.3g} to {most:.3g} S")
 
 
 def _real(name: str, values: Any) -> Tensor:

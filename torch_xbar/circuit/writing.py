@@ -1,4 +1,4 @@
-"""Programming cells: what can be asked of one, and where it ends up."""
+"""Programming cells: the conductances that can be targeted, and their write and read noise."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from .hardware import Hardware
 
 
 def nearest_level(wanted: Tensor, hardware: Hardware) -> Tensor:
-    """The siemens that can be asked for and are nearest to `wanted`."""
+    """Returns the programmable conductances nearest to `wanted`, in siemens."""
     low, high = hardware.programmable
     if isinstance(hardware.levels, tuple):
         levels = wanted.new_tensor(hardware.levels)
@@ -20,14 +20,14 @@ def nearest_level(wanted: Tensor, hardware: Hardware) -> Tensor:
 
 
 def level_siemens(hardware: Hardware) -> Tensor:
-    """[levels] in float64, rising. The hardware must have levels."""
+    """Returns the conductance of each level, rising, in float64. The hardware must have levels."""
     if isinstance(hardware.levels, int):
         return torch.linspace(*hardware.programmable, hardware.levels, dtype=torch.float64)
     return torch.tensor(hardware.levels, dtype=torch.float64)
 
 
 def as_written(target: Tensor, draws: Tensor, hardware: Hardware) -> Tensor:
-    """The siemens of cells that were asked for `target`, given their standard normal `draws`."""
+    """Returns the siemens of cells programmed to `target`, with write noise from standard normal `draws`."""
     if isinstance(hardware.write_noise, Spread):
         # A measured spread reaches past the ends of the range, so only the cell's physics bounds it.
         return physical(target + hardware.write_noise(target) * draws, hardware)
@@ -35,12 +35,12 @@ def as_written(target: Tensor, draws: Tensor, hardware: Hardware) -> Tensor:
 
 
 def physical(conductance: Tensor, hardware: Hardware) -> Tensor:
-    """Bounded by what the cell model describes."""
+    """Clamps siemens to the range that the cell model describes."""
     return conductance.clamp(*hardware.memristor.conductance_limits(hardware.v_read))
 
 
 def read_share(conductance: Tensor, hardware: Hardware) -> Tensor:
-    """The standard deviation of freshly written cells in one read, as a share of their siemens."""
+    """Returns the read noise of freshly written cells, as a standard deviation over their conductance."""
     if not isinstance(hardware.read_noise, Spread):
         return conductance.new_tensor(hardware.read_noise).expand_as(conductance)
     return torch.where(conductance > 0, hardware.read_noise(conductance) / conductance, 0)

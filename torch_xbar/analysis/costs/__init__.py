@@ -8,11 +8,9 @@ from typing import Any
 
 from ..._util import settings
 from ..._util.checks import integer
-from ..._util.files import FilePath
 from ..._util.settings import Count, Kind, Number, setting
-from ...circuit.settings_file import load_settings, write_settings
+from ...circuit.settings_file import Saveable
 
-FILE_FORMAT = 1
 _KEY = "cost"
 # The bounds catch a figure that was left in pJ, ns or µm².
 _JOULES, _SECONDS, _SQUARE_METRES = (
@@ -55,7 +53,7 @@ def _isaac_adc(*prices: float) -> _ByWidth:
 
 
 @dataclass(frozen=True)
-class Costs:
+class Costs(Saveable):
     """Joules, seconds and square metres, to compare designs by. They do not predict silicon.
 
     The defaults are ISAAC's at 32 nm and Aladdin's at 40 nm; docs/costs.md cites each.
@@ -94,6 +92,7 @@ class Costs:
     storage_energy: float = setting(_Price(_JOULES), 0.08e-12)
     storage_area: float = setting(_Price(_SQUARE_METRES), 0.158e-12)
     coefficient_bits: int = setting(Count(low=1, high=64), 8)
+    _FILE_FORMAT = 1
 
     def __post_init__(self) -> None:
         settings.check_all(self)
@@ -102,23 +101,10 @@ class Costs:
         """A copy with some prices changed."""
         return settings.build(Costs, _KEY, {**vars(self), **changes})
 
-    def to_dict(self) -> dict[str, Any]:
-        """The table as plain data that `from_dict` reads."""
-        return settings.to_plain(self)
-
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> "Costs":
         """What is left out keeps its default."""
         return settings.from_plain(Costs, _KEY, table)
-
-    def save(self, path: FilePath) -> None:
-        """Writes a `.toml` or `.json` file."""
-        write_settings(path, {"format": FILE_FORMAT, **self.to_dict()})
-
-    @classmethod
-    def load(cls, path: FilePath) -> "Costs":
-        """Reads a `.toml` or `.json` file."""
-        return load_settings(path, FILE_FORMAT, cls.from_dict)
 
 
 def or_default(costs: Costs | None) -> Costs:

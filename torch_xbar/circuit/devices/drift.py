@@ -53,12 +53,12 @@ class PowerDrift(ByConductance):
         return 0.0, self.until
 
     def advance(self, conductance: Tensor, target: Tensor, draws: Tensor, start: float, end: float) -> Tensor:
-        """The siemens at `end` seconds of cells that have `conductance` at `start`."""
+        """Returns the siemens at `end` seconds of cells that have `conductance` at `start`."""
         mean, sigma = (interpolate(target, self.conductance, each) for each in (self.exponent, self.sigma))
         return conductance * ((end + self.t0) / (start + self.t0)) ** -(mean + sigma * draws).abs()
 
     def noise_growth(self, seconds: float) -> float:
-        """How many times `read_noise` has grown."""
+        """Returns the factor by which `read_noise` has grown after `seconds`."""
         return _flicker(seconds + self.t0, self.t0, self.t_read)
 
 
@@ -100,13 +100,12 @@ class Relaxation(ByConductance):
         return self.seconds[0], self.seconds[-1]
 
     def advance(self, conductance: Tensor, target: Tensor, draws: Tensor, start: float, end: float) -> Tensor:
-        shift, sigma = (
-            interpolate(target, self.conductance, change) for change in self._at(end) - self._at(start)
-        )
+        changes = self._at(end) - self._at(start)
+        shift, sigma = (interpolate(target, self.conductance, change) for change in changes)
         return conductance + shift + sigma * draws
 
     def _at(self, seconds: float) -> np.ndarray:
-        """[2, conductances], the shift and sigma. Past the last time both go on, but sigma never shrinks."""
+        """Returns shift and sigma, [2, conductances]. Both extrapolate in time, but sigma never shrinks."""
         table, times = np.stack([self.shift, self.sigma], 1), np.log(self.seconds)
         if not seconds:
             return 0 * table[0]
@@ -126,20 +125,17 @@ Drift = PowerDrift | Relaxation
 
 
 def check_time(law: Drift | None, seconds: float) -> None:
-    """Refuses a time where there is no law, and warns of one outside what was measured."""
+    """Raises if time passes without a law of drift, and warns of a time outside the measured ones."""
     if not seconds:
         return
     if law is None:
-        raise ValueError(
-            "this hardware has no law of drift, so seconds would change nothing; "
-            "set its drift, or use the preset pcm, rram-cmo or rram-wan"
-        )
+        advice = "set its drift, or use the preset pcm, rram-cmo or rram-wan"
+        raise ValueError(f"this hardware has no law of drift, so seconds would change nothing; {advice}")
     first, last = law.measured
     if not first <= seconds <= last:
         taken = "the law is extrapolated" if seconds > last else f"the values at {first:g} s stand in"
-        warnings.warn(
-            f"this drift was measured from {first:g} to {last:g} s; at {seconds:g} s {taken}", stacklevel=1
-        )
+        measured = f"this drift was measured from {first:g} to {last:g} s"
+        warnings.warn(f"{measured}; at {seconds:g} s {taken}", stacklevel=1)
 
 
 def _check_read_time(t_read: float | None, first: float) -> None:

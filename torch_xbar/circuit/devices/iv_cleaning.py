@@ -1,4 +1,4 @@
-"""From one measured I-V curve to one that a circuit can be solved with: smooth, rising and through zero."""
+"""Cleans a measured I-V curve so that the solver can use it: smooth, rising and through zero."""
 
 from collections.abc import Callable
 
@@ -11,16 +11,16 @@ Curve = Callable[[np.ndarray], np.ndarray]
 # Fewer points cannot tell noise from shape.
 _POINTS_FOR_NOISE = 8
 _MOST_PIECES, _RUNS, _FOLDS = 40, 8, 4
-# With n points, errors of prediction within this over n of the best differ from it only by chance.
+# With n points, a cross-validation error within a share _CHANCE / n of the best is as good as it.
 _CHANCE = 16
-# A dip is no fall within this share of the current, or these deviations of the noise, raw and smoothed.
+# A curve may dip by this share of its current, or these deviations of its noise, raw and smoothed.
 _DIP, _RAW_DEVIATIONS, _SMOOTH_DEVIATIONS = 0.005, 8, 3
 # The least slope, as a share of the curve's mean one. In noise, a flat stretch is only chance.
 _FLAT, _FLAT_IN_NOISE = 1e-9, 0.01
 
 
 def cleaned(volts: np.ndarray, amperes: np.ndarray, steps: int) -> np.ndarray:
-    """[2 × steps + 1] amperes, at even steps between minus and plus the largest of the `volts`."""
+    """Returns the cleaned curve: [2 × steps + 1] amperes, at even steps over ± the largest of `volts`."""
     outward = np.linspace(0, np.abs(volts).max(), steps + 1)
     noise = _noise(volts, amperes)
     _refuse_a_fall(volts, amperes, _RAW_DEVIATIONS * noise)
@@ -51,7 +51,7 @@ def cleaned(volts: np.ndarray, amperes: np.ndarray, steps: int) -> np.ndarray:
 
 
 def _extrapolated_offset(volts: np.ndarray, amperes: np.ndarray) -> float:
-    """The amperes at 0 V of a smooth curve that stops just short of it, or 0 unless they are clear."""
+    """Extrapolates the amperes at 0 V of a curve that stops just short of it. Gives 0 if in doubt."""
     nearest = np.abs(volts).argsort()[:4]
     if len(nearest) < 4 or np.abs(volts).min() > 2.5 * np.median(np.diff(volts)):
         return 0.0
@@ -60,7 +60,7 @@ def _extrapolated_offset(volts: np.ndarray, amperes: np.ndarray) -> float:
 
 
 def _noise(volts: np.ndarray, amperes: np.ndarray) -> np.ndarray:
-    """Each point's standard deviation, or zeros unless the points zigzag."""
+    """Estimates each point's standard deviation. It is zero unless the points zigzag."""
     share = (volts[1:-1] - volts[:-2]) / (volts[2:] - volts[:-2])
     bumps = amperes[1:-1] - (1 - share) * amperes[:-2] - share * amperes[2:]
     signs = np.sign(bumps) * (np.abs(bumps) > 1e-9 * np.abs(amperes).max())
@@ -75,9 +75,9 @@ def _noise(volts: np.ndarray, amperes: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(volts: np.ndarray, amperes: np.ndarray, noise: np.ndarray) -> Curve:
-    """The stiffest penalised spline that predicts points that were left out about as well as any.
+    """Fits the stiffest penalised spline whose cross-validation error is about as low as any.
 
-    Points are left out in runs. Hum makes neighbours alike, which SciPy's own choice would take for shape.
+    Points are left out in runs. Mains hum correlates neighbours, which SciPy's own fit takes for shape.
     """
     pieces = min(_MOST_PIECES, len(volts) // 2)
     knots = volts[0] + (volts[-1] - volts[0]) * np.arange(-3, pieces + 4) / pieces
@@ -102,7 +102,7 @@ def _smoothed(volts: np.ndarray, amperes: np.ndarray, noise: np.ndarray) -> Curv
 
 
 def _through(volts: np.ndarray, amperes: np.ndarray, steps: int) -> Curve:
-    """The spline is the more exact, but may overshoot."""
+    """Interpolates by a cubic spline, which is more exact, or by PCHIP if the spline would not rise."""
     spline = CubicSpline(volts, amperes)
     rises = (np.diff(spline(np.linspace(volts[0], volts[-1], 2 * steps + 1))) >= 0).all()
     return spline if rises else PchipInterpolator(volts, amperes)

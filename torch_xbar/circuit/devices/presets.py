@@ -19,14 +19,12 @@ _HOUR, _DAY = 3600, 86_400
 def _rram_wan() -> dict[str, Any]:
     """Wan et al., Nature 2022, as fitted in aihwkit."""
     conductance = np.linspace(1, 40, 79)
-    second, *days = (
-        polyval(conductance / 40, coefficients)
-        for coefficients in (
-            (0.348, 16.030, -43.853, 45.393, -16.815),
-            (0.701, 22.086, -50.773, 47.095, -16.458),
-            (0.782, 20.274, -43.507, 37.062, -11.934),
-        )
+    fits = (
+        (0.348, 16.030, -43.853, 45.393, -16.815),
+        (0.701, 22.086, -50.773, 47.095, -16.458),
+        (0.782, 20.274, -43.507, 37.062, -11.934),
     )
+    second, *days = (polyval(conductance / 40, coefficients) for coefficients in fits)
     # The fits are of the whole error, which includes that of programming.
     added = np.sqrt(np.square([second, *days]) - second**2)
     return _range(1, 40) | {
@@ -77,7 +75,7 @@ def _siemens(microsiemens: np.ndarray) -> Any:
 
 
 def _rounded(values: np.ndarray) -> Any:
-    """Short in a file, and the same on every machine."""
+    """Rounds to six digits, so that values are short in a file and the same on every machine."""
     return np.vectorize(lambda value: float(f"{value:.6g}"))(values)
 
 

@@ -17,7 +17,7 @@ from .tables import Spread, is_list, siemens
 
 @dataclass(frozen=True)
 class Model(Kind):
-    """One of `models`: a table with its `kind` and its constants, that kind alone, or a preset's name.
+    """A choice among `models`, typed as a table of `kind` and constants, a kind alone, or a preset's name.
 
     `spelt` lists the models for a message.
     """
@@ -35,10 +35,8 @@ class Model(Kind):
         methods = [key for key, member in vars(model).items() if callable(member) and not key.startswith("_")]
         for method in methods:
             if getattr(type(value), method) is not getattr(model, method):
-                raise ValueError(
-                    f"{type(value).__name__} overrides {method}(), which cannot be simulated or saved; "
-                    f"tabulate it instead, since {name} must be {self.spelt}"
-                )
+                cause = f"{type(value).__name__} overrides {method}(), which cannot be simulated or saved"
+                raise ValueError(f"{cause}; tabulate it instead, since {name} must be {self.spelt}")
         return model(**{field.name: getattr(value, field.name) for field in dataclasses.fields(model)})
 
     def to_plain(self, value: Any) -> Any:
@@ -79,7 +77,7 @@ class Model(Kind):
 
 @dataclass(frozen=True)
 class Noise(Model):
-    """A share of each cell's conductance, or a measured table."""
+    """A noise setting: a share of each cell's conductance, or a measured `Spread`."""
 
     models: tuple[Any, ...] = (Spread,)
     spelt: str = "a number or a Spread(conductance, sigma)"
@@ -95,7 +93,7 @@ class Noise(Model):
 
 
 class Levels(Kind):
-    """A count, or a list of siemens."""
+    """The `levels` setting: a count, or a list of siemens."""
 
     _listed = siemens(rising=True)
 
@@ -103,9 +101,6 @@ class Levels(Kind):
         if is_list(value) or np.ndim(value):
             return self._listed.check(name, value)
         return integer(name, value, low=2, high=2**53)
-
-    def to_plain(self, value: Any) -> Any:
-        return list(value) if is_list(value) else value
 
     def from_plain(self, name: str, plain: Any) -> Any:
         listed = isinstance(plain, str) and any(mark in plain for mark in "[:")
@@ -119,7 +114,7 @@ class Levels(Kind):
 
 
 class TransistorKind(Kind):
-    """A table of constants. Typed, "nmos" keeps the present ones and "default" starts afresh."""
+    """The `transistor` setting. Typed, "nmos" keeps the present constants and "default" resets them."""
 
     def check(self, name: str, value: Any) -> Transistor:
         if not isinstance(value, Transistor):
@@ -149,7 +144,7 @@ class TransistorKind(Kind):
 
 
 def _published(name: str) -> dict[str, Any]:
-    """Each preset's value of a setting."""
+    """Returns the value that each preset gives the setting `name`."""
     return {preset: settings[name] for preset, settings in presets().items() if name in settings}
 
 

@@ -20,18 +20,14 @@ Rows = tuple[Column, ...]
 # Typed values are rounded, so a table may stop this share short of a range.
 SLACK = 0.01
 _MOST_NUMBERS = 1 << 20
-_UNITS = {
-    "S": ("siemens", "40 µS is 40e-6"),
-    "V": ("volts", "200 mV is 0.2"),
-    "A": ("amperes", "8 µA is 8e-6"),
-}
+_UNITS = {"S": "siemens (40 µS is 40e-6)", "V": "volts (200 mV is 0.2)", "A": "amperes (8 µA is 8e-6)"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Numbers(Kind):
-    """A list, or with `rows` a list of lists. Typed, it is 1:2:3 or JSON.
+    """A setting that is a list of numbers, or with `rows` a list of lists. It is typed as 1:2:3 or JSON.
 
-    A magnitude above `largest` must be in another unit.
+    A magnitude above `largest` is refused as being in the wrong unit.
     """
 
     rows: bool = False
@@ -59,15 +55,11 @@ class Numbers(Kind):
         if not self.signed and min(values) < 0:
             raise ValueError(f"{name} must not be negative, but has {min(values):g}")
         if (peak := max(map(abs, values))) > self.largest:
-            unit, example = _UNITS[self.unit]
-            raise ValueError(f"{name} reaches {peak:g}, which is the wrong unit: give {unit} ({example})")
+            raise ValueError(f"{name} reaches {peak:g}, which is the wrong unit: give {_UNITS[self.unit]}")
         for earlier, later in itertools.pairwise(values if self.rising else ()):
             if later <= earlier:
                 raise ValueError(f"{name} must be sorted in rising order, but {later:g} follows {earlier:g}")
         return values
-
-    def to_plain(self, value: Any) -> Any:
-        return [list(row) for row in value] if self.rows else list(value)
 
     def from_plain(self, name: str, plain: Any) -> Any:
         if not isinstance(plain, str):
@@ -117,11 +109,10 @@ def check_lengths(owner: str, reference: str, length: int, **columns: Column) ->
 
 
 def check_covers(name: str, conductance: Sequence[float], span: tuple[float, float], hint: str = "") -> None:
-    """Raises unless rising siemens were measured over all of the `span` that cells are programmed in."""
+    """Raises unless the rising, measured `conductance` covers the `span` that cells are programmed in."""
     (low, high), first, last = span, conductance[0], conductance[-1]
-    spans = (
-        f"{name} covers {first:.4g} to {last:.4g} S, but cells are programmed from {low:.4g} to {high:.4g} S"
-    )
+    programmed = f"cells are programmed from {low:.4g} to {high:.4g} S"
+    spans = f"{name} covers {first:.4g} to {last:.4g} S, but {programmed}"
     if last > 300 * high or last < high / 300:
         raise ValueError(f"{spans}; check that its unit is right, and r_on and r_off")
     if first > low * (1 + SLACK) or last < high * (1 - SLACK):
@@ -129,7 +120,7 @@ def check_covers(name: str, conductance: Sequence[float], span: tuple[float, flo
 
 
 def interpolate(x: Tensor, known: Column, values: Sequence[float] | np.ndarray) -> Tensor:
-    """Straight lines between the points, and level beyond the ends."""
+    """Interpolates linearly between the points, and holds the end values beyond them."""
     return torch.from_numpy(np.asarray(np.interp(x.detach().cpu().numpy(), known, values))).to(x)
 
 
@@ -150,11 +141,9 @@ class Spread(ByConductance):
         check_all(self)
         check_lengths("a Spread", "conductance", len(self.conductance), sigma=self.sigma)
         if max(self.sigma) > self.conductance[-1]:
-            raise ValueError(
-                f"sigma reaches {max(self.sigma):g}, above every conductance in its table; "
-                "its unit is siemens too, and not a share"
-            )
+            cause = f"sigma reaches {max(self.sigma):g}, above every conductance in its table"
+            raise ValueError(f"{cause}; its unit is siemens too, and not a share")
 
     def __call__(self, conductance: Tensor) -> Tensor:
-        """The standard deviation in siemens of cells at these siemens."""
+        """Returns the standard deviation, in siemens, of cells with this conductance."""
         return interpolate(conductance, self.conductance, self.sigma)

@@ -19,7 +19,7 @@ _CELLS_PER_CALL = 1 << 20
 
 
 class Nodes(NamedTuple):
-    """The inside of a solved crossbar. Each field is [..., batch, rows, cols], in float64.
+    """Node voltages and cell currents of solved crossbars, each float64 [..., batch, rows, cols].
 
     They are on the CPU if the inputs' device has no float64.
     """
@@ -33,7 +33,7 @@ class Nodes(NamedTuple):
 
 
 def solve(conductance: Tensor, voltages: Tensor, hardware: Hardware | None = None) -> Tensor:
-    """The currents that crossbars deliver, with their wires and cells solved exactly.
+    """Returns the output currents of crossbars, solving their wires and cells exactly.
 
     Args:
         conductance: [..., rows, cols] siemens.
@@ -55,7 +55,7 @@ def solve(conductance: Tensor, voltages: Tensor, hardware: Hardware | None = Non
 
 
 def transfer_matrix(conductance: Tensor, hardware: Hardware | None = None) -> Tensor:
-    """The [..., rows, cols] siemens `E` with `currents = voltages @ E` for linear cells, with gradients."""
+    """Returns differentiable [..., rows, cols] siemens `E`: `currents = voltages @ E` for linear cells."""
     hardware = or_default(hardware)
     if not hardware.linear:
         raise ValueError("a transfer matrix needs Ohmic() cells and no transistor; use solve() instead")
@@ -78,7 +78,7 @@ def solve_nodes(conductance: Tensor, voltages: Tensor, hardware: Hardware | None
 def circuit_currents(
     conductance: Tensor, voltages: Tensor, hardware: Hardware, *, differentiable: bool = False
 ) -> Tensor:
-    """`solve` for inputs known to be valid, always one solve a vector."""
+    """Like `solve`, but skips the input checks and always solves the circuit once for each vector."""
     leading, crossbars, drive = _flatten(conductance, voltages)
     step = max(1, _CELLS_PER_CALL // math.prod(conductance.shape[-2:]))
     parts = []
@@ -90,7 +90,7 @@ def circuit_currents(
 
 
 def linear_response(conductance: Tensor, hardware: Hardware) -> Tensor:
-    """`transfer_matrix` for inputs known to be valid."""
+    """Like `transfer_matrix`, but skips the input checks."""
     rows, cols = conductance.shape[-2:]
     if not any(native.wires(hardware)):
         return conductance.clone()
@@ -105,7 +105,7 @@ def linear_response(conductance: Tensor, hardware: Hardware) -> Tensor:
 
 
 def linearised_response(conductance: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
-    """The transfer matrix with each cell replaced by its secant at `amplitude` volts."""
+    """Returns the transfer matrix with each cell replaced by its secant at `amplitude` volts."""
     return linear_response(secant(conductance, amplitude, hardware), linear_hardware(hardware))
 
 
@@ -118,21 +118,18 @@ def with_gradient(
 
 
 def as_linear_cells_see(voltages: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
-    """The volts at which a typical cell, linearised at `amplitude`, conducts what it really does."""
+    """Returns the volts at which a typical cell, linearised at `amplitude`, gives its true current."""
     # A transistor may flatten the curve, so with one the plain secant is the safer guess.
     if hardware.linear or hardware.transistor is not None:
         return voltages
     typical = voltages.new_tensor((hardware.g_on + hardware.g_off) / 2)
-    return hardware.memristor.current(typical, voltages, hardware.v_read) / secant(
-        typical, amplitude, hardware
-    )
+    current = hardware.memristor.current(typical, voltages, hardware.v_read)
+    return current / secant(typical, amplitude, hardware)
 
 
 def _flatten(conductance: Tensor, voltages: Tensor) -> tuple[tuple[int, ...], Tensor, Tensor]:
-    """The common leading shape, [crossbars, rows, cols] siemens and [crossbars, rows, batch] volts."""
+    """Returns the batch shape, [crossbars, rows, cols] siemens and [crossbars, rows, batch] volts."""
     leading = np.broadcast_shapes(conductance.shape[:-2], voltages.shape[:-2])
-    crossbars, drive = (
-        part.expand(*leading, -1, -1).reshape(math.prod(leading), *part.shape[-2:])
-        for part in (conductance, voltages.mT)
-    )
+    parts = (part.expand(*leading, -1, -1) for part in (conductance, voltages.mT))
+    crossbars, drive = (part.reshape(math.prod(leading), *part.shape[-2:]) for part in parts)
     return leading, crossbars, drive

@@ -30,7 +30,7 @@ class _Circuit:
 def with_exact_gradient(
     currents: Tensor, conductance: Tensor, voltages: Tensor, hardware: Hardware
 ) -> Tensor:
-    """`currents`, which were solved for without gradients, as a function of the other two."""
+    """Attaches the exact gradient to `currents`, which were solved without one."""
     if not (carries_derivatives(conductance) or carries_derivatives(voltages)):
         return currents
     # Copies, since the caller may change its own before the backward pass.
@@ -38,7 +38,7 @@ def with_exact_gradient(
 
 
 def transfer_with_gradient(matrices: Tensor, conductance: Tensor, hardware: Hardware) -> Tensor:
-    """The same for [crossbars, rows, cols] transfer matrices."""
+    """Attaches the exact gradient to [crossbars, rows, cols] transfer matrices."""
     if not carries_derivatives(conductance):
         return matrices
     drive = native.unit_vectors(conductance)
@@ -46,7 +46,7 @@ def transfer_with_gradient(matrices: Tensor, conductance: Tensor, hardware: Hard
 
 
 class _OfCircuit(torch.autograd.Function):
-    """Its arguments are conductances, voltages, a tensor shaped like the currents, and the `_Circuit`."""
+    """A function of conductances, voltages, a tensor shaped like the currents, and a `_Circuit`."""
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -115,12 +115,12 @@ class _Adjoint(_OfCircuit):
 
 
 def _adjoint(*args: Any) -> tuple[Tensor, ...]:
-    """`_Adjoint`, also under the older vmap of `vectorize=True`, which skips its rule."""
+    """Applies `_Adjoint`, also under the older vmap of `vectorize=True`, which skips its vmap rule."""
     return under_legacy_vmap(lambda stacks: _of_stacks(stacks, args[3]), args[:3]) or _Adjoint.apply(*args)
 
 
 def _of_stacks(stacks: list[Tensor], circuit: _Circuit) -> tuple[Tensor, ...]:
-    """A further leading dimension counts as more crossbars."""
+    """Applies `_Adjoint` to tensors with an extra leading dimension, treated as more crossbars."""
     gradients = _Adjoint.apply(*(each.flatten(0, 1) for each in stacks), circuit)
     return tuple(each.unflatten(0, stacks[0].shape[:2]) for each in gradients)
 
@@ -128,7 +128,7 @@ def _of_stacks(stacks: list[Tensor], circuit: _Circuit) -> tuple[Tensor, ...]:
 def _change_of_currents(
     conductance: Tensor, voltages: Tensor, cells: Tensor, volts: Tensor, circuit: _Circuit
 ) -> Tensor:
-    """The derivative along `cells` and `volts`, from one adjoint solve for each vector and column."""
+    """Returns the currents' derivative along (`cells`, `volts`): an adjoint solve per vector and column."""
     vectors, cols = voltages.shape[2], conductance.shape[2]
     # Each vector gets a crossbar of its own, since the gradient by a crossbar's cells sums over its vectors.
     alone = conductance.repeat_interleave(vectors, 0), voltages.mT.flatten(0, 1)[..., None]
@@ -141,7 +141,7 @@ def _change_of_currents(
 
 
 def _change_of_gradients(ctx: Any, cells: Tensor, volts: Tensor) -> tuple[Tensor, ...]:
-    """The derivative of the adjoint's two results along `cells` and `volts`."""
+    """Returns the derivative of the adjoint's two results along (`cells`, `volts`)."""
     conductance, voltages, upstream = (each.double() for each in ctx.saved_tensors)
     hardware, volts = ctx.circuit.hardware, volts.double()
     if hardware.memristor.conductance_limits(hardware.v_read)[0] > 0:  # no state lies near an open cell

@@ -5,18 +5,17 @@ import itertools
 import torch
 from torch import Tensor
 
-from ..devices.cells import Ohmic
-from ..devices.iv_table import IVTable
+from ..devices.cells import IVTable, Ohmic
 from ..hardware import Hardware
 
 
 def linear_hardware(hardware: Hardware) -> Hardware:
-    """The same wires with ohmic cells."""
+    """Returns the same hardware with ohmic cells and no transistor."""
     return hardware if hardware.linear else hardware.replace(memristor=Ohmic(), transistor=None)
 
 
 def secant(conductance: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
-    """Current over voltage, in siemens, of whole cells with `amplitude` volts across them."""
+    """Returns current over voltage, in siemens, of whole cells with `amplitude` volts across them."""
     if hardware.linear:
         return conductance
     across = conductance.new_tensor(amplitude)
@@ -31,7 +30,7 @@ def secant(conductance: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
 
 
 def conductance_for(slope: Tensor, amplitude: float, hardware: Hardware) -> Tensor:
-    """The conductance to program so that a cell's `secant` is `slope` siemens, within its range."""
+    """Inverts `secant`: returns the siemens to program for a `slope`, within the cell's range."""
     (lowest, highest), cell = hardware.programmable, hardware.memristor
     if not hardware.linear:
         current = slope * amplitude

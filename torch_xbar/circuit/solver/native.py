@@ -14,8 +14,7 @@ from torch import Tensor
 
 from ..._util.modes import has_float64
 from ..._util.threads import idle_threads
-from ..devices.cells import MEMRISTORS
-from ..devices.iv_table import IVTable, solver_table
+from ..devices.cells import MEMRISTORS, IVTable, solver_table
 from ..errors import ConvergenceError
 from ..hardware import Hardware
 
@@ -27,8 +26,7 @@ except ImportError as error:
         "checkout, build it with `pip install -e .`, or run from another folder to use an installed copy."
     ) from error
 
-
-# Cells times rows in one call of the series, which does not hear Ctrl-C.
+# The most cells times rows in one call of the series solver, which Ctrl-C cannot interrupt.
 _SERIES_WORK = 1 << 27
 # The adjoint's tasks on a CPU, and the cells that all their sums may hold.
 _CPU_TASKS, _PART_CELLS = 32, 1 << 25
@@ -36,34 +34,19 @@ _failed_to_launch: set[torch.device] = set()
 
 
 @torch.library.register_fake("torch_xbar::solve")
-def _result_shapes(
-    conductance: Tensor,
-    voltages: Tensor,
-    wires: list[float],
-    v_read: float,
-    curve: int,
-    constants: list[float],
-    transistor: list[float],
-    table: Tensor | None,
-    with_nodes: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    crossbars, rows, cols = conductance.shape
-    vectors = voltages.shape[2]
-    return (
-        voltages.new_empty(crossbars, cols, vectors),
-        voltages.new_empty(crossbars, vectors, dtype=torch.int32),
-        voltages.new_empty(crossbars, vectors, 3 if with_nodes else 0, rows, cols),
-    )
+def _result_shapes(conductance: Tensor, voltages: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    (crossbars, rows, cols), vectors, with_nodes = conductance.shape, voltages.shape[2], rest[-1]
+    nodes = voltages.new_empty(crossbars, vectors, 3 if with_nodes else 0, rows, cols)
+    sweeps = voltages.new_empty(crossbars, vectors, dtype=torch.int32)
+    return voltages.new_empty(crossbars, cols, vectors), sweeps, nodes
 
 
 @torch.library.register_fake("torch_xbar::adjoint")
 def _gradient_shapes(conductance: Tensor, voltages: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
     (crossbars, rows, cols), vectors, parts = conductance.shape, voltages.shape[2], rest[-1]
-    return (
-        voltages.new_empty(crossbars, parts, rows, cols),
-        voltages.new_empty(crossbars, rows, vectors),
-        voltages.new_empty(crossbars, vectors, dtype=torch.int32),
-    )
+    by_part = voltages.new_empty(crossbars, parts, rows, cols)
+    sweeps = voltages.new_empty(crossbars, vectors, dtype=torch.int32)
+    return by_part, voltages.new_empty(crossbars, rows, vectors), sweeps
 
 
 @torch.library.register_fake("torch_xbar::transfer")
@@ -76,9 +59,8 @@ def _transfer_gradient_shapes(
     conductance: Tensor, wires: list[float], upstream: Tensor, parts: int
 ) -> tuple[Tensor, Tensor]:
     crossbars, rows, cols = conductance.shape
-    return conductance.new_empty(crossbars, parts, rows, cols), conductance.new_empty(
-        crossbars, dtype=torch.bool
-    )
+    by_part = conductance.new_empty(crossbars, parts, rows, cols)
+    return by_part, conductance.new_empty(crossbars, dtype=torch.bool)
 
 
 def load_cuda_library() -> None:
@@ -91,7 +73,7 @@ def load_cuda_library() -> None:
 
 @functools.cache
 def has_kernel(device_type: str) -> bool:
-    """Whether the solver runs on such a device. If not, this warns, once."""
+    """Whether the solver runs on this type of device. If not, this warns, once."""
     if device_type == "cpu":
         return True
     reason = ""
@@ -101,9 +83,8 @@ def has_kernel(device_type: str) -> bool:
             return True
         except OSError as error:
             reason = f" ({error})"
-    warnings.warn(
-        f"the crossbar solver has no {device_type} kernel{reason}; solving on the CPU", stacklevel=2
-    )
+    message = f"the crossbar solver has no {device_type} kernel{reason}; solving on the CPU"
+    warnings.warn(message, stacklevel=2)
     return False
 
 
@@ -118,7 +99,7 @@ def wires(hardware: Hardware) -> list[float]:
 
 
 def circuit_arguments(hardware: Hardware, like: Tensor) -> tuple[Any, ...]:
-    """The operator's arguments from `wires` to `table`, for volts of the dtype and device of `like`."""
+    """Returns the operators' arguments from `wires` to `table`, in the dtype and device of `like`."""
     cell, transistor = hardware.memristor, hardware.transistor
     if isinstance(cell, IVTable):
         constants, table = [cell.reach], torch.from_numpy(solver_table(cell, hardware.v_read)).to(like)
@@ -148,16 +129,15 @@ def run(
 def run_adjoint(
     conductance: Tensor, voltages: Tensor, upstream: Tensor, hardware: Hardware
 ) -> tuple[Tensor, Tensor]:
-    """A loss's gradients by `run`'s siemens and volts, from the `upstream` one by its amperes."""
+    """Returns a loss's gradients with respect to `run`'s two inputs, given that of its currents."""
     conductance, voltages, upstream = conductance.detach(), voltages.detach(), upstream.detach()
     parts = _parts(conductance, voltages.shape[2])
     by_part, by_volts, sweeps = _call("adjoint", conductance, voltages, hardware, upstream, parts)
     by_siemens = by_part.sum(1)
     for crossbar in _unsolved(sweeps, conductance, voltages, hardware):
         cells, volts, own = (_in_float64(each[crossbar]) for each in (conductance, voltages, upstream))
-        by_siemens[crossbar], by_volts[crossbar] = (
-            each[0] for each in run_adjoint(cells, volts, own, hardware)
-        )
+        exact_by_siemens, exact_by_volts = run_adjoint(cells, volts, own, hardware)
+        by_siemens[crossbar], by_volts[crossbar] = exact_by_siemens[0], exact_by_volts[0]
     return by_siemens.to(voltages.device), by_volts.to(voltages.device)
 
 
@@ -177,16 +157,14 @@ def _call(
         if voltages.is_cpu or not (cause := re.search(r"did not launch: (.*)", str(error))):
             raise
         _failed_to_launch.add(device)
-        warnings.warn(
-            f"the crossbar solver's kernel cannot run on {device} ({cause[1]}); solving on the CPU. "
-            "Reinstall on this machine, with an nvcc that is no newer than its driver.",
-            stacklevel=2,
-        )
+        message = f"the crossbar solver's kernel cannot run on {device} ({cause[1]}); solving on the CPU"
+        advice = "Reinstall on this machine, with an nvcc that is no newer than its driver."
+        warnings.warn(f"{message}. {advice}", stacklevel=2)
         return _call(operator, conductance, voltages, hardware, *rest)
 
 
 def _unsolved(sweeps: Tensor, conductance: Tensor, voltages: Tensor, hardware: Hardware) -> list[int]:
-    """The crossbars to redo in float64. Raises if that is what failed."""
+    """Returns the indices of the crossbars to solve again in float64. Raises if float64 itself failed."""
     if sweeps.all():
         return []
     if voltages.dtype == torch.float64:
@@ -195,17 +173,17 @@ def _unsolved(sweeps: Tensor, conductance: Tensor, voltages: Tensor, hardware: H
 
 
 def _in_float64(tensor: Tensor) -> Tensor:
-    """One crossbar's tensor as a batch, on a device that has that type."""
+    """Makes one crossbar's tensor a float64 batch of one, on the CPU if its device lacks float64."""
     return (tensor if has_float64(tensor.device) else tensor.cpu())[None].double()
 
 
 def transfer_by_series(conductance: Tensor, hardware: Hardware) -> tuple[Tensor, Tensor]:
-    """Transfer matrices of [crossbars, rows, cols] ohmic cells, and the numbers of those left for `run`."""
+    """Returns ohmic [crossbars, rows, cols] transfer matrices, and the indices left for `run`."""
     return _by_series(lambda cells: torch.ops.torch_xbar.transfer(cells, wires(hardware)), conductance)
 
 
 def transfer_adjoint(conductance: Tensor, upstream: Tensor, hardware: Hardware) -> Tensor:
-    """A loss's gradient by ohmic cells, from the `upstream` one by their transfer matrices."""
+    """Returns a loss's gradient with respect to ohmic cells, given that of their transfer matrices."""
 
     def differentiate(cells: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         parts = _parts(cells, cells.shape[1] // 4)
@@ -220,13 +198,13 @@ def transfer_adjoint(conductance: Tensor, upstream: Tensor, hardware: Hardware) 
 
 
 def unit_vectors(conductance: Tensor) -> Tensor:
-    """[crossbars, rows, rows], one volt on each row in turn."""
+    """Returns [crossbars, rows, rows] inputs that put one volt on each row in turn."""
     crossbars, rows, _ = conductance.shape
     return torch.eye(rows, dtype=conductance.dtype, device=conductance.device).expand(crossbars, -1, -1)
 
 
 def _by_series(operator: Callable[..., tuple[Tensor, Tensor]], *tensors: Tensor) -> tuple[Tensor, Tensor]:
-    """Its result for [crossbars, rows, cols] tensors, and the numbers of the crossbars that it left."""
+    """Runs a series operator in chunks. Returns its result, and the indices of unsolved crossbars."""
     crossbars, rows, cols = tensors[0].shape
     if not tensors[0].is_cpu or rows * rows * cols > _SERIES_WORK:
         return tensors[0].new_empty(tensors[0].shape), torch.arange(crossbars, device=tensors[0].device)
@@ -237,10 +215,9 @@ def _by_series(operator: Callable[..., tuple[Tensor, Tensor]], *tensors: Tensor)
 
 
 def _parts(conductance: Tensor, vectors: int) -> int:
-    """Each part of a gradient has its own sum. Their number ignores the threads, so the last bits do too."""
-    wanted = (
-        min(-(-vectors // 4), -(-_CPU_TASKS // max(1, len(conductance)))) if conductance.is_cpu else vectors
-    )
+    """Returns how many partial sums a gradient has. It ignores the thread count, so rounding does too."""
+    tasks = -(-_CPU_TASKS // max(1, len(conductance)))
+    wanted = min(-(-vectors // 4), tasks) if conductance.is_cpu else vectors
     return max(1, min(wanted, _PART_CELLS // max(1, conductance.numel())))
 
 
@@ -250,7 +227,6 @@ def _failure(conductance: Tensor, voltages: Tensor, hardware: Hardware) -> Excep
     rows, cols = conductance.shape[1:]
     advice = "use a smaller tile, or lower r_wire, r_in and r_out"
     if not hardware.linear:
-        advice = (
-            f"lower the voltages (up to {voltages.abs().max():.3g} V here), soften the cell's curve, {advice}"
-        )
+        peak = voltages.abs().max()
+        advice = f"lower the voltages (up to {peak:.3g} V here), soften the cell's curve, {advice}"
     return ConvergenceError(f"the circuit of a {rows}×{cols} crossbar did not converge: {advice}")

@@ -13,7 +13,7 @@ from ..._util.seeds import stream
 from ..._util.threads import in_parallel
 from ...circuit.errors import ConvergenceError
 from ...circuit.solver import circuit_currents
-from ...circuit.solver.expansion.terms import Expansion
+from ...circuit.solver.expansion import Expansion
 from ...mapping.encoding import Encoding
 from .. import counters
 from ..geometry import Geometry

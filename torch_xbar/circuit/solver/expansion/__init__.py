@@ -1,1 +1,0 @@
-"""Nonlinear crossbars at the price of a few matrix products. docs/fast-paths.md gives the derivation."""
