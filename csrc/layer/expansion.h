@@ -1,4 +1,4 @@
-// The currents of nonlinear cells from a few products. torch_xbar/circuit/solver/expansion/ is its reference.
+// The currents of nonlinear cells from a few products. torch_xbar/circuit/solver/expansion.py is its reference.
 #pragma once
 
 #include "layer.h"

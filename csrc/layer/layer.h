@@ -5,7 +5,7 @@
 
 namespace xbar {
 
-// Keep these equal to those in torch_xbar/circuit/solver/expansion/.
+// Keep these equal to those in torch_xbar/circuit/solver/expansion.py.
 constexpr int kTableSteps = 128, kTableWidth = 4, kSymptoms = 8;
 constexpr int kTableSize = (2 * kTableSteps + 1) * kTableWidth;  // for each pair of curves
 enum Term : int { kLinear, kSlopeChange, kFirstCurve };
