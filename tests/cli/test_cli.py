@@ -17,7 +17,7 @@ from torch import nn
 import torch_xbar as xb
 from torch_xbar._util import download
 from torch_xbar.cli import build_parser, main, options
-from torch_xbar.cli.commands import measure
+from torch_xbar.cli.commands import chip as chip_commands
 from torch_xbar.cli.inputs import chips
 
 NETS = """
@@ -353,7 +353,7 @@ def fail_with(monkeypatch, error):
     def fail(*args, **settings):
         raise error
 
-    monkeypatch.setattr(measure, "summary", fail)
+    monkeypatch.setattr(chip_commands, "summary", fail)
 
 
 def test_failures_while_running(run, monkeypatch):

@@ -22,16 +22,15 @@ Each command has its own --help."""
 
 
 class _Parser(argparse.ArgumentParser):
-    """Every command's parser is one of these, so they all behave alike."""
+    """The parser of every command: it takes --debug, refuses abbreviations and gives one-line errors."""
 
     def __init__(self, **settings: Any) -> None:
         settings.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
         # An abbreviation would stop working when a later option came to share it.
         settings["allow_abbrev"] = False
         super().__init__(**settings)
-        self.add_argument(
-            "--debug", action="store_true", default=argparse.SUPPRESS, help="show an error's traceback"
-        )
+        text = "show an error's traceback"
+        self.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help=text)
 
     def error(self, message: str) -> NoReturn:
         console.say("error", f"{message} (see {self.prog} --help)")

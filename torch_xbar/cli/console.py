@@ -1,4 +1,4 @@
-"""How the command speaks: one line for an error or a warning, in whatever encoding the terminal has."""
+"""Prints errors and warnings as one line each, in whatever encoding the terminal has."""
 
 import codecs
 import contextlib
@@ -20,12 +20,12 @@ def say(kind: str, message: object) -> None:
 
 
 def describe(error: BaseException) -> str:
-    """An exception from code that is not ours, whose text alone may say little."""
+    """Returns an exception's type and text, since the text of another library's may say little."""
     return f"{type(error).__name__}: {error}".removesuffix(": ")
 
 
 def explain(error: Exception) -> str:
-    """The message for an error that ends the command."""
+    """Returns the message for an error that ends the command."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, ValueError | OSError | ImportError | ConvergenceError) and str(error):
@@ -35,7 +35,7 @@ def explain(error: Exception) -> str:
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Each distinct warning once, without the file and line of source."""
+    """Shows each distinct warning once, without the file and line of source."""
     seen = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:

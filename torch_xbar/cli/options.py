@@ -1,11 +1,9 @@
-"""Resolving the options that several commands share. One that was not given is None."""
+"""Checks and interprets the options that several commands share. One that was not given is None."""
 
 import argparse
 import contextlib
 import functools
 import importlib
-import json
-import math
 import os
 import re
 import sys
@@ -39,16 +37,19 @@ def refuse(args: argparse.Namespace, flags: Iterable[str], reason: str) -> None:
 def parse_mitigations(
     args: argparse.Namespace, default: str, budget: float = DEFAULT_BUDGET
 ) -> list[Mitigation]:
-    """The distinct ones in --mitigation, whose words may each hold several between commas or spaces."""
+    """Imports each --plugin, and returns the distinct mitigations that --mitigation lists."""
     for plugin in args.plugin or ():
         import_users_module(plugin.removesuffix(".py"), f"--plugin {plugin}")
     text = re.sub(r"\s*\+\s*", "+", " ".join(args.mitigation or [default]))
     names = text.replace(",", " ").split() or [""]
-    return list(dict.fromkeys(Mitigation.parse(name, budget) for name in names))
+    mitigations = list(dict.fromkeys(Mitigation.parse(name, budget) for name in names))
+    if not any(mitigation.compensates for mitigation in mitigations):
+        refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
+    return mitigations
 
 
 def import_users_module(name: str, option: str) -> ModuleType:
-    """Imports it from the current folder too, or from the folder that its name starts with."""
+    """Imports a module, also looking in the current folder or the one that `name` starts with."""
     folder, name = os.path.split(name)
     # It stays on the path, since the module may import its neighbours when it runs.
     if (folder := os.path.abspath(folder)) not in sys.path:
@@ -62,7 +63,7 @@ def import_users_module(name: str, option: str) -> ModuleType:
 
 
 def resolve_hardware(args: argparse.Namespace, varied: Mapping[str, Any] | None = None) -> Hardware:
-    """`varied` has a value for each setting that a sweep will replace, since --set may depend on those."""
+    """Returns --hardware with --set applied, which may depend on a sweep's `varied` settings."""
     name = "default" if args.hardware is None else args.hardware
     file = Path(os.path.expanduser(name))
     if name.lower() in _PRESETS:
@@ -98,7 +99,7 @@ def resolve_costs(args: argparse.Namespace) -> Costs:
 
 
 def parse_setting(text: str) -> Any:
-    """A typed value as a number or None if it is one. Each setting reads its own words."""
+    """Parses a setting's value as a number or None. Other text is left for the setting to interpret."""
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
@@ -122,18 +123,3 @@ def resolve_device(args: argparse.Namespace) -> torch.device:
         cause = re.split(r"\.\s|\n", str(error).strip())[0]
         raise ValueError(f"the device {name!r} is not available: {cause}") from error
     return device
-
-
-def print_json(value: Any) -> None:
-    """Prints strict JSON. It has no infinity or NaN, so those become null."""
-    print(json.dumps(_finite(value), indent=2, allow_nan=False))
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value

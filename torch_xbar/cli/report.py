@@ -1,7 +1,10 @@
-"""A command's result, as text or as JSON."""
+"""Prints a command's result, as text or as JSON."""
 
 import argparse
 import contextlib
+import json
+import math
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +18,6 @@ from ..analysis.summary import note_on_analog_share, summary
 from ..analysis.table import Table
 from ..nn.base import crossbar_layers
 from ..nn.paths import exact
-from .options import print_json
 
 
 class Report(NamedTuple):
@@ -24,12 +26,12 @@ class Report(NamedTuple):
 
 
 def aligned(lines: Mapping[str, str]) -> str:
-    """A heading of labelled lines."""
+    """Formats {label: text} as the aligned lines of a report's heading."""
     return "\n".join(f"{label:<13}{text}" for label, text in lines.items())
 
 
 def reporting(work: Callable[[argparse.Namespace], Report]) -> Callable[[argparse.Namespace], int]:
-    """Makes a command of `work`. Only the report reaches stdout, whatever a user's model prints.
+    """Wraps `work` as a command that prints its report. What a user's model prints goes to stderr.
 
     If some of a sweep's points failed, it prints all the results and then exits with 1.
     """
@@ -38,12 +40,23 @@ def reporting(work: Callable[[argparse.Namespace], Report]) -> Callable[[argpars
         with contextlib.redirect_stdout(sys.stderr), exact(getattr(args, "exact", False)):
             report = work(args)
         if args.json:
-            print_json({"version": __version__, **report.data})
+            print(json.dumps(_for_json({"version": __version__, **report.data}), indent=2, allow_nan=False))
         else:
             print(*report.paragraphs, sep="\n\n")
         return 1 if report.data.get("failed") else 0
 
     return run
+
+
+def _for_json(value: Any) -> Any:
+    """Turns paths into strings, and infinity and NaN, which strict JSON lacks, into None."""
+    if isinstance(value, Mapping):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 @dataclass(frozen=True)
@@ -80,14 +93,8 @@ class Scores(Table[Score]):
 
     def _cells(self) -> list[Sequence[str]]:
         reference = f"{self.reference.accuracy:.2%}"
-        lines = [
-            (
-                row.mitigation + ", tuned" * bool(row.tuned_steps),
-                f"{row.accuracy:.2%}",
-                reference,
-                f"{row.loss_points:.2f}",
-                f"{row.digital_share:.1%}",
-            )
-            for row in self.rows
-        ]
-        return [("mitigation", "accuracy", "float", "loss, points", "digital share"), *lines]
+        lines: list[Sequence[str]] = [("mitigation", "accuracy", "float", "loss, points", "digital share")]
+        for row in self.rows:
+            name, loss = row.mitigation + ", tuned" * bool(row.tuned_steps), f"{row.loss_points:.2f}"
+            lines.append((name, f"{row.accuracy:.2%}", reference, loss, f"{row.digital_share:.1%}"))
+        return lines

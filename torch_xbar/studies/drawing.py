@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._util.checks import unknown
+from .._util.files import FilePath, atomic_path
 from .._util.settings import SHARE
 from .sweeps.grid import KINDS, SETTINGS
 from .sweeps.results import Results, grouped, spelt, swept
@@ -49,6 +50,11 @@ def new_figure(rows: int, cols: int, size: tuple[float, float], **sharing: Any) 
 
     figure = NotebookFigure(figsize=size, layout="constrained")
     return figure, figure.subplots(rows, cols, squeeze=False, **sharing)
+
+
+def save(figure: "Figure", path: FilePath) -> None:
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=150)
 
 
 def style(index: int) -> dict[str, Any]:

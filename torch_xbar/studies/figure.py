@@ -4,18 +4,11 @@ import io
 
 from matplotlib.figure import Figure
 
-from .._util.files import FilePath, atomic_path
-
 
 class NotebookFigure(Figure):
-    """A notebook shows plain figures only once pyplot has set up its back end."""
+    """A figure that shows itself in a notebook. A plain one needs pyplot to set up a back end first."""
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
         self.savefig(buffer, format="png")
         return buffer.getvalue()
-
-
-def save(figure: Figure, path: FilePath) -> None:
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=150)

@@ -1,1 +1,1 @@
-"""The command line's grammar. Nothing here imports torch, so that help and mistakes are answered at once."""
+"""Declares the commands and options. Nothing here imports torch, so help and usage errors are instant."""

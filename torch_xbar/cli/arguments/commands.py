@@ -1,4 +1,4 @@
-"""Each command and its options."""
+"""Declares each command: its help, its options and the function that runs it."""
 
 import argparse
 import importlib
@@ -6,22 +6,11 @@ from collections.abc import Callable
 
 from ...mapping.defaults import DEFAULT_MITIGATION
 from ...studies.titles import TITLES
-from .grid import add_grid_options
-from .groups import (
-    add_costs_option,
-    add_data_options,
-    add_defect_options,
-    add_device_option,
-    add_exact_option,
-    add_hardware_options,
-    add_json_option,
-    add_model_options,
-    add_recipe_options,
-    add_tuning_images_option,
-)
+from . import groups
+from .groups import Options
 from .values import path, whole_number
 
-# The test and calibration images of the ResNet experiments.
+# How many test and calibration images the paper's ResNet experiments use.
 PAPER_IMAGES, QUICK_IMAGES = (500, 128), (50, 32)
 
 
@@ -31,7 +20,7 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
 
 
 def _later(module: str, function: str) -> Callable[[argparse.Namespace], int]:
-    """A function of `commands/`, which is imported only when its command runs."""
+    """Returns a function of `commands/` that is imported only when its command runs."""
     return lambda args: getattr(importlib.import_module(f"..commands.{module}", __package__), function)(args)
 
 
@@ -42,11 +31,12 @@ def _add_demo(subparsers: argparse._SubParsersAction) -> None:
         description="Trains ResNet-20 on scikit-learn's handwritten digits (not CIFAR-10),\n"
         "then shows its accuracy on defective crossbars under each of the paper's mitigations.",
     )
-    add_json_option(parser)
+    groups.add_json_option(Options(parser))
     parser.set_defaults(run=_later("demo", "run_demo"))
 
 
 def _add_measures(subparsers: argparse._SubParsersAction) -> None:
+    batch_help = "images that run at once (default: %(default)s)"
     parser = subparsers.add_parser(
         "evaluate",
         help="accuracy under each mitigation, beside the float model's",
@@ -60,9 +50,11 @@ def _add_measures(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar evaluate --model resnet18 --data imagenet --limit 500
   torch-xbar evaluate --model my_nets:build --checkpoint mine.pt --json""",
     )
-    add_recipe_options(parser, needs_data=True, mitigations=f"none {DEFAULT_MITIGATION}", scores=True)
-    _add_batch_size(parser, 128)
-    parser.set_defaults(run=_later("measure", "run_evaluate"))
+    group = groups.add_chip_options(
+        parser, needs_data=True, mitigations=f"none {DEFAULT_MITIGATION}", scores=True
+    )
+    group.add("--batch-size N", batch_help, whole_number(1), default=128)
+    parser.set_defaults(run=_later("chip", "run_evaluate"))
 
     parser = subparsers.add_parser(
         "profile",
@@ -72,9 +64,9 @@ def _add_measures(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar profile --limit 256
   torch-xbar profile --hardware paper --mitigation rs+pm --defects 1% --limit 32""",
     )
-    add_recipe_options(parser, needs_data=True)
-    _add_batch_size(parser, 32)
-    parser.set_defaults(run=_later("measure", "run_profile"))
+    group = groups.add_chip_options(parser, needs_data=True)
+    group.add("--batch-size N", batch_help, whole_number(1), default=32)
+    parser.set_defaults(run=_later("chip", "run_profile"))
 
     parser = subparsers.add_parser(
         "summary",
@@ -86,19 +78,8 @@ def _add_measures(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar summary --chip chip.safetensors --data cifar10 --limit 64
   torch-xbar summary --data cifar10 --limit 64 --set levels=4 --set weight_slices=4 --costs costs.toml""",
     )
-    add_recipe_options(parser, needs_data=False)
-    add_costs_option(parser)
-    parser.set_defaults(run=_later("measure", "run_summary"))
-
-
-def _add_batch_size(parser: argparse.ArgumentParser, default: int) -> None:
-    parser.add_argument(
-        "--batch-size",
-        type=whole_number(1),
-        default=default,
-        metavar="N",
-        help="images that run at once (default: %(default)s)",
-    )
+    groups.add_costs_option(groups.add_chip_options(parser, needs_data=False))
+    parser.set_defaults(run=_later("chip", "run_summary"))
 
 
 def _add_convert(subparsers: argparse._SubParsersAction) -> None:
@@ -113,19 +94,12 @@ def _add_convert(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar convert --weights weights.npy --defects map.csv --export program
   torch-xbar convert --weights weights.npy --scan low.csv high.csv --unit uS --export program""",
     )
-    group = parser.add_argument_group("output")
-    group.add_argument(
-        "--save", type=path, metavar="FILE", help="write the chip, for --chip or torch_xbar.load"
-    )
-    group.add_argument(
-        "--export", type=path, metavar="FOLDER", help="write programming files into a new or empty folder"
-    )
-    group.add_argument(
-        "--export-format", type=str.lower, choices=("npz", "mat"), help="each tile's file (default: npz)"
-    )
-    add_recipe_options(parser, needs_data=False, limit=False)
-    add_costs_option(parser)
-    parser.set_defaults(run=_later("convert", "run_convert"))
+    group = Options(parser, "output")
+    group.add("--save FILE", "write the chip, for --chip or torch_xbar.load", path)
+    group.add("--export FOLDER", "write programming files into a new or empty folder", path)
+    group.add("--export-format", "each tile's file (default: npz)", str.lower, choices=("npz", "mat"))
+    groups.add_costs_option(groups.add_chip_options(parser, needs_data=False, limit=False))
+    parser.set_defaults(run=_later("chip", "run_convert"))
 
 
 def _add_defects(subparsers: argparse._SubParsersAction) -> None:
@@ -137,10 +111,10 @@ def _add_defects(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar defects --defects read.txt --unit S --stuck-above 300uS --plot map.png
   torch-xbar defects --scan low.csv high.csv --unit kohm --shape 32x32 --hardware lab.toml""",
     )
-    add_defect_options(parser, random=False)
-    add_hardware_options(parser)
-    parser.add_argument("--plot", type=path, metavar="FILE", help="draw the maps in a .png, .pdf or .svg")
-    add_json_option(parser)
+    groups.add_defect_options(parser, random=False)
+    groups.add_hardware_options(parser)
+    Options(parser).add("--plot FILE", "draw the maps in a .png, .pdf or .svg", path)
+    groups.add_json_option(Options(parser))
     parser.set_defaults(run=_later("defects", "run_defects"))
 
 
@@ -150,18 +124,11 @@ def _add_sweeps(subparsers: argparse._SubParsersAction) -> None:
         help="accuracy over a grid of defect rates, methods, seeds and hardware",
         description="Accuracy over a grid of settings. With --out, the same command resumes it.",
     )
-    add_model_options(parser).add_argument(
-        "--exclude", action="extend", nargs="+", metavar="LAYER", help="layers that stay digital"
-    )
-    group = add_data_options(parser, scores=True)
-    add_tuning_images_option(group)
-    group.add_argument(
-        "--profile",
-        type=whole_number(1),
-        metavar="N",
-        help="also measure each layer's bits, on the first N test images",
-    )
-    add_device_option(_add_sweep_options(parser, sized=False))
+    groups.add_model_options(parser).add_list("--exclude LAYER", "layers that stay digital")
+    group = groups.add_data_options(parser, scores=True)
+    groups.add_tuning_images_option(group)
+    group.add("--profile N", "also measure each layer's bits, on the first N test images", whole_number(1))
+    groups.add_device_option(groups.add_sweep_options(parser, sized=False))
     parser.set_defaults(run=_later("sweep", "run_sweep"))
 
     parser = subparsers.add_parser(
@@ -169,43 +136,8 @@ def _add_sweeps(subparsers: argparse._SubParsersAction) -> None:
         help="the paper's general test: the bits of random matrices over a grid",
         description="The bits of random square matrices on random inputs in [-1, 1], over a grid.",
     )
-    _add_sweep_options(parser, sized=True)
+    groups.add_sweep_options(parser, sized=True)
     parser.set_defaults(run=_later("sweep", "run_vmm"))
-
-
-def _add_sweep_options(parser: argparse.ArgumentParser, *, sized: bool) -> argparse._ArgumentGroup:
-    add_hardware_options(parser)
-    add_grid_options(parser, sized=sized)
-    group = _add_running_options(parser)
-    add_costs_option(group)
-    group.add_argument(
-        "--out",
-        type=path,
-        metavar="FILE",
-        help="keep the results in a JSON Lines file, and resume it",
-    )
-    group.add_argument("--plot", type=path, metavar="FILE", help="draw them in a .png, .pdf or .svg")
-    group.add_argument(
-        "--against",
-        metavar="SETTING",
-        help="the plot's x axis: a setting, or energy, area or latency for the best trade-offs "
-        "(default: the setting with the most values)",
-    )
-    return group
-
-
-def _add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("running")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://HOST:8786")
-    group.add_argument(
-        "--workers",
-        type=whole_number(1),
-        metavar="N",
-        help="run in N processes here (default: one for each core, if the sweep is long enough)",
-    )
-    add_exact_option(group)
-    add_json_option(group)
-    return group
 
 
 def _add_paper(subparsers: argparse._SubParsersAction) -> None:
@@ -217,27 +149,14 @@ def _add_paper(subparsers: argparse._SubParsersAction) -> None:
         epilog="experiments:\n" + "\n".join(f"  {name:14}{title}" for name, title in TITLES.items()),
     )
     parser.add_argument("experiments", nargs="*", metavar="EXPERIMENT", help="which to run (default: all)")
-    parser.add_argument("--out", type=path, required=True, metavar="FOLDER", help="where to write")
-    parser.add_argument(
-        "--quick", action="store_true", help="small grids, and without --data the digits in place of CIFAR-10"
-    )
-    group = parser.add_argument_group("ResNet-20, for resnet and taox")
-    for flag, metavar, kind, text in (
-        ("--data", "FOLDER", path, "a folder that holds CIFAR-10 (default: downloaded once)"),
-        ("--checkpoint", "FILE", path, "the weights (default: the published ones, downloaded once)"),
-        (
-            "--limit",
-            "N",
-            whole_number(1),
-            f"test images (default: {PAPER_IMAGES[0]}; quick: {QUICK_IMAGES[0]})",
-        ),
-        (
-            "--calibration",
-            "N",
-            whole_number(0),
-            f"training images ({PAPER_IMAGES[1]}; quick: {QUICK_IMAGES[1]})",
-        ),
-    ):
-        group.add_argument(flag, type=kind, metavar=metavar, help=text)
-    _add_running_options(parser)
+    group = Options(parser)
+    group.add("--out FOLDER", "where to write", path, required=True)
+    group.add_switch("--quick", "small grids, and without --data the digits in place of CIFAR-10")
+    group = Options(parser, "ResNet-20, for resnet and taox")
+    group.add("--data FOLDER", "a folder that holds CIFAR-10 (default: downloaded once)", path)
+    group.add("--checkpoint FILE", "the weights (default: the published ones, downloaded once)", path)
+    test, calibration = (f"{n}; quick: {few}" for n, few in zip(PAPER_IMAGES, QUICK_IMAGES, strict=True))
+    group.add("--limit N", f"test images (default: {test})", whole_number(1))
+    group.add("--calibration N", f"training images ({calibration})", whole_number(0))
+    groups.add_running_options(parser)
     parser.set_defaults(run=_later("paper", "run_paper"))

@@ -1,8 +1,8 @@
-"""The command that shows what was read from a lab's files, with no model."""
+"""The `defects` command, which counts and draws the stuck cells in measured files, with no model."""
 
 import argparse
 
-from ...studies import plots
+from ...studies import drawing, plots
 from .. import options
 from ..inputs.defects import GivenDefects
 from ..report import Report, reporting
@@ -23,8 +23,6 @@ def run_defects(args: argparse.Namespace) -> Report:
         rows.append({"place": place, "rows": found.shape[0], "columns": found.shape[1], "stuck": found.count})
     lines = ["{place}: {stuck:,} of {rows}×{columns} cells stuck".format_map(row) for row in rows]
     if args.plot is not None:
-        from ...studies.figure import save
-
-        save(plots.defects(maps, hardware), args.plot)
+        drawing.save(plots.defects(maps, hardware), args.plot)
         lines.append(f"Wrote {args.plot}")
     return Report(["\n".join(lines)], {"rows": rows, "plot": args.plot})

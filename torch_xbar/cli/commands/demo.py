@@ -1,8 +1,7 @@
-"""A first look that needs no network and no files."""
+"""The `demo` command: a first look that needs no network and no files."""
 
 import argparse
 
-from torch import nn
 from torch.utils.data import Subset
 
 from ... import data, models
@@ -25,7 +24,9 @@ The digital share is compensation's part of the multiply-adds."""
 @reporting
 def run_demo(args: argparse.Namespace) -> Report:
     training, test = data.digits(train=True), data.digits()
-    model, calibration = _trained(training), Subset(training, range(_CALIBRATION))
+    calibration = Subset(training, range(_CALIBRATION))
+    with one_thread_each(), seeded(0):
+        model = models.train(models.resnet20(pretrained=False), training, epochs=_EPOCHS, progress=None)
     scores = Scores(evaluate(model, test, progress=False))
     with progress_bar("Converting and evaluating", len(_MITIGATIONS), None) as advance:
         for mitigation in _MITIGATIONS:
@@ -48,16 +49,5 @@ def run_demo(args: argparse.Namespace) -> Report:
         f"  {_ON_CIFAR}",
     ]
     settings = {"model": "resnet20", "data": "digits", "images": len(test), "defect_rate": _RATE}
-    results = {
-        "settings": settings,
-        **scores.to_dict(),
-        "profile": bits.to_dict(),
-        "cifar10_command": _ON_CIFAR,
-    }
-    return Report(paragraphs, results)
-
-
-def _trained(digits: data.Images) -> nn.Module:
-    with one_thread_each(), seeded(0):
-        model = models.resnet20(pretrained=False)
-        return models.train(model, digits, epochs=_EPOCHS, progress=None)
+    results = {"settings": settings, **scores.to_dict(), "profile": bits.to_dict()}
+    return Report(paragraphs, results | {"cifar10_command": _ON_CIFAR})

@@ -5,6 +5,7 @@ import sys
 
 from ... import data, models
 from ..._util.checks import unknown
+from ...studies.drawing import save
 from ...studies.paper import EXPERIMENTS, networks
 from ...studies.paper.bench import Bench, Classifier
 from ...studies.titles import TITLES
@@ -16,8 +17,6 @@ from ..report import Report, reporting
 
 @reporting
 def run_paper(args: argparse.Namespace) -> Report:
-    from ...studies.figure import save
-
     names = list(dict.fromkeys(name.lower() for name in args.experiments)) or list(EXPERIMENTS)
     for name in names:
         if name not in EXPERIMENTS:
@@ -36,13 +35,12 @@ def run_paper(args: argparse.Namespace) -> Report:
         tables = [{"caption": caption, **table.to_dict()} for caption, table in findings.tables.items()]
         done.append({"name": name, "title": TITLES[name], "files": files, "tables": tables})
     network = None if bench.resnet is None else bench.resnet.name
-    return Report(
-        paragraphs, {"quick": args.quick, "network": network, "experiments": done, "failed": bench.failed}
-    )
+    results = {"quick": args.quick, "network": network, "experiments": done, "failed": bench.failed}
+    return Report(paragraphs, results)
 
 
 def _bench(args: argparse.Namespace, names: list[str]) -> tuple[Bench, list[object]]:
-    """Loads the ResNet and its data first, so that a missing file does not end a long run."""
+    """Returns the bench and any notes. It loads the ResNet now, so a missing file cannot end a long run."""
     bench, notes = Bench(args.out, args.quick, args.scheduler, args.workers), list[object]()
     needed = any(EXPERIMENTS[name].needs_resnet for name in names)
     if not needed:
@@ -57,12 +55,9 @@ def _bench(args: argparse.Namespace, names: list[str]) -> tuple[Bench, list[obje
     elif needed:
         test = first(data.cifar10(args.data), args.limit)
         training = training_images(lambda: data.cifar10(args.data, train=True), args.calibration)
-        bench.resnet = Classifier(
-            "ResNet-20 on CIFAR-10",
-            models.resnet20(args.checkpoint),
-            *networks.as_tensors(test),
-            None if training is None else networks.as_tensors(training)[0],
-        )
+        model, tensors = models.resnet20(args.checkpoint), networks.as_tensors(test)
+        inputs = None if training is None else networks.as_tensors(training)[0]
+        bench.resnet = Classifier("ResNet-20 on CIFAR-10", model, *tensors, inputs)
     args.out.mkdir(parents=True, exist_ok=True)
     if needed and bench.resnet is None:
         bench.resnet = networks.stand_in(bench, args.limit, args.calibration)

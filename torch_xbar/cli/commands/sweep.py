@@ -8,15 +8,19 @@ from ..._util.checks import unknown
 from ...analysis.costs import refuse_as_setting
 from ...analysis.costs.pricing import MEASURES
 from ...mapping.defaults import DEFAULT_MITIGATION, TUNING_STEPS
-from ...studies import plots
+from ...studies import drawing, plots
 from ...studies.sweeps.grid import HARDWARE_SETTINGS, expand
 from ...studies.sweeps.results import Results, swept
 from ...studies.sweeps.run import sweep, sweep_vmm
 from .. import console, options
 from ..arguments.groups import FAULTS, flag_of
-from ..inputs.images import check_options, data_for, first
+from ..inputs.image_options import check_options
+from ..inputs.images import data_for, first
 from ..inputs.network import load_network
 from ..report import Report, aligned, reporting
+
+# The settings whose options list their values as they are.
+_LISTED = ("size", "defects", *FAULTS, "budget", "seed", "seconds")
 
 
 @reporting
@@ -54,7 +58,7 @@ def run_vmm(args: argparse.Namespace) -> Report:
 
 
 def _checked(args: argparse.Namespace, *, sized: bool) -> tuple[dict[str, list[Any]], dict[str, Any]]:
-    """The grid and the sweep's other arguments. What would fail after the sweep is refused before it."""
+    """Returns the grid and the sweep's keyword arguments. What would fail after it is refused now."""
     grid = resolve_grid(args)
     hardware = options.resolve_hardware(args, {key: grid[key][0] for key in grid if key in HARDWARE_SETTINGS})
     points = expand(grid, hardware, sized=sized)
@@ -71,23 +75,16 @@ def _checked(args: argparse.Namespace, *, sized: bool) -> tuple[dict[str, list[A
         settings = dict.fromkeys([*MEASURES, *(name for point in points for name in point.settings())])
         if args.against not in settings:
             raise unknown("setting", args.against, settings)
-    return grid, {
-        "hardware": hardware,
-        "costs": options.resolve_costs(args),
-        "out": args.out,
-        "scheduler": args.scheduler,
-        "workers": args.workers,
-    }
+    running = {"out": args.out, "scheduler": args.scheduler, "workers": args.workers}
+    return grid, {"hardware": hardware, "costs": options.resolve_costs(args), **running}
 
 
 def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
     written = [args.out] if args.out is not None else []
     if args.plot is not None:
-        from ...studies.figure import save
-
         try:
             draw = plots.tradeoff if args.against in MEASURES else plots.curves
-            save(draw(results, args.against), args.plot)
+            drawing.save(draw(results, args.against), args.plot)
             written.append(args.plot)
         except ValueError as error:  # the figures are still worth printing
             console.say("warning", f"no plot was drawn: {error}")
@@ -100,9 +97,6 @@ def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
     return Report(paragraphs, results.to_dict() | {"failed": len(results.failed), "files": written})
 
 
-_LISTED = ("size", "defects", *FAULTS, "budget", "seed", "seconds")
-
-
 def resolve_grid(args: argparse.Namespace) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]] = {}
     for name in _LISTED:
@@ -110,8 +104,6 @@ def resolve_grid(args: argparse.Namespace) -> dict[str, list[Any]]:
             grid[name] = [value for values in words for value in values]
     grid.setdefault("defects", [0.1])
     mitigations = options.parse_mitigations(args, f"none {DEFAULT_MITIGATION}")
-    if not any(mitigation.compensates for mitigation in mitigations):
-        options.refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
     grid["mitigation"] = list(map(str, mitigations))
     if args.tune is None:
         options.refuse(args, ["--tune-images"], "without --tune")

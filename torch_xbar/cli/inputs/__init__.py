@@ -1,1 +1,1 @@
-"""From the options to models, images, defects and chips."""
+"""Builds the models, images, defects and chips that the options describe."""

@@ -1,4 +1,4 @@
-"""From the options to chips: converted from a model or a matrix, or read from a file."""
+"""Builds the chips that the options describe: converted from a model or a matrix, or read from a file."""
 
 import argparse
 from collections.abc import Sized
@@ -20,24 +20,16 @@ from ...training.tune import tune
 from .. import options
 from ..options import refuse
 from ..report import aligned
-from . import defects, images, network, preparing
-from .images import data_for
+from . import defects, images, network
+from .image_options import PREPARATION_FLAGS, check_options
 
 _MOST_WEIGHT_BYTES = 4 << 30
-_SETTLED_IN_A_CHIP = (
-    "--hardware",
-    "--set",
-    "--mitigation",
-    "--plugin",
-    "--budget",
-    "--calibration",
-    "--exclude",
-    "--seed",
-)
+_MAPPING_FLAGS = ("--mitigation", "--plugin", "--budget", "--calibration", "--exclude", "--seed")
+_SETTLED_IN_A_CHIP = ("--hardware", "--set", *_MAPPING_FLAGS, *defects.FLAGS)
 
 
 class ChipOptions:
-    """Creating one checks all that is cheap to check. `prepare` then loads the model and the data."""
+    """The options that define a chip. Creating it makes the cheap checks; `prepare` loads model and data."""
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
@@ -51,11 +43,9 @@ class ChipOptions:
             check_time(self.hardware.drift, args.seconds or 0)
         budget = DEFAULT_BUDGET if args.budget is None else args.budget
         self.mitigations = options.parse_mitigations(args, args.default_mitigations, budget)
-        if not any(mitigation.compensates for mitigation in self.mitigations):
-            refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
         self.defects = defects.GivenDefects(args, self.hardware)
         self.device = options.resolve_device(args)
-        images.check_options(args)
+        check_options(args)
         if args.chip is not None and not args.chip.is_file():
             raise FileNotFoundError(f"there is no chip file at {args.chip}")
 
@@ -64,17 +54,14 @@ class ChipOptions:
         if args.weights is not None:
             refuse(args, ["--model", "--checkpoint", "--data", "--dataset", "--exclude"], "with --weights")
         if args.chip is not None:
-            refuse(args, (*_SETTLED_IN_A_CHIP, *defects.FLAGS), "with --chip, which is already programmed")
+            refuse(args, _SETTLED_IN_A_CHIP, "with --chip, which is already programmed")
         if args.chip is None and args.seconds is None:
             refuse(args, ["--rescale"], "without --seconds")
         if not args.tune:
             refuse(args, ["--tune-images"], "without --tune")
         if not self.has_data:
-            refuse(
-                args,
-                ["--limit", "--tune", *preparing.FLAGS, *["--calibration"] * bool(args.calibration)],
-                "without --data",
-            )
+            calibration = ["--calibration"] if args.calibration else []
+            refuse(args, ["--limit", "--tune", *PREPARATION_FLAGS, *calibration], "without --data")
 
     def prepare(self, *, test_images: bool) -> None:
         args = self.args
@@ -83,7 +70,7 @@ class ChipOptions:
         else:
             self.network = network.load_network(args, args.chip)
         self.model = model = self.network.model.to(self.device)
-        self.data = data_for(args, self.network) if self.has_data else None
+        self.data = images.data_for(args, self.network) if self.has_data else None
         self.images = self.data.test_images() if self.data and test_images else None
         self.calibration = self.data.calibration() if self.data and args.chip is None else None
         self.tuning = self.data.tuning() if self.data and args.tune else None
@@ -119,7 +106,7 @@ class ChipOptions:
         )
 
     def settings(self) -> dict[str, Any]:
-        """What was asked for, with the defaults filled in."""
+        """Returns the settings for the JSON report, with the defaults filled in."""
         args = self.args
         common = {
             **self.network.settings(),
@@ -156,9 +143,8 @@ class ChipOptions:
             lines["Mitigation"] = ", ".join(map(str, self.mitigations))
             lines["Calibration"] = f"{calibration:,} training images" if calibration else "none"
         if args.tune:
-            lines["Tuning"] = (
-                f"on {_count(self.tuning):,} training images without labels; steps asked for: {args.tune:,}"
-            )
+            count = _count(self.tuning)
+            lines["Tuning"] = f"on {count:,} training images without labels; steps asked for: {args.tune:,}"
         if args.seconds or args.rescale:
             lines["Aged by"] = f"{args.seconds or 0:,.10g} s" + ", then rescaled" * bool(args.rescale)
         if self.data:
@@ -167,14 +153,14 @@ class ChipOptions:
 
 
 def one_chip(args: argparse.Namespace, *, test_images: bool) -> tuple[ChipOptions, nn.Module]:
-    """For the commands that look at a single chip and at no float model beside it."""
-    recipe = ChipOptions(args)
-    if len(recipe.mitigations) > 1:
+    """Builds the chip of a command that takes one mitigation and needs no float reference."""
+    chip_options = ChipOptions(args)
+    if len(chip_options.mitigations) > 1:
         raise ValueError(f"{args.command} takes one --mitigation; join methods with +, as in rs+oc")
     if args.chip is not None:
         refuse(args, ["--checkpoint"], "with --chip, which holds its own weights")
-    recipe.prepare(test_images=test_images)
-    return recipe, recipe.chip(recipe.mitigations[0])
+    chip_options.prepare(test_images=test_images)
+    return chip_options, chip_options.chip(chip_options.mitigations[0])
 
 
 def _count(samples: Sized | None) -> int:
@@ -189,10 +175,8 @@ def _linear_layer(file: Path) -> nn.Linear:
         except Exception as error:  # a damaged header surfaces as almost any exception
             raise ValueError(f"{file} is truncated or is not a .npy file of numbers ({error})") from error
     if matrix.ndim != 2 or matrix.size == 0 or matrix.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{file} must hold a real [outputs, inputs] matrix, "
-            f"not {matrix.dtype} of shape {list(matrix.shape)}"
-        )
+        found = f"{matrix.dtype} of shape {list(matrix.shape)}"
+        raise ValueError(f"{file} must hold a real [outputs, inputs] matrix, not {found}")
     if not np.isfinite(matrix).all():
         raise ValueError(f"{file} has NaN or infinity at {np.argwhere(~np.isfinite(matrix))[0].tolist()}")
     layer = nn.Linear(matrix.shape[1], len(matrix), bias=False, device="meta")

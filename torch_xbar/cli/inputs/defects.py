@@ -33,13 +33,13 @@ _LONE_LAYER = "layer"
 
 
 class GivenDefects:
-    """All that the options say, read and checked. `text` describes it, and `maps` has the measured ones."""
+    """The defect options, read and checked. `text` describes them, and `maps` has the measured maps."""
 
     def __init__(self, args: argparse.Namespace, hardware: Hardware, *, for_a_model: bool = True) -> None:
         self._hardware, self._for_a_model = hardware, for_a_model
         self.maps: dict[str, DefectMap] = {}
-        # By layer name or pattern. None holds one array's map that was aimed at no layer.
-        self._places: dict[str | None, Any] = {}
+        # Keyed by layer name or pattern. The key None is for one array's map that names no layer.
+        self._by_layer: dict[str | None, Any] = {}
         specs = [_split(text) for text in args.defects or ([] if args.scan else [str(DEFAULT_RATE)])]
         _refuse_idle_options(args, [bool(_NUMBER.fullmatch(source)) for _, source in specs])
 
@@ -47,9 +47,9 @@ class GivenDefects:
         self.sources: list[dict[str, Any]] = []
         parts = [self._add_spec(args, *spec) for spec in specs]
         parts += [self._add_scan(args, *_split(low), high) for low, high in args.scan or ()]
-        if None in self._places and len(self._places) > 1:
+        if None in self._by_layer and len(self._by_layer) > 1:
             raise ValueError("beside other defects, a map of one array needs its place, as in LAYER=FILE")
-        if not self._places.keys() & {None, _EVERY_LAYER}:
+        if not self._by_layer.keys() & {None, _EVERY_LAYER}:
             parts.append("none elsewhere")
         self.text = "; ".join(parts)
 
@@ -64,67 +64,58 @@ class GivenDefects:
                 raise ValueError(f"--defects {target}={source}: a rate is for a whole layer, not one tile")
             defects = Defects(rate, **self._faults)
             defects.stuck_values(self._hardware)
-            self._place(target or _EVERY_LAYER, None, defects)
-            self.sources.append(
-                {"place": target, "rate": rate, "on_fraction": defects.on_fraction} | self._faults
-            )
-            others = "".join(
-                f", {name} {value:g}" for name, value in self._faults.items() if name != "on_fraction"
-            )
+            self._assign(target or _EVERY_LAYER, None, defects)
+            faults = {"on_fraction": defects.on_fraction} | self._faults
+            self.sources.append({"place": target, "rate": rate} | faults)
+            others = "".join(f", {name} {value:g}" for name, value in faults.items() if name != "on_fraction")
             return f"{rate * 100:g}% at random{where} ({defects.on_fraction * 100:g}% of them ON{others})"
 
         if not os.path.exists(os.path.expanduser(source)):
             raise ValueError(f"--defects: {source!r} is neither a rate nor a file or folder that exists")
         found = _read(args, source)
         if isinstance(found, DefectMap):
-            self._aim(target, found, source)
+            self._add_map(target, found, source)
             where += f" ({found.count:,} stuck)"
         elif target:
             raise ValueError(f"{source} names its own layers, so it cannot be aimed at {target}")
         else:
             for layer, tiles in found.items():
                 for tile, defect_map in tiles.items():
-                    self._aim(f"{layer}.tile{tile}", defect_map, source)
+                    self._add_map(f"{layer}.tile{tile}", defect_map, source)
         self.sources.append({"place": target, "file": source})
         return f"{source}{where}"
 
     def _add_scan(self, args: argparse.Namespace, target: str | None, low: str, high: str) -> str:
         first, comma, second = (args.variable or "").partition(",")
-        found = read_scan(
-            path(low),
-            path(high),
-            self._hardware,
-            tolerance=TOLERANCE if args.scan_tolerance is None else args.scan_tolerance,
-            variable=(first.strip(), second.strip()) if comma else args.variable,
-            **{name: getattr(args, name) for name in _FILE_OPTIONS},
-        )
-        self._aim(target, found, low)
+        given = {name: getattr(args, name) for name in _FILE_OPTIONS}
+        given["tolerance"] = TOLERANCE if args.scan_tolerance is None else args.scan_tolerance
+        given["variable"] = (first.strip(), second.strip()) if comma else args.variable
+        found = read_scan(path(low), path(high), self._hardware, **given)
+        self._add_map(target, found, low)
         self.sources.append({"place": target, "scan": [low, high]})
         return f"the scan {low}, {high}" + (f" in {target}" if target else "")
 
-    def _aim(self, target: str | None, defect_map: DefectMap, file: str) -> None:
+    def _add_map(self, target: str | None, defect_map: DefectMap, file: str) -> None:
         self.maps[file if target is None else f"{target} in {file}"] = defect_map
-        if not self._for_a_model:
-            return
-        layer, tile = layer_and_tile(target or "") or (target, None)
-        self._place(layer, tile, defect_map)
+        if self._for_a_model:
+            layer, tile = layer_and_tile(target or "") or (target, None)
+            self._assign(layer, tile, defect_map)
 
-    def _place(self, layer: str | None, tile: int | None, value: Defects | DefectMap) -> None:
-        held = self._places.get(layer)
-        if held is None:
-            self._places[layer] = value if tile is None else {tile: value}
-        elif isinstance(held, dict) and tile is not None and tile not in held:
-            held[tile] = value
+    def _assign(self, layer: str | None, tile: int | None, value: Defects | DefectMap) -> None:
+        earlier = self._by_layer.get(layer)
+        if earlier is None:
+            self._by_layer[layer] = value if tile is None else {tile: value}
+        elif isinstance(earlier, dict) and tile is not None and tile not in earlier:
+            earlier[tile] = value
         else:
-            place = "the whole model" if layer in (None, _EVERY_LAYER) else layer
-            raise ValueError(
-                f"the defects of {place}{'' if tile is None else f'.tile{tile}'} are given twice"
-            )
+            owner = "the whole model" if layer in (None, _EVERY_LAYER) else layer
+            suffix = "" if tile is None else f".tile{tile}"
+            raise ValueError(f"the defects of {owner}{suffix} are given twice")
 
     def for_layers(self, layers: Mapping[str, XbarLayer]) -> dict[str, Any]:
-        """The `defects` argument of `convert`. What cannot fit is refused in the command's own terms."""
-        places = {}
-        for name, value in self._places.items():
+        """Returns `convert`'s `defects`. A map that cannot fit is refused in the command's own terms."""
+        by_layer = {}
+        for name, value in self._by_layer.items():
             if name is None and len(layers) > 1:
                 raise ValueError(
                     f"this map describes one array, but the model has {len(layers)} layers; "
@@ -141,12 +132,12 @@ class GivenDefects:
                         f"this map describes one array, but {name or 'the layer'} takes {count}; name one, "
                         f"as in {name or _LONE_LAYER}.tile0=FILE, or use a single array with --set tile=none"
                     )
-            places[name] = value
-        return places
+            by_layer[name] = value
+        return by_layer
 
 
 def _read(args: argparse.Namespace, source: str) -> DefectMap | ChipMaps:
-    """A read of every cell with no thresholds ends the command, before anything is made of it."""
+    """Reads a file or folder of maps. A reading of every cell without thresholds is an error here."""
     given = {name: getattr(args, name) for name in (*_FILE_OPTIONS, *_THRESHOLDS, "variable")}
     with warnings.catch_warnings():
         warnings.simplefilter("error", EveryCellWarning)
@@ -157,7 +148,7 @@ def _read(args: argparse.Namespace, source: str) -> DefectMap | ChipMaps:
 
 
 def _split(text: str) -> tuple[str | None, str]:
-    """The place and the source in `[PLACE=]SOURCE`. A file's own name may hold an equals sign."""
+    """Splits `[TARGET=]SOURCE` into its two parts. A file's own name may hold an equals sign."""
     target, equals, source = text.partition("=")
     if not equals or os.path.exists(os.path.expanduser(text)):
         return None, text.strip()

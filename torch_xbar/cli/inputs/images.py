@@ -1,5 +1,6 @@
-"""--data and its options: which images, prepared and numbered for which model."""
+"""Loads the images that --data and --dataset name, prepared and labelled for the model."""
 
+import abc
 import argparse
 import dataclasses
 import itertools
@@ -25,7 +26,7 @@ from ...data._pictures import entries, picture_size, pictures_under
 from .. import options
 from ..arguments.groups import CALIBRATION_IMAGES, TUNING_IMAGES, flag_of
 from ..console import describe
-from . import numbering, preparing
+from .image_options import PREPARATION_FLAGS, choose_classes, describe_preparation, resolve_preparation
 from .network import Network
 
 _KINDS = {"cifar10": CIFAR10, "cifar100": CIFAR100}
@@ -37,19 +38,12 @@ def asked_for(args: argparse.Namespace) -> bool:
     return args.data is not None or args.dataset is not None or (args.model or "").lower() == "digits"
 
 
-def check_options(args: argparse.Namespace) -> None:
-    """Refuses bad values before a model is downloaded."""
-    preparing.given(args)
-    if args.classes is not None:
-        numbering.read(args.classes)
-
-
 def first(images: Any, count: int | None) -> Subset:
     return Subset(images, range(len(images))[:count])
 
 
 def training_images(load: Callable[[], Dataset], count: int | None) -> Subset | None:
-    """The first training images, or None. Test images never stand in for them."""
+    """Returns the first `count` training images, or None. Test images never stand in for them."""
     if count == 0:
         return None
     try:
@@ -59,25 +53,41 @@ def training_images(load: Callable[[], Dataset], count: int | None) -> Subset | 
         return None
 
 
-def tuning_images(load: Callable[[], Dataset], count: int | None) -> Subset:
-    try:
-        return first(load(), count or TUNING_IMAGES)
-    except data.MissingSplitError as error:
-        raise ValueError(f"--tune needs training images, but {error}") from None
+class _Data(abc.ABC):
+    """A data set's test, calibration and tuning images, as many of each as the options ask for."""
+
+    _args: argparse.Namespace
+
+    @abc.abstractmethod
+    def _load(self, *, train: bool) -> Dataset: ...
+
+    def test_images(self) -> Subset:
+        return first(self._load(train=False), self._args.limit)
+
+    def calibration(self) -> Subset | None:
+        return training_images(lambda: self._load(train=True), self._args.calibration)
+
+    def tuning(self) -> Subset:
+        try:
+            return first(self._load(train=True), self._args.tune_images or TUNING_IMAGES)
+        except data.MissingSplitError as error:
+            raise ValueError(f"--tune needs training images, but {error}") from None
 
 
-class ImageData:
-    """The data for one model. Creating it checks that the two fit, before any image is downloaded."""
+class ImageData(_Data):
+    """CIFAR or class folders for one model. Creating it checks that they fit, before any download."""
 
     def __init__(self, args: argparse.Namespace, network: Network) -> None:
         self._args, self._network = args, network
         self._source = source = _source(args)
         self._name = source.name if isinstance(source, Variant) else str(source.root)
+        self._test_folder = str(source.test[0].parent) if isinstance(source, Splits) and source.test else None
         # A CIFAR ResNet's preparation is CIFAR-10's, and its weights for CIFAR-100 are unlikely to share it.
         retrained = source == CIFAR100 and not (network.published or network.from_torchvision)
         own = None if retrained else network.preparation
-        self._preparation = preparing.resolve(args, own or _usual(source))
-        self._guessed = [name for name in self._open_to_doubt() if getattr(args, name) is None]
+        self._preparation = resolve_preparation(args, own or _default_preparation(source))
+        self._guessed = [name for name in self._uncertain_settings() if getattr(args, name) is None]
+        self._guessed_flags = ", ".join(map(flag_of, self._guessed))
         self._numbering: str | None = None
         outputs = self._outputs()
         if isinstance(source, Variant):
@@ -85,13 +95,13 @@ class ImageData:
             if args.scores and outputs is not None:
                 self._check_cifar(source, outputs)
         elif args.scores and outputs is not None:
-            self._classes = numbering.choose(args.classes, source, network, outputs)
+            self._classes = choose_classes(args.classes, source, network, outputs)
             self._numbering = self._classes if isinstance(self._classes, str) else "names"
         else:
             self._classes = source.names  # the labels go unused
 
-    def _open_to_doubt(self) -> list[str]:
-        """The settings whose defaults the weights may not have been trained with."""
+    def _uncertain_settings(self) -> list[str]:
+        """Returns the settings whose defaults the weights may not have been trained with."""
         network = self._network
         if network.published or (self._source == CIFAR10 and not network.from_torchvision):
             return []
@@ -99,7 +109,7 @@ class ImageData:
         return ["mean", "std"] if sized else ["image_size", "mean", "std"]
 
     def _outputs(self) -> int | None:
-        """How many classes the model scores, or None if it is no classifier."""
+        """Returns how many classes the model scores, or None if it is no classifier."""
         model, (height, width) = self._network.model, self._preparation.size
         try:
             with evaluating(model), seeded(0):
@@ -126,15 +136,6 @@ class ImageData:
             advice = "give a --checkpoint and --data that belong together"
             raise ValueError(f"{text}; {advice}{_other_labels(self._args)}")
 
-    def test_images(self) -> Subset:
-        return first(self._load(train=False), self._args.limit)
-
-    def calibration(self) -> Subset | None:
-        return training_images(lambda: self._load(train=True), self._args.calibration)
-
-    def tuning(self) -> Subset:
-        return tuning_images(lambda: self._load(train=True), self._args.tune_images)
-
     def _load(self, *, train: bool) -> Dataset:
         root, preparation = self._args.data, self._preparation
         if isinstance(self._source, Splits):
@@ -144,27 +145,20 @@ class ImageData:
             return data.Images(images.pixels, images.labels, preparation.mean, preparation.std)
         return _Resized(images, preparation)
 
-    def _guesses(self) -> str:
-        return ", ".join(map(flag_of, self._guessed))
-
     def warn(self) -> None:
         if self._guessed:
             warnings.warn(
-                f"guessing how {self._network.name} takes its images: {preparing.text(self._preparation)}; "
-                f"give {self._guesses()} as in its training",
+                f"guessing how {self._network.name} takes its images: "
+                f"{describe_preparation(self._preparation)}; give {self._guessed_flags} as in its training",
                 stacklevel=2,
             )
-
-    def _test_folder(self) -> str | None:
-        source = self._source
-        return str(source.test[0].parent) if isinstance(source, Splits) and source.test else None
 
     def settings(self) -> dict[str, Any]:
         source, preparation = self._source, dataclasses.asdict(self._preparation)
         return {
             "dataset": f"cifar{source.classes}" if isinstance(source, Variant) else "folder",
             "folder": self._args.data,
-            "test_folder": self._test_folder(),
+            "test_folder": self._test_folder,
             "classes": source.classes if isinstance(source, Variant) else len(source.names),
             "numbering": self._numbering,
             "image_size": preparation.pop("size"),
@@ -173,18 +167,18 @@ class ImageData:
         }
 
     def lines(self, test_images: Subset | None) -> dict[str, str]:
-        """For a heading."""
+        """Returns the lines that describe the data in a report's heading."""
         if test_images is None:
             text = self._name
         elif isinstance(self._source, Variant):
             text = f"{len(test_images):,} {self._name} test images"
         else:
-            text = f"{len(test_images):,} test images from {self._test_folder()}"
+            text = f"{len(test_images):,} test images from {self._test_folder}"
         if isinstance(self._source, Splits) and self._numbering:
             order = {"sorted": "in sorted order", "numbers": "by their numbers", "names": "matched by name"}
             text += f"; {len(self._source.names):,} classes, {order[self._numbering]}"
-        guessed = f" (guessed: {self._guesses()})" if self._guessed else ""
-        return {"Data": text, "Images": preparing.text(self._preparation) + guessed}
+        guessed = f" (guessed: {self._guessed_flags})" if self._guessed else ""
+        return {"Data": text, "Images": describe_preparation(self._preparation) + guessed}
 
 
 def _source(args: argparse.Namespace) -> Variant | Splits:
@@ -200,20 +194,18 @@ def _source(args: argparse.Namespace) -> Variant | Splits:
     try:
         splits = find_splits(root)
     except FileNotFoundError as error:
-        raise FileNotFoundError(
-            f"{error}, or CIFAR's files, unpacked. An empty folder gets a download."
-        ) from None
+        advice = "or CIFAR's files, unpacked. An empty folder gets a download."
+        raise FileNotFoundError(f"{error}, {advice}") from None
     # `cifar10` knows no other name for its test split.
-    other_split = (
-        splits.test and splits.test[0].parent != root and splits.test[0].parent.name.lower() != "test"
-    )
+    test_folder = splits.test[0].parent if splits.test else root
+    other_split = test_folder != root and test_folder.name.lower() != "test"
     if args.classes is None and not other_split and _cifar.pictures_are_cifar10(root):
         return CIFAR10
     return splits
 
 
 def _has_pictures(args: argparse.Namespace) -> bool:
-    """Whether what was taken for CIFAR-10 is class folders."""
+    """Whether the data that was taken for CIFAR-10 is class folders of pictures."""
     return args.data is not None and bool(entries(args.data)) and _cifar.kind_of_files(args.data) is None
 
 
@@ -221,8 +213,8 @@ def _other_labels(args: argparse.Namespace) -> str:
     return " (--classes sorted numbers the folders as ImageFolder does)" * _has_pictures(args)
 
 
-def _usual(source: Variant | Splits) -> Preparation:
-    """For a model that does not say what it takes."""
+def _default_preparation(source: Variant | Splits) -> Preparation:
+    """Returns the default preparation for a model that does not say what it takes."""
     if isinstance(source, Variant):
         own = Preparation((32, 32), 32, _cifar.CIFAR100_MEAN, _cifar.CIFAR100_STD)
         return own if source == CIFAR100 else Preparation((32, 32), 32)
@@ -248,21 +240,15 @@ class _Resized(Dataset[tuple[Tensor, int]]):
         return self._transform(picture), int(self._images.labels[index])
 
 
-class DigitsData:
-    """Stands in for `ImageData`."""
+class DigitsData(_Data):
+    """scikit-learn's handwritten digits, with the interface of `ImageData`."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        options.refuse(args, ["--data", "--classes", *preparing.FLAGS], "with the digits")
+        options.refuse(args, ["--data", "--classes", *PREPARATION_FLAGS], "with the digits")
         self._args = args
 
-    def test_images(self) -> Subset:
-        return first(data.digits(), self._args.limit)
-
-    def calibration(self) -> Subset | None:
-        return training_images(lambda: data.digits(train=True), self._args.calibration)
-
-    def tuning(self) -> Subset:
-        return tuning_images(lambda: data.digits(train=True), self._args.tune_images)
+    def _load(self, *, train: bool) -> Dataset:
+        return data.digits(train=train)
 
     def warn(self) -> None:
         """Nothing about them is guessed."""

@@ -1,12 +1,15 @@
-"""--model and --checkpoint: the float model, and what is known of its weights."""
+"""Loads the float model of --model and --checkpoint. torchvision is slow to import, so it comes late."""
 
 import argparse
 import contextlib
 import functools
+import math
+import re
 import sys
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +17,21 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
-from ... import models
+from ... import data, models
 from ..._util.checks import unknown
 from ..._util.seeds import seeded
 from ...data._images import Preparation
 from ...data._pictures import some
-from ...models.checkpoints import load_state, read_state
+from ...models.checkpoints import cached_weights, load_state, read_state
+from ..arguments.groups import RESNETS
 from ..console import describe
 from ..options import import_users_module
-from . import zoo
 from .random_weights import Draws
+
+# With their published weights these normalise their input a second time, which no state dict records.
+_RENORMALISING = ("googlenet", "inception_v3")
+_HEAD = re.compile(r"(?:linear|fc|head|heads\.head|classifier(?:\.(\d+))?)\.weight")
+_AUXILIARY = ("aux1.fc2", "aux2.fc2", "AuxLogits.fc")
 
 
 @dataclass
@@ -35,7 +43,7 @@ class Network:
     checkpoint: Path | None = None
     classes: Sequence[str] | None = None
     preparation: Preparation | None = None
-    random: Sequence[str] = ()
+    random: Sequence[str] = ()  # the names of the weights that were never loaded or trained
 
     @property
     def published(self) -> bool:
@@ -43,7 +51,7 @@ class Network:
 
     @property
     def from_torchvision(self) -> bool:
-        return self.preparation is not None and self.name not in zoo.RESNETS
+        return self.preparation is not None and self.name not in RESNETS
 
     def settings(self) -> dict[str, Any]:
         return {"model": self.name, "checkpoint": self.checkpoint, "random_weights": list(self.random)}
@@ -61,7 +69,7 @@ class Network:
                 "trained model; give --checkpoint, or load the weights in the factory",
                 stacklevel=2,
             )
-        if self.name in zoo.RENORMALISING and not self.published:
+        if self.name in _RENORMALISING and not self.published:
             warnings.warn(
                 f"{self.name} is built with transform_input=True, as for its published weights and those "
                 "tuned from them; weights trained without it need a factory",
@@ -70,18 +78,16 @@ class Network:
 
 
 def model_name(args: argparse.Namespace) -> str:
-    name = zoo.RESNETS[0] if args.model is None else args.model
+    name = RESNETS[0] if args.model is None else args.model
     if ":" in name:
         return name
-    if name.lower() not in (*zoo.RESNETS, "digits") and name.lower() not in zoo.torchvision_names():
-        raise unknown(
-            "model", name, (*zoo.RESNETS, "digits", "package.module:factory", *zoo.torchvision_names())
-        )
+    if name.lower() not in (*RESNETS, "digits") and name.lower() not in _torchvision_names():
+        raise unknown("model", name, (*RESNETS, "digits", "package.module:factory", *_torchvision_names()))
     return name.lower()
 
 
 def load_network(args: argparse.Namespace, chip: Path | None = None) -> Network:
-    """The model in eval mode. With a `chip` and no checkpoint, only its architecture matters."""
+    """Returns the model in eval mode. With a `chip` and no checkpoint, only its architecture matters."""
     name = model_name(args)
     network = (_from_factory if ":" in name else _by_name)(name, args.checkpoint, chip)
     for key, tensor in (*network.model.named_parameters(), *network.model.named_buffers()):
@@ -99,20 +105,20 @@ def _by_name(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
             net = net if checkpoint is None else models.load_checkpoint(net, checkpoint)
             return Network(name, net, checkpoint)
         if checkpoint is not None:
-            state = zoo.respelt(name, read_state(checkpoint))
-            model = load_state(zoo.architecture(name, state), state, checkpoint)
+            state = _with_current_keys(name, read_state(checkpoint))
+            model = load_state(_architecture(name, state), state, checkpoint)
         elif chip is not None:
-            model = zoo.architecture(name, _float_weights(chip))
+            model = _architecture(name, _float_weights(chip))
         else:
-            model, classes = zoo.published(name)
-    return Network(name, model, checkpoint, classes, zoo.preparation(name, model))
+            model, classes = _pretrained(name)
+    return Network(name, model, checkpoint, classes, _preparation(name, model))
 
 
 def _from_factory(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
     if checkpoint is not None:
-        return Network(name, models.load_checkpoint(build_model(name), checkpoint), checkpoint)
+        return Network(name, models.load_checkpoint(_call_factory(name), checkpoint), checkpoint)
     with Draws() as draws:
-        model = build_model(name)
+        model = _call_factory(name)
     drawn = draws.weights(model)
     if chip is not None:
         # The factory draws the same in every run, so a chip that was made of its draws still holds them.
@@ -126,7 +132,7 @@ def _same(weight: Tensor, saved: Tensor) -> bool:
 
 
 def _float_weights(chip: Path) -> dict[str, Tensor]:
-    """A saved chip's weights, under the float model's keys."""
+    """Reads a saved chip's weights, under the float model's keys."""
     try:
         with safe_open(chip, "pt") as file:
             keys = [key for key in file.keys() if key.endswith(("weight", "pos_embedding"))]  # noqa: SIM118
@@ -135,7 +141,7 @@ def _float_weights(chip: Path) -> dict[str, Tensor]:
         raise ValueError(f"{chip}: the file is truncated, or is not a chip file ({error})") from None
 
 
-def build_model(spec: str) -> nn.Module:
+def _call_factory(spec: str) -> nn.Module:
     """Imports the factory, from the current folder too, and calls it with no arguments."""
     module_name, _, attribute = spec.partition(":")
     if not module_name or not attribute or module_name.endswith(".py") or {"/", "\\"} & set(module_name):
@@ -155,7 +161,76 @@ def build_model(spec: str) -> nn.Module:
         except (Exception, SystemExit) as error:
             raise ValueError(f"--model {spec}: {attribute}() failed ({describe(error)})") from error
     if not isinstance(model, nn.Module):
-        raise ValueError(
-            f"--model {spec}: {attribute}() gave a {type(model).__name__}, not a torch.nn.Module"
-        )
+        kind = type(model).__name__
+        raise ValueError(f"--model {spec}: {attribute}() gave a {kind}, not a torch.nn.Module")
+    return model
+
+
+def _torchvision_names() -> list[str]:
+    import torchvision
+
+    return torchvision.models.list_models(torchvision.models)
+
+
+def _default_weights(name: str) -> Any:
+    import torchvision
+
+    return torchvision.models.get_model_weights(name).DEFAULT
+
+
+def _pretrained(name: str) -> tuple[nn.Module, Sequence[str]]:
+    """Returns the model with its published weights, and the names of their classes."""
+    if name in RESNETS:
+        return getattr(models, name)(), data.CIFAR10_CLASSES
+    import torchvision
+
+    weights = _default_weights(name)
+    cached_weights(weights.url)  # where torchvision finds it; its own transfer does not resume
+    return torchvision.models.get_model(name, weights=weights), weights.meta["categories"]
+
+
+def _preparation(name: str, model: nn.Module) -> Preparation:
+    """Returns the preprocessing of the published weights, at the model's own size if that is fixed."""
+    if name in RESNETS:
+        return Preparation((32, 32), 32)
+    preset = _default_weights(name).transforms()
+    (crop,), (resize,) = preset.crop_size, preset.resize_size
+    own = Preparation((crop, crop), resize, tuple(preset.mean), tuple(preset.std), preset.interpolation.value)
+    side = getattr(model, "image_size", crop)
+    return own if side == crop else replace(own, size=(side, side), resize=side)
+
+
+def _with_current_keys(name: str, state: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Renames a state dict's keys to the model's. The published DenseNets and ViTs have older ones."""
+
+    def spell(key: str) -> str:
+        key = key.removeprefix("module.")
+        if name.startswith("densenet"):
+            return re.sub(r"\.(norm|conv)\.(?=[12]\.)", r".\1", key)
+        return key.replace(".mlp.linear_1.", ".mlp.0.").replace(".mlp.linear_2.", ".mlp.3.")
+
+    return OrderedDict((spell(key), value) for key, value in state.items())
+
+
+def _architecture(name: str, state: Mapping[str, Any]) -> nn.Module:
+    """Builds the model with fresh weights, and the classes, auxiliary heads and image size of `state`."""
+    shapes = {key: value.shape for key, value in state.items() if getattr(value, "ndim", 0) > 1}
+    heads = {int(match[1] or 0): shape[0] for key, shape in shapes.items() if (match := _HEAD.fullmatch(key))}
+    # What does not fit is left for the loader to name.
+    classes = heads[max(heads)] if heads else 10
+    if name in RESNETS:
+        return models.ResNet(int(name.removeprefix("resnet")), classes)
+    import torchvision
+
+    settings: dict[str, Any] = {"num_classes": classes}
+    auxiliary = {head: shapes[f"{head}.weight"] for head in _AUXILIARY if f"{head}.weight" in shapes}
+    if name in _RENORMALISING:
+        settings |= {"aux_logits": bool(auxiliary), "transform_input": True, "init_weights": False}
+    if name.startswith("vit_") and "encoder.pos_embedding" in shapes:
+        patch = int(name.rpartition("_")[2])
+        settings["image_size"] = patch * math.isqrt(shapes["encoder.pos_embedding"][1] - 1)
+    model = torchvision.models.get_model(name, weights=None, **settings)
+    # Fine-tuning often replaces the main head alone.
+    for head in auxiliary.keys() & dict(model.named_modules()):
+        model.set_submodule(head, nn.Linear(model.get_submodule(head).in_features, auxiliary[head][0]))
     return model

@@ -1,4 +1,4 @@
-"""Tells weights that were merely drawn from those that were loaded, set or trained.
+"""Detects weights that still have their random initial values, and were not loaded, set or trained.
 
 Building a model under two seeds would miss a factory that seeds itself, and accuse one that trains.
 """
@@ -16,7 +16,7 @@ _SAMPLED_BYTES = 1024
 
 
 class Draws(DispatchMode):
-    """While it is on, follows the tensors that come from torch's random numbers and from no other tensor."""
+    """Tracks, while active, the tensors that derive from torch's random numbers and nothing else."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,7 +31,7 @@ class Draws(DispatchMode):
         # These take no values from their first argument.
         blind = overwrites or name.endswith("_like") or name.startswith("new_")
         sources = tensors_in(args[blind:])
-        drawn = (random or bool(sources)) and all(map(self._holds, sources))
+        drawn = (random or bool(sources)) and all(map(self._is_random, sources))
         result = func(*args, **(kwargs or {}))
         for tensor in filter(_has_memory, tensors_in(result)):
             if drawn:
@@ -41,15 +41,15 @@ class Draws(DispatchMode):
         return result
 
     def weights(self, model: nn.Module) -> dict[str, Tensor]:
-        """The matrices and kernels that are still as drawn. A lazy one will be drawn when it first runs."""
+        """Returns the matrices and kernels that are still random, and lazy ones, which will be."""
         found: dict[str, Tensor] = {}
         for name, weight in model.named_parameters():
             lazy = nn.parameter.is_lazy(weight)
-            if name.endswith("weight") if lazy else weight.dim() > 1 and self._holds(weight):
+            if name.endswith("weight") if lazy else weight.dim() > 1 and self._is_random(weight):
                 found[name] = weight
         return found
 
-    def _holds(self, tensor: Tensor) -> bool:
+    def _is_random(self, tensor: Tensor) -> bool:
         if not _has_memory(tensor) or tensor.untyped_storage() not in self._drawn:
             return False
         # Writing through NumPy runs no operator, so the contents are checked too.
@@ -63,5 +63,5 @@ def _has_memory(tensor: Tensor) -> bool:
 
 def _sample(tensor: Tensor) -> bytes:
     memory = torch.empty(0, dtype=torch.uint8, device=tensor.device).set_(tensor.untyped_storage())
-    # An odd step meets every byte of a number.
+    # An odd stride samples every byte position within a number.
     return bytes(memory[:: len(memory) // _SAMPLED_BYTES | 1].tolist())
