@@ -9,17 +9,9 @@ from torch.nn.utils import parametrize
 
 from .._torch.modules import PACKED_RECURRENT_WEIGHTS, parameter_table
 from ..batching.batches import Batch
+from ..capture import weights
 from ..capture.tracing import Lineage, Tracer
-from ..capture.weights import (
-    EXCLUDED,
-    REASON,
-    UNREGISTERED,
-    UNTRACED,
-    Place,
-    analog_weights,
-    digital_matrices,
-    unregistered,
-)
+from ..capture.weights import EXCLUDED, REASON, UNREGISTERED, UNTRACED, Place
 from ..nn.base import Call, XbarLayer
 from ..nn.intercept.products import Product
 from ..nn.intercept.sources import sources_of
@@ -35,14 +27,14 @@ class DigitalLayer:
 
 
 def digital_layers(chip: nn.Module) -> list[DigitalLayer]:
-    matrices = {place.module for place in digital_matrices(chip)}
+    matrices = {place.module for place in weights.digital_matrices(chip)}
     registered = [
         DigitalLayer(name, parametrize.type_before_parametrizations(module).__name__, reason)
         for name, module in chip.named_modules()
         if "parametrizations" not in name.split(".") and (reason := _why_digital(module, matrices))
     ]
     return registered + [
-        DigitalLayer(name, type(module).__name__, UNREGISTERED) for name, module in unregistered(chip)
+        DigitalLayer(name, type(module).__name__, UNREGISTERED) for name, module in weights.unregistered(chip)
     ]
 
 
@@ -54,27 +46,28 @@ def _why_digital(module: nn.Module, matrices: set[nn.Module]) -> str | None:
         return f"{user} computes with its float weight"
     if (reason := getattr(module, REASON, EXCLUDED)) != EXCLUDED:
         return reason
-    if module not in matrices and (
-        sources or any(map(sources_of, getattr(module, "parametrizations", {}).values()))
-    ):
+    parametrizations = getattr(module, "parametrizations", {})
+    if module not in matrices and (sources or any(map(sources_of, parametrizations.values()))):
         return None
+    return getattr(module, REASON, "not a linear or convolution layer") if _has_weights(module) else None
+
+
+def _has_weights(module: nn.Module) -> bool:
+    parameters = parameter_table(module).values()
+    if any(isinstance(value, Tensor) for value in parameters) or parametrize.is_parametrized(module):
+        return True
     # Quantised and frozen layers keep their weights outside `parameters()`.
-    held = any(
-        isinstance(value, Tensor) for value in parameter_table(module).values()
-    ) or parametrize.is_parametrized(module)
-    if not held and getattr(module, "weight", None) is None and not hasattr(module, PACKED_RECURRENT_WEIGHTS):
-        return None
-    return getattr(module, REASON, "not a linear or convolution layer")
+    return getattr(module, "weight", None) is not None or hasattr(module, PACKED_RECURRENT_WEIGHTS)
 
 
 def share_of_weights(chip: nn.Module) -> float:
-    """The share of the matrix weights, embeddings aside, that are on crossbars."""
-    analog = analog_weights(chip)
-    return analog / (analog + sum(digital_matrices(chip).values()))
+    """Returns the share of the matrix weights, embeddings aside, that are on crossbars."""
+    analog = weights.analog_weights(chip)
+    return analog / (analog + sum(weights.digital_matrices(chip).values()))
 
 
 class WorkCounter:
-    """Runs batches through a chip, with `answer` for its crossbar layers, and counts."""
+    """Counts a chip's analog and digital multiply-adds as it runs. `answer` computes its crossbar layers."""
 
     def __init__(self, chip: nn.Module, answer: Callable[[Call], Tensor]) -> None:
         self._chip, self._answer = chip, answer
@@ -99,12 +92,15 @@ class WorkCounter:
         return y
 
     def analog_share(self) -> float:
-        """Weights that work out of sight, as in a custom kernel, count as running as often as the others."""
-        digital = digital_matrices(self._chip)
+        """Returns the share of the multiply-adds that ran on crossbars.
+
+        Weights that cannot be traced, as in a custom kernel, count as running as often as the others.
+        """
+        digital = weights.digital_matrices(self._chip)
         hidden = {place: count for place, count in digital.items() if self._works_unseen(place)}
         hidden |= {place: place.tensor.numel() for place in _also_used_digitally(self._chip)}
         unseen = sum(count for place, count in hidden.items() if place not in self._counted_digital)
-        seen = max(0.0, 1 - unseen / (analog_weights(self._chip) + sum(digital.values())))
+        seen = max(0.0, 1 - unseen / (weights.analog_weights(self._chip) + sum(digital.values())))
         return seen * self._analog / max(1, self._analog + self._digital)
 
     def _works_unseen(self, place: Place) -> bool:

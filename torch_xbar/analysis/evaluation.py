@@ -30,7 +30,7 @@ Metric = Callable[[Any, Any], Any] | Accumulator
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How many of the `total` labels a model got right. With a metric, `total` counts samples."""
+    """The result of `evaluate`: `correct` of `total` labels. With a metric, `total` counts samples."""
 
     correct: int | None
     total: int
@@ -39,7 +39,7 @@ class Evaluation:
 
     @property
     def accuracy(self) -> float:
-        """From 0 to 1."""
+        """The share of the labels that were predicted correctly, from 0 to 1."""
         if self.correct is None:
             raise AttributeError("this evaluation used a metric, so its result is .score and not .accuracy")
         return self.correct / self.total
@@ -65,13 +65,13 @@ def evaluate(
     batch_size: int = 128,
     progress: bool | None = None,
 ) -> Evaluation:
-    """The top-1 accuracy or the `metric` of a chip or a float model, on the model's device.
+    """Measures the top-1 accuracy or the `metric` of a chip or a float model, on the model's device.
 
     Args:
         data: A labelled Dataset or DataLoader, a list of batches, or one (inputs, labels) pair.
         metric: `metric(output, target)` gives a batch's mean. Or it has `update` and `compute`, as in
             torchmetrics, and is reset first.
-        labels: Their position or key in a batch, where that is not plain.
+        labels: The labels' position or key in a batch, if it cannot be inferred.
     """
     batches = Batches(data, batch_size, model, labels=labels, needs_labels=True, repeatable=False)
     scorer = _Accuracy() if metric is None else _scorer(metric)
@@ -98,7 +98,7 @@ class _Accuracy:
 
 
 class _Mean:
-    """A function of each batch, weighted by the batch's samples."""
+    """Averages a metric function over the batches, weighted by their sizes."""
 
     def __init__(self, metric: Any) -> None:
         self._metric, self._sum, self._samples = metric, 0.0, 0
@@ -148,7 +148,7 @@ def _scorer(metric: Any) -> _Mean:
 
 
 def _plain(value: Any) -> Any:
-    """Numbers of any library as floats."""
+    """Converts single numbers from any library to floats, also inside a dict."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     one = isinstance(value, int | float) or (hasattr(value, "shape") and math.prod(value.shape) == 1)
@@ -156,16 +156,15 @@ def _plain(value: Any) -> Any:
 
 
 def count_hits(output: Any, batch: Batch) -> tuple[int, int]:
-    """The labels that the model got right, and those that are not to be ignored."""
+    """Returns how many labels were predicted correctly, and how many are not ignored."""
     if batch.labels is None:
         raise ValueError(
             "evaluate needs labels: pass (inputs, labels), or name their key or position with labels="
         )
     scores = scores_of(output)
     if not isinstance(scores, Tensor):
-        raise ValueError(
-            f"the model must return class scores, not a {type(scores).__name__}; or pass a metric="
-        )
+        kind = type(scores).__name__
+        raise ValueError(f"the model must return class scores, not a {kind}; or pass a metric=")
     labels = torch.as_tensor(batch.labels).cpu()
     if labels.dim() == scores.dim() > 1 and labels.shape[1] == 1 < scores.shape[1]:
         labels = labels.squeeze(1)
@@ -188,15 +187,10 @@ def count_hits(output: Any, batch: Batch) -> tuple[int, int]:
 
 
 def _class_axis(scores: Tensor, labels: Tensor) -> int:
-    """Images have their classes second, and sequences last."""
+    """Returns the dimension of `scores` that holds the classes: second for images, last for sequences."""
     likeliest = dict.fromkeys((scores.dim() - 1, 1) if scores.dim() == 3 else (1, scores.dim() - 1))
-    fitting = [
-        axis
-        for axis in likeliest
-        if scores.dim() > 1
-        and scores.shape[axis] > 1
-        and scores.shape[:axis] + scores.shape[axis + 1 :] == labels.shape
-    ]
+    axes = [axis for axis in likeliest if scores.dim() > 1 and scores.shape[axis] > 1]
+    fitting = [axis for axis in axes if scores.shape[:axis] + scores.shape[axis + 1 :] == labels.shape]
     if not fitting:
         raise ValueError(
             "the model must return [batch, classes] scores for [batch] labels, or such scores for each "

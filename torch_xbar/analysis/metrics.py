@@ -1,4 +1,4 @@
-"""The paper's bit accuracy."""
+"""Bit accuracy, the paper's measure of precision: the outputs' range over their error, in bits."""
 
 import math
 from typing import Any
@@ -40,7 +40,10 @@ class ErrorTally:
 
 
 def bit_accuracy(ideal: Any, actual: Any, *, worst: bool = False) -> float:
-    """`log2(range of ideal / mean error + 1)`, or with `worst` the largest error. Infinite if exact."""
+    """Returns the bit accuracy, `log2(range of ideal / mean error + 1)`. It is infinite if exact.
+
+    With `worst`, the largest error takes the place of the mean.
+    """
     tally = ErrorTally()
     tally.add(ideal, actual)
     return tally.bits(worst=worst)

@@ -47,7 +47,7 @@ class LayerProfile:
 
 
 class Profile(Table[LayerProfile]):
-    """`rows` has each layer that ran, and `idle` the names of those that did not."""
+    """The result of `profile`. `rows` has each layer that ran, and `idle` names those that did not."""
 
     tuned_steps = 0  # for older pickles
 
@@ -56,16 +56,13 @@ class Profile(Table[LayerProfile]):
 
     def _cells(self) -> list[Sequence[str]]:
         bits = ("own input\nmean bits", "\nworst", "accumulated\nmean bits", "\nworst")
-        lines: list[Sequence[str]] = [
-            ("layer", "crossbars", "size", *bits, "clipped", "alone, output\nerror")
-        ]
+        headings = ("layer", "crossbars", "size", *bits, "clipped", "alone, output\nerror")
+        lines: list[Sequence[str]] = [headings]
         for row in self.rows:
             figures = (row.bits, row.worst_bits, row.accumulated_bits, row.accumulated_worst_bits)
-            size = "{}×{}".format(*row.crossbar)
+            name, size = row.name or "(model)", "{}×{}".format(*row.crossbar)
             shares = (f"{100 * x:.2g}%" if x < 0.1 else f"{x:.0%}" for x in (row.clipped, row.output_error))
-            lines.append(
-                (row.name or "(model)", str(row.crossbars), size, *(f"{x:.1f}" for x in figures), *shares)
-            )
+            lines.append((name, str(row.crossbars), size, *(f"{x:.1f}" for x in figures), *shares))
         return lines
 
     def _notes(self) -> list[str]:
@@ -82,7 +79,7 @@ def profile(
     output_samples: int = 32,
     progress: bool | None = None,
 ) -> Profile:
-    """Compares each converted layer with its float self, one batch at a time. Labels are not needed.
+    """Measures each converted layer's bit accuracy against the float layer. Labels are not needed.
 
     `output_error` takes a pass for each layer, so it is measured on the batches that hold the first
     `output_samples` samples; 0 skips it.
@@ -125,25 +122,20 @@ def profile(
     def bits(tally: ErrorTally) -> tuple[float, float]:
         return tally.bits(), tally.bits(worst=True)
 
-    rows = [
-        LayerProfile(
-            name,
-            layer.tiling.count,
-            layer.tiling.largest,
-            *bits(own[layer]),
-            *((float("nan"), float("nan")) if layer in diverged else bits(accumulated[layer])),
-            meters[layer].clipped,
-            math.sqrt(alone[layer][0] / alone[layer][1]) if alone[layer][1] > 0 else math.nan,
-        )
-        for name, layer in layers.items()
-        if own[layer].count
-    ]
-    idle = [name for name, layer in layers.items() if not own[layer].count]
+    rows, idle = [], []
+    for name, layer in layers.items():
+        if not own[layer].count:
+            idle.append(name)
+            continue
+        tiling, (error, signal) = layer.tiling, alone[layer]
+        overall = (float("nan"), float("nan")) if layer in diverged else bits(accumulated[layer])
+        shares = meters[layer].clipped, math.sqrt(error / signal) if signal > 0 else math.nan
+        rows.append(LayerProfile(name, tiling.count, tiling.largest, *bits(own[layer]), *overall, *shares))
     return Profile(rows, idle, max(layer.tuned_steps for layer in layers.values()))
 
 
 def _trial(chip: nn.Module, batch: Batch, answer: Callable[[Call], Tensor], seed: int) -> list[Tensor]:
-    """The network's outputs. Every pass over a batch must start from the same state and random numbers."""
+    """Returns the network's outputs. Every pass over a batch starts from the same state and random seed."""
     with leaving_no_state(chip), PrivateDraws(seed), answering(answer):
         return [tensor.clone() for tensor in float_outputs(batch.through(chip))]
 

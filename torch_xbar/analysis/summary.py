@@ -1,4 +1,4 @@
-"""What was mapped where, and at what cost."""
+"""A chip's summary: each layer's crossbars, defects and costs, and what stayed digital."""
 
 import collections
 import dataclasses
@@ -15,28 +15,27 @@ from ..batching.batches import Data
 from ..mapping.encoding import Encoding
 from ..nn.base import XbarLayer, crossbar_layers
 from .costs import Costs, or_default, pricing
-from .costs.counts import Counts
 from .costs.power import Activity, measure_activity
-from .costs.pricing import Cost
+from .costs.pricing import Cost, Counts
 from .digital import DigitalLayer, digital_layers, share_of_weights
 from .table import Table
 
 
 @dataclass(frozen=True)
 class LayerSummary:
-    """One converted layer. Operations are counted for one input vector.
+    """The resources and costs of one converted layer. Operations are counted for one input vector.
 
     Attributes:
         crossbars, crossbar: How many crossbars it has, and the rows and columns of the largest.
         weights: Its weights, which are also its multiply-adds.
-        stuck, uncompensated: Its stuck cells, and those with no digital term, a fixed array's idle aside.
+        stuck, uncompensated: Its stuck cells, and those in use that output compensation does not cover.
         range_used: The mean share of the conductance range that a column's weights are mapped onto.
         digital_macs: The multiply-adds of output compensation.
         decode_macs: The multiply-adds that scale each column and take off its offset.
         calibrated: Whether its input scale comes from calibration data.
         vectors_per_sample, read_power: With data, its vectors for each sample and the watts of a mean read.
         path: How it is computed: "fold", "fused", "expansion", "chain" or "solver".
-        sent_to_solver: With data, the share of its vectors that the expansion was not trusted with.
+        sent_to_solver: With data, the share of its vectors that fell back from the expansion to the solver.
         tuned_steps: For how many steps `tune` has trained it.
         reads, driver_pulses, adc_conversions: One read for each input slice, and in each a pulse for each
             driven word line and a conversion for each bit line, or for each slice with analog subtraction.
@@ -93,7 +92,7 @@ _PATHS = {
 
 
 class Summary(Table[LayerSummary]):
-    """`rows` has the converted layers, and `digital` every other module with weights.
+    """The result of `summary`. `rows` has the converted layers, and `digital` the rest with weights.
 
     `analog_share` is the share of the whole model's multiply-adds with weights that run on crossbars.
     Without data it is the share of its matrix weights, embeddings aside. `cost_notes` says which prices
@@ -120,12 +119,12 @@ class Summary(Table[LayerSummary]):
 
     @property
     def latency(self) -> float | None:
-        """With data, the seconds that a sample takes in them, one vector and one layer after another."""
+        """With data, the seconds that a sample takes in the converted layers, one vector at a time."""
         return self._total("latency")
 
     @property
     def area(self) -> float | None:
-        """Their square metres."""
+        """The area of the converted layers, in square metres."""
         return self._total("area")
 
     @property
@@ -140,14 +139,12 @@ class Summary(Table[LayerSummary]):
 
     @property
     def digital_share(self) -> float:
-        """Compensation's share of the converted layers' multiply-adds; with data, as often as they run."""
+        """Compensation's share of the converted layers' multiply-adds; with data, weighted by use."""
         return self._operations("digital_macs") / (self._operations("weights") or 1)
 
     def _operations(self, field: str) -> float:
-        return sum(
-            getattr(row, field) * (1 if row.vectors_per_sample is None else row.vectors_per_sample)
-            for row in self.rows
-        )
+        vectors = (1 if row.vectors_per_sample is None else row.vectors_per_sample for row in self.rows)
+        return sum(getattr(row, field) * count for row, count in zip(self.rows, vectors, strict=True))
 
     def to_dict(self) -> dict[str, Any]:
         digital = [dataclasses.asdict(layer) for layer in self.digital]
@@ -167,11 +164,9 @@ class Summary(Table[LayerSummary]):
     def _cost_notes(self) -> list[str]:
         if self.area is None:
             return []
-        lead = f"Area {pricing.spelt(self.area, 'area')}; energy and latency need data. " * (
-            self.energy is None
-        )
+        area = f"Area {pricing.format_cost(self.area, 'area')}; energy and latency need data."
         scope = "Costs cover the converted layers alone, and serve to compare designs."
-        return [" ".join([lead + scope, *self.cost_notes])]
+        return [" ".join([f"{area} {scope}" if self.energy is None else scope, *self.cost_notes])]
 
     def _lead(self) -> list[str]:
         what = "matrix weights are" if self.rows[0].read_power is None else "multiply-adds with weights run"
@@ -186,14 +181,8 @@ class Summary(Table[LayerSummary]):
             power = [f"{sum(row.read_power or 0 for row in rows) * 1e3:.3g}"] * with_data
             return [name, size, *counts, f"{used:.0%}", *power]
 
-        headings = [
-            "layer",
-            "size",
-            "cross-\nbars",
-            *_COUNTS.values(),
-            "range\nused",
-            *["read\nmW"] * with_data,
-        ]
+        headings = ["layer", "size", "cross-\nbars", *_COUNTS.values(), "range\nused"]
+        headings += ["read\nmW"] * with_data
         lines = [line(row.name or "(model)", "{}×{}".format(*row.crossbar), [row]) for row in self.rows]
         return [headings, *lines, line("total", "", self.rows)]
 
@@ -206,12 +195,9 @@ class Summary(Table[LayerSummary]):
             for path, layers in names.items()
             if path is not None  # an older pickle has none
         ]
-        if sent := [
-            f"{row.name or '(model)'} {_percent(row.sent_to_solver)}"
-            for row in self.rows
-            if row.sent_to_solver
-        ]:
-            notes.append(f"Vectors sent on to the full solver: {', '.join(sent)}")
+        sent = {row.name or "(model)": row.sent_to_solver for row in self.rows}
+        if shares := [f"{name} {_percent(share)}" for name, share in sent.items() if share]:
+            notes.append(f"Vectors sent on to the full solver: {', '.join(shares)}")
         return notes
 
     def _notes(self) -> list[str]:
@@ -224,11 +210,8 @@ class Summary(Table[LayerSummary]):
         notes.append("MACs and the ADCs' conversions are for one input vector of each layer.")
         if self.rows[0].read_power is not None:
             totals = (self._operations(field) for field in ("weights", "digital_macs", "adc_conversions"))
-            notes.append(
-                "A sample takes {:,.0f} analog MACs, {:,.0f} in compensation and {:,.0f} conversions.".format(
-                    *totals
-                )
-            )
+            text = "A sample takes {:,.0f} analog MACs, {:,.0f} in compensation and {:,.0f} conversions."
+            notes.append(text.format(*totals))
         notes += self._cost_notes() + self._paths()
         unreached = [row.name for row in self.rows if not row.calibrated]
         if 0 < len(unreached) < len(self.rows):
@@ -236,9 +219,8 @@ class Summary(Table[LayerSummary]):
         groups = collections.defaultdict(list)
         for layer in self.digital:
             groups[layer.kind, layer.reason].append(layer.name or "(model)")
-        notes += [
-            f"Digital {kind} ({reason}): {', '.join(names)}" for (kind, reason), names in groups.items()
-        ]
+        for (kind, reason), names in groups.items():
+            notes.append(f"Digital {kind} ({reason}): {', '.join(names)}")
         return [textwrap.fill(note, 100, subsequent_indent="  ", break_long_words=False) for note in notes]
 
 
@@ -246,7 +228,7 @@ class Summary(Table[LayerSummary]):
 def summary(
     chip: nn.Module, data: Data | None = None, costs: Costs | None = None, *, progress: bool | None = None
 ) -> Summary:
-    """The chip's resources and area, and what stayed digital.
+    """Reports a chip's crossbars, cells and area by layer, and what stayed digital.
 
     With `data` it also runs, for its read power, energy and latency. `costs` is `Costs()` unless given.
     """
@@ -262,15 +244,14 @@ def summary(
 def summarise(
     chip: nn.Module, activity: Mapping[XbarLayer, Activity], costs: Costs, analog_share: float | None = None
 ) -> Summary:
-    """From what was measured, if anything was."""
+    """Builds the summary from each layer's measured `activity`, which is empty without data."""
     layers = crossbar_layers(chip)
     rows = [_row(name, layer, activity.get(layer), costs) for name, layer in layers.items()]
     notes = pricing.assumptions((layer.hardware for layer in layers.values()), costs)
     if activity and any(getattr(module, "batch_first", True) is False for module in chip.modules()):
         notes.append("Samples are counted along a batch's first dimension, which in this model may be time.")
-    return Summary(
-        rows, digital_layers(chip), share_of_weights(chip) if analog_share is None else analog_share, notes
-    )
+    share = share_of_weights(chip) if analog_share is None else analog_share
+    return Summary(rows, digital_layers(chip), share, notes)
 
 
 def _row(name: str, layer: XbarLayer, activity: Activity | None, costs: Costs) -> LayerSummary:
@@ -309,11 +290,11 @@ def _row(name: str, layer: XbarLayer, activity: Activity | None, costs: Costs) -
 
 
 def note_on_analog_share(share: float) -> list[str]:
-    """For a table of scores, which would otherwise pass for those of a wholly analog model."""
+    """Returns a note if the model is partly digital, so that its scores do not pass for wholly analog."""
     return [f"Only {_percent(share)} of the matrix weights are on crossbars."] if share < 1 else []
 
 
 def _percent(share: float) -> str:
-    """With enough digits that nearly all does not read as all, nor nearly none as none."""
+    """Formats a share with enough digits that nearly all does not read as 100%, nor nearly none as 0%."""
     digits = next((n for n in (1, 2, 3, 4) if 0 < round(100 * share, n) < 100), 1)
     return f"{share:.{digits}%}"

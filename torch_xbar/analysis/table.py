@@ -9,12 +9,12 @@ Row = TypeVar("Row")
 
 
 class Table(Generic[Row]):
-    """`rows` are dataclass records. Subclasses say how to show them."""
+    """A printable table of dataclass records, `rows`. Subclasses give its cells and the text around them."""
 
     rows: list[Row]
 
     def _cells(self) -> list[Sequence[str]]:
-        """The headings, then each line. A heading may hold one line break."""
+        """Returns the headings, then each line's cells. A heading may hold one line break."""
         raise NotImplementedError
 
     def _lead(self) -> list[str]:
@@ -27,7 +27,7 @@ class Table(Generic[Row]):
         return []
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data; `pandas.DataFrame(table.rows)` works too."""
+        """Returns the table as plain data. `pandas.DataFrame(table.rows)` works too."""
         return {"rows": [dataclasses.asdict(row) for row in self.rows]}  # type: ignore[call-overload]
 
     def __iter__(self) -> Iterator[Row]:
@@ -57,7 +57,7 @@ def _as_html(cells: Sequence[Sequence[str]]) -> str:
 
 
 def format_table(cells: Sequence[Sequence[str]]) -> str:
-    """Aligned text from headings and lines. Nothing is wrapped or cut, so no figure is ever lost."""
+    """Formats headings and lines as aligned text. Nothing is wrapped or cut, so no figure is lost."""
     headings, *body = cells
     upper, _, lower = zip(*(heading.rpartition("\n") for heading in headings), strict=True)
     widths = [max(map(len, column)) for column in zip(upper, lower, *body, strict=True)]

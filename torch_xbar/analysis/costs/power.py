@@ -1,4 +1,4 @@
-"""How often a chip's arrays are read on some data, and the power that a read takes."""
+"""Measures how often a chip's arrays are read on some data, and the power that a read takes."""
 
 import math
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ...nn.base import Call, XbarLayer, crossbar_layers
 from ...nn.counters import Fallbacks
 from ..digital import WorkCounter
 
-# Cell solves that a layer may spend on what its wires and cells do to the power, and the vectors for that.
+# A layer's budget of cell solves for measuring its power, and the fewest and most vectors that it samples.
 _CELL_SOLVES, _FEWEST, _MOST = 1 << 19, 16, 1024
 
 
@@ -40,13 +40,11 @@ def measure_activity(
 
 
 class Meters:
-    """Counts each layer's vectors, and measures its power in one of `every` few calls."""
+    """Counts each layer's input vectors, and measures its power in one call out of `every`."""
 
     def __init__(self, chip: nn.Module, every: int = 1) -> None:
-        self._meters, self._every = (
-            {layer: _PowerMeter(layer) for layer in crossbar_layers(chip).values()},
-            every,
-        )
+        self._meters = {layer: _PowerMeter(layer) for layer in crossbar_layers(chip).values()}
+        self._every = every
 
     def answer(self, call: Call) -> Tensor:
         if (meter := self._meters.get(call.layer)) is None or not call.x.numel():
@@ -66,13 +64,12 @@ class Meters:
 
 
 class _PowerMeter:
-    """Every read's power on ideal wires is summed. The solver corrects that, from a sample of the reads."""
+    """Sums every read's power with ideal wires, and corrects it by solving a sample of the reads."""
 
     def __init__(self, layer: XbarLayer) -> None:
         self._layer, self.fallbacks, tiling = layer, Fallbacks(), layer.tiling
-        self._sampler = Sampler(
-            layer, layer.seed, most=min(_MOST, max(_FEWEST, _CELL_SOLVES // tiling.cells))
-        )
+        vectors = min(_MOST, max(_FEWEST, _CELL_SOLVES // tiling.cells))
+        self._sampler = Sampler(layer, layer.seed, most=vectors)
         self._squared_volts = torch.zeros(tiling.groups * tiling.inputs, dtype=torch.float64)
         self.calls = self.vectors = 0
 
@@ -91,15 +88,13 @@ class _PowerMeter:
         layer, tiling = self._layer, self._layer.tiling
         shuffle = layer.array.active_shuffle()
         order = None if shuffle is None else shuffle.order.cpu()
-        volts, squares = (
-            tiling.spread(each.double(), order=order) for each in (vectors, self._squared_volts[:, None])
-        )
+        volts = tiling.spread(vectors.double(), order=order)
+        squares = tiling.spread(self._squared_volts[:, None], order=order)
         cells, solved = layer.array.conductance.cpu(), 0.0
         for part in tiling.batches():
             for drive in volts[part].mT.split(math.ceil(_CELL_SOLVES / cells[part].numel()), 1):
                 drawn = solve_nodes(cells[part], drive, layer.hardware).cell_current.sum(3)
                 solved += float((drive * drawn).sum())
-        ideal, sampled = (
-            float((each * cells.sum(2, keepdim=True)).sum()) for each in (squares, volts.square())
-        )
+        row_siemens = cells.sum(2, keepdim=True)
+        ideal, sampled = (float((each * row_siemens).sum()) for each in (squares, volts.square()))
         return ideal * (solved / sampled if sampled else 1)

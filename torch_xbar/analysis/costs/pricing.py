@@ -1,23 +1,66 @@
-"""A layer's counts times a table of costs. docs/costs.md gives the sums."""
+"""Counts a layer's parts and operations, and prices them. docs/costs.md gives the formulas."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...circuit.hardware import Hardware
+from ...mapping.periphery.input_slicing import count_reads
+from ...mapping.periphery.readout import Readout
 from ...nn.base import XbarLayer
 from ..table import Table
 from . import Costs, at_width
-from .counts import Counts
 from .power import Activity
 
 MEASURES = {"energy": "J", "latency": "s", "area": "m²"}
 _EXACT_AS_BITS = 8
 
 
+class Counts(NamedTuple):
+    """A layer's parts, and its operations for one input vector. `LayerSummary` describes most of them."""
+
+    word_lines: int  # of all its crossbars, idle lines included
+    sensed: list[tuple[int, int]]  # by crossbar: the currents that can be converted, and those that are
+    reads: int
+    driver_pulses: int
+    adc_conversions: int
+    decode_macs: int
+    digital_macs: int
+    additions: int
+
+    @classmethod
+    def of(cls, layer: XbarLayer) -> "Counts":
+        tiling, readout = layer.tiling, Readout.of(layer.hardware)
+        reads = count_reads(layer.hardware, layer.periphery.signed)
+        used, driven = tiling.output_index >= 0, (tiling.input_index >= 0).sum(1)
+        offsets = used & (layer.periphery.offset.cpu() != 0) & (not readout.needs_reference)
+        present, converted = (columns * readout.adcs_per_weight for columns in (tiling.places, used.sum(1)))
+        conversions = reads * int(converted.sum())
+        return cls(
+            word_lines=int(tiling.heights.sum()),
+            sensed=list(zip(present.tolist(), converted.tolist(), strict=True)),
+            reads=reads,
+            driver_pulses=reads * int(driven.sum()),
+            adc_conversions=conversions,
+            decode_macs=int(used.sum() + offsets.sum()),
+            digital_macs=_compensated(layer),
+            additions=conversions + int(driven[offsets.any(1)].sum()),
+        )
+
+
+def _compensated(layer: XbarLayer) -> int:
+    if (compensation := layer.array.active_compensation()) is None:
+        return 0
+    return sum(
+        int((compensation.compensated[part] | (compensation.coefficients_of(part) != 0)).count_nonzero())
+        for part in layer.tiling.batches()
+    )
+
+
 @dataclass(frozen=True)
 class Cost:
-    """Joules and seconds for one sample, which are None without data, and square metres."""
+    """The energy (J) and latency (s) of one sample, which are None without data, and the area (m²)."""
 
     energy: float | None
     latency: float | None
@@ -31,15 +74,14 @@ class Cost:
 
 
 def storage_bits(layer: XbarLayer, counts: Counts, costs: Costs) -> int:
-    """Each of compensation's coefficients, with the number of its word line."""
+    """Returns the bits that store compensation's coefficients, each with its word line's address."""
     return counts.digital_macs * (costs.coefficient_bits + (layer.tiling.rows - 1).bit_length())
 
 
 def price(layer: XbarLayer, counts: Counts, activity: Activity | None, costs: Costs) -> dict[str, Cost]:
-    """By component. Crossbars work side by side, and there are enough digital units to keep up with them."""
-    pulse_bits, adc_bits = (
-        bits or _EXACT_AS_BITS for bits in (layer.hardware.pulse_bits, layer.hardware.adc_bits)
-    )
+    """Returns a layer's costs by component. Crossbars run in parallel, and the digital units keep up."""
+    pulse_bits = layer.hardware.pulse_bits or _EXACT_AS_BITS
+    adc_bits = layer.hardware.adc_bits or _EXACT_AS_BITS
     adc_energy, adc_area = (at_width(table, adc_bits)[0] for table in (costs.adc_energy, costs.adc_area))
     adcs = [math.ceil(present / costs.adc_sharing) for present, _ in counts.sensed]
     turns = max(math.ceil(converted / own) for (_, converted), own in zip(counts.sensed, adcs, strict=True))
@@ -51,13 +93,11 @@ def price(layer: XbarLayer, counts: Counts, activity: Activity | None, costs: Co
         return macs * costs.mac_energy, 0, max(units, macs > 0) * costs.mac_area
 
     watts = 0 if activity is None else activity.read_power
-    for_a_vector = {
+    driver_energy = counts.driver_pulses * pulse_bits * costs.driver_energy
+    # Each component's energy and latency for one input vector, and its area.
+    parts = {
         "array": (watts * reading, reading, layer.tiling.cells * costs.cell_area),
-        "drivers": (
-            counts.driver_pulses * pulse_bits * costs.driver_energy,
-            0,
-            counts.word_lines * pulse_bits * costs.driver_area,
-        ),
+        "drivers": (driver_energy, 0, counts.word_lines * pulse_bits * costs.driver_area),
         "adcs": (counts.adc_conversions * adc_energy, converting, sum(adcs) * adc_area),
         "adders": (counts.additions * costs.add_energy, 0, sum(adcs) * costs.add_area),
         "decoding": multiplying(counts.decode_macs),
@@ -65,20 +105,19 @@ def price(layer: XbarLayer, counts: Counts, activity: Activity | None, costs: Co
         "storage": (stored * costs.storage_energy, 0, stored * costs.storage_area),
     }
     if activity is None:
-        return {name: Cost(None, None, area) for name, (_, _, area) in for_a_vector.items()}
+        return {name: Cost(None, None, area) for name, (_, _, area) in parts.items()}
+    vectors = activity.vectors_per_sample
     return {
-        name: Cost(energy * activity.vectors_per_sample, seconds * activity.vectors_per_sample, area)
-        for name, (energy, seconds, area) in for_a_vector.items()
+        name: Cost(joules * vectors, time * vectors, area) for name, (joules, time, area) in parts.items()
     }
 
 
 def assumptions(designs: Iterable[Hardware], costs: Costs) -> list[str]:
-    """Where the hardware or the table left a price open."""
+    """Returns a note for each price that the hardware or the table of costs left to be assumed."""
     notes = []
     for hardware in designs:
-        if exact := [
-            name for name, bits in (("DACs", hardware.dac_bits), ("ADCs", hardware.adc_bits)) if not bits
-        ]:
+        converters = {"DACs": hardware.dac_bits, "ADCs": hardware.adc_bits}
+        if exact := [name for name, bits in converters.items() if not bits]:
             notes.append(f"Exact {' and '.join(exact)} are priced as {_EXACT_AS_BITS}-bit ones.")
         bits = hardware.adc_bits or _EXACT_AS_BITS
         if not all(at_width(table, bits)[1] for table in (costs.adc_energy, costs.adc_area)):
@@ -99,10 +138,8 @@ class CostTable(Table[tuple[str, Cost]]):
             cells = [name or "(model)"]
             for measure in MEASURES:
                 own, whole = getattr(cost, measure), getattr(total, measure)
-                cells += [
-                    spelt(own, measure, whole if measure == "area" else own),
-                    f"{own / (whole or 1):.0%}",
-                ]
+                text = format_cost(own, measure, whole if measure == "area" else own)
+                cells += [text, f"{own / (whole or 1):.0%}"]
             return cells
 
         headings = [self._heading, "energy\na sample", "share", "latency\na sample", "share", "area", "share"]
@@ -110,18 +147,18 @@ class CostTable(Table[tuple[str, Cost]]):
 
 
 def unit_for(value: float, measure: str) -> tuple[float, str]:
-    """The size and the name of the unit in which a cost reads best."""
+    """Returns the size and the name of the unit in which a cost reads best."""
     if measure == "area":
         return (1e-6, "mm²") if value >= 1e-8 else (1e-12, "µm²")
     steps = min(5, max(0, -math.floor(math.log10(value or 1) / 3)))
     return 1e-3**steps, ("", "m", "µ", "n", "p", "f")[steps] + MEASURES[measure]
 
 
-def spelt(value: float, measure: str, like: float | None = None) -> str:
+def format_cost(value: float, measure: str, like: float | None = None) -> str:
     size, unit = unit_for(like or value, measure)
     return f"{three_digits(value / size)} {unit}" if value else "0"
 
 
 def three_digits(value: float) -> str:
-    """1230, where the plain format would give 1.23e+03."""
+    """Formats three significant digits, as 1230 and not 1.23e+03."""
     return f"{float(f'{value:.3g}'):g}"
