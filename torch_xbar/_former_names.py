@@ -28,6 +28,7 @@ _MOVED = {
     **{f"nn.{name}": f"chip.{name}" for name in ("ageing", "convert", "export", "storage")},
     "nn.clipping": "nn.counters",
     **{f"nn.{name}": f"nn.intercept.{name}" for name in ("float_weight", "sources")},
+    "studies.tradeoff": "studies.plots",
 }
 _RENAMED = {"chip.rehearsal.Rehearsal": "HardwareAwareWeight", "nn.sources.Source": "TensorSource"}
 

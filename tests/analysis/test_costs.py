@@ -13,7 +13,7 @@ from torch import nn
 import torch_xbar as xb
 from torch_xbar.analysis.costs import power
 from torch_xbar.cli import main
-from torch_xbar.studies.tradeoff import best_tradeoffs
+from torch_xbar.studies.plots import best_tradeoffs
 
 PRICES = xb.Costs(
     read_time=10e-9,

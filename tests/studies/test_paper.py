@@ -11,7 +11,7 @@ import torch_xbar as xb
 from torch_xbar._util import download
 from torch_xbar.cli import main
 from torch_xbar.studies.paper import EXPERIMENTS
-from torch_xbar.studies.paper.error_current import error_currents
+from torch_xbar.studies.paper.vmm import error_currents
 from torch_xbar.studies.sweeps import studies
 from torch_xbar.studies.sweeps.grid import Point
 from torch_xbar.studies.sweeps.studies import VmmProblem, build

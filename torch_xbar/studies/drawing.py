@@ -45,7 +45,7 @@ LABELS = {
 
 
 def new_figure(rows: int, cols: int, size: tuple[float, float], **sharing: Any) -> tuple["Figure", Any]:
-    """A figure and its [rows, cols] axes. `size` is in inches."""
+    """Returns a figure of `size` inches and its [rows, cols] axes."""
     from .figure import NotebookFigure
 
     figure = NotebookFigure(figsize=size, layout="constrained")
@@ -67,7 +67,7 @@ def style(index: int) -> dict[str, Any]:
 
 
 def describe(names: Iterable[str], values: Iterable[Any]) -> str:
-    """Settings as a legend or a title gives them."""
+    """Formats settings and their values for a legend or a title."""
 
     def one(name: str, value: Any) -> str:
         if name in ("mitigation", "encoding"):
@@ -81,13 +81,8 @@ def describe(names: Iterable[str], values: Iterable[Any]) -> str:
     return ", ".join(one(name, value) for name, value in pairs if value is not None or "." not in name)
 
 
-def line_settings(rows: Sequence[Row], shown: Iterable[str | None]) -> list[str]:
-    """The swept settings that no axis shows. Each needs its own lines, or it would be averaged over."""
-    return [name for name in swept(rows) if name not in shown]
-
-
 def figure_to_plot(results: Results, y: str | None) -> str:
-    """Checks both. None is a model's "accuracy" or "score", or else "bits"."""
+    """Checks the arguments and returns the column to plot: `y`, or else "score", "accuracy" or "bits"."""
     if not isinstance(results, Results):
         raise TypeError(f"results come from sweep() or read_results(), not a {type(results).__name__}")
     if len(results.failed) == len(results):
@@ -102,30 +97,28 @@ def figure_to_plot(results: Results, y: str | None) -> str:
 
 
 def measured(rows: Sequence[Row], y: str) -> list[Row]:
-    """The rows that have the figure `y`. Any others are left out with a warning."""
+    """Returns the rows that have a value for `y`, and warns of any others."""
     kept = [row for row in rows if row.get(y) is not None]
     if not kept:
         raise ValueError(f"there is nothing to plot: no result has a finite {y}")
-    if len(kept) < len(rows):
-        left = len(rows) - len(kept)
-        warnings.warn(
-            f"the plot leaves out {left} of {len(rows)} points, which have no finite {y}", stacklevel=3
-        )
+    if left := len(rows) - len(kept):
+        text = f"the plot leaves out {left} of {len(rows)} points, which have no finite {y}"
+        warnings.warn(text, stacklevel=3)
     return kept
 
 
 def draw_spread(
     axes: "Axes", samples: Mapping[float, Sequence[float]], label: str, look: Mapping[str, Any]
 ) -> None:
-    """A line through the mean of each place's samples, with bars from the least to the greatest."""
-    places = sorted(samples)
-    means = [statistics.fmean(samples[place]) for place in places]
-    axes.plot(places, means, label=label, linewidth=1.4, markersize=5.5, **look)
-    if any(len(samples[place]) > 1 for place in places):
-        low, high = ([end(samples[place]) for place in places] for end in (min, max))
-        axes.vlines(places, low, high, color=look["color"], linewidth=1)
+    """Draws a line through the mean of the samples at each x, with bars over their range."""
+    xs = sorted(samples)
+    means = [statistics.fmean(samples[at]) for at in xs]
+    axes.plot(xs, means, label=label, linewidth=1.4, markersize=5.5, **look)
+    if any(len(samples[at]) > 1 for at in xs):
+        low, high = ([end(samples[at]) for at in xs] for end in (min, max))
+        axes.vlines(xs, low, high, color=look["color"], linewidth=1)
         if look["linestyle"] != "none":
-            axes.fill_between(places, low, high, color=look["color"], alpha=0.13, linewidth=0)
+            axes.fill_between(xs, low, high, color=look["color"], alpha=0.13, linewidth=0)
     axes.grid(color="0.9", linewidth=0.6)
     axes.set_axisbelow(True)
 
@@ -133,27 +126,26 @@ def draw_spread(
 def draw_curves(
     axes: "Axes", rows: Sequence[Row], x: str, y: str, by: Sequence[str], among: Sequence[Row] | None = None
 ) -> None:
-    """One line for each combination of the settings `by`. Panels agree if they give the same `among`."""
+    """Draws a line for each combination of the settings `by`. Panels with one `among` share their styles."""
     among = rows if among is None else among
     values = list(dict.fromkeys(row.get(x) for row in among))
     named = any(isinstance(value, bool) or not isinstance(value, int | float) for value in values)
-    places = _name_ticks(axes, values) if named else _number_ticks(axes, x, values)
+    xs = _name_ticks(axes, values) if named else _number_ticks(axes, x, values)
     keys = list(grouped(among, by))
     for key, line in grouped(rows, by).items():
         index, shift = keys.index(key), 0.0
         look = style(index)
         if named:  # nothing lies between two names, so the points stand side by side, unjoined
             look["linestyle"], shift = "none", 0.5 * ((index + 0.5) / len(keys) - 0.5)
-        samples = {
-            places[at] + shift: [row[y] for row in seeds] for (at,), seeds in grouped(line, [x]).items()
-        }
+        by_x = grouped(line, [x])
+        samples = {xs[at] + shift: [row[y] for row in seeds] for (at,), seeds in by_x.items()}
         draw_spread(axes, samples, describe(by, key), look)
     _label(axes.xaxis, x, in_percent=x in _SHARES and not named)
     label_figure(axes, rows, y)
 
 
 def label_figure(axes: "Axes", rows: Sequence[Row], y: str) -> None:
-    """The y axis, with the float model's line where it has one."""
+    """Labels the y axis, and draws the float model's line where there is one."""
     if y in ("accuracy", "score"):
         axes.axhline(rows[0][f"float_{y}"], color="0.45", linewidth=1, zorder=1, label="float model")
     _label(axes.yaxis, y, in_percent=y in _SHARES)
@@ -166,7 +158,7 @@ def _label(axis: Any, name: str, *, in_percent: bool) -> None:
 
 
 def plain_log_scale(axes: "Axes") -> None:
-    """An x axis that reads 1, 2, 5, 10."""
+    """Makes the x axis logarithmic, with ticks that read 1, 2, 5, 10."""
     from matplotlib.ticker import LogLocator, NullFormatter
 
     axes.set_xscale("log")
@@ -179,7 +171,7 @@ def _name_ticks(axes: "Axes", values: list[Any]) -> dict[Any, float]:
         values = sorted(values, key=lambda value: math.inf if value is None else value)
     axes.set_xticks(range(len(values)), list(map(spelt, values)), rotation=30 * (len(values) > 5))
     axes.set_xlim(-0.5, len(values) - 0.5)
-    return {value: place for place, value in enumerate(values)}
+    return {value: at for at, value in enumerate(values)}
 
 
 def _number_ticks(axes: "Axes", x: str, values: list[Any]) -> dict[Any, float]:
@@ -198,7 +190,7 @@ def _number_ticks(axes: "Axes", x: str, values: list[Any]) -> dict[Any, float]:
 
 
 def add_legend(figure: "Figure", rows: Sequence[Row] = (), panels: Iterable["Axes"] | None = None) -> None:
-    """One legend beside all the panels, which says how many seeds the `rows` have."""
+    """Adds one legend beside all the panels, which says how many seeds the `rows` have."""
     lines: dict[str, Any] = {}
     for axes in figure.axes if panels is None else panels:
         handles, labels = axes.get_legend_handles_labels()
@@ -207,9 +199,8 @@ def add_legend(figure: "Figure", rows: Sequence[Row] = (), panels: Iterable["Axe
     seeds = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else str(counts[0])
     title = f"mean and range\nof {seeds} seeds" if counts[-1] > 1 else None
     if lines or title:
-        legend = figure.legend(
-            list(lines.values()), list(lines), loc="outside right upper", title=title, handlelength=3.2
-        )
+        handles, labels = list(lines.values()), list(lines)
+        legend = figure.legend(handles, labels, loc="outside right upper", title=title, handlelength=3.2)
         legend.set_frame_on(False)
         # The panels keep their size, however long the labels are.
         width, height = (dots / figure.dpi for dots in legend.get_window_extent().size)
@@ -217,14 +208,14 @@ def add_legend(figure: "Figure", rows: Sequence[Row] = (), panels: Iterable["Axe
 
 
 def draw_layers(axes: "Axes", lines: Mapping[str, Sequence[Mapping[str, float | None]]]) -> None:
-    """Each line is a list, by seed, of {layer: bits}."""
+    """Draws bits against layers. `lines` maps each label to one {layer: bits} for each seed."""
     names = list(dict.fromkeys(name for seeds in lines.values() for bits in seeds for name in bits))
     for index, (label, seeds) in enumerate(lines.items()):
         samples: dict[float, list[float]] = {}
-        for place, name in enumerate(names):
+        for at, name in enumerate(names):
             values = (bits.get(name) for bits in seeds)
             # An exact layer has no finite bits, and leaves a gap in its line.
-            samples[place] = [x for x in values if x is not None and math.isfinite(x)] or [math.nan]
+            samples[at] = [x for x in values if x is not None and math.isfinite(x)] or [math.nan]
         draw_spread(axes, samples, label, style(index))
     axes.set_xticks(range(len(names)), [name or "(model)" for name in names], rotation=90, fontsize="small")
     axes.set(xlabel="layer", ylabel="mean bits")
@@ -235,6 +226,6 @@ def bits_by_layer(row: Row) -> dict[str, float | None]:
 
 
 def layer_bits(rows: Sequence[Row]) -> dict[str, list[dict[str, float | None]]]:
-    """A sweep's profiles, as `draw_layers` takes them."""
+    """Returns a sweep's bits by layer, in the form that `draw_layers` takes."""
     by = swept(rows)
     return {describe(by, key): list(map(bits_by_layer, seeds)) for key, seeds in grouped(rows, by).items()}

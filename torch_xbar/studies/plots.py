@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+import statistics
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,36 +12,41 @@ from torch import Tensor
 
 from .._util.checks import integer, unknown
 from .._util.modes import cpu_by_default
-from ..analysis.costs.pricing import MEASURES
+from ..analysis.costs.pricing import MEASURES, unit_for
 from ..analysis.profiling import Profile
 from ..circuit.hardware import Hardware, or_default
 from ..circuit.solver import solve_nodes
 from ..defects.defect_map import DefectMap
 from ..nn.base import XbarLayer
 from . import drawing
-from .sweeps.grid import SETTINGS
-from .sweeps.results import Results, grouped, swept
-from .tradeoff import tradeoff
+from .sweeps.grid import CONDITIONS, SETTINGS
+from .sweeps.results import Results, cost_notes, grouped, swept
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = ["crossbar", "curves", "defects", "layers", "tradeoff"]
 
 _PANELS_ACROSS = 3
 _FOLDERS = re.compile(r"\S*/")
+_HIGHER_IS_BETTER = ("accuracy", "bits", "worst_bits", "lowest_bits")
+# With more designs than this, only the best are named.
+_MOST_NAMED = 14
+# Designs that are within this share of the axes of each other have their numbers in one label.
+_TOUCHING = 0.04
 
 
 def curves(
     results: Results, x: str | None = None, y: str | None = None, *, panels: str | None = None
 ) -> "Figure":
-    """A figure of a sweep against one of its settings, as the mean and the range over the seeds.
+    """Plots a sweep's results against one of its settings, as the mean and the range over the seeds.
 
     Every other swept setting gets lines of its own. Use `results.where` to show fewer.
 
     Args:
         x: The setting. None is the swept one with the most values, numbers before names.
-        y: The figure, such as "worst_bits". None is a model's "accuracy" or "score", or else "bits".
+        y: The result, such as "worst_bits". None is a model's "accuracy" or "score", or else "bits".
         panels: A setting that gets a panel for each of its values.
     """
     y = drawing.figure_to_plot(results, y)
@@ -53,7 +59,9 @@ def curves(
             raise unknown("setting", name, settings)
 
     rows = drawing.measured(results.rows, y)
-    by, split = drawing.line_settings(results.rows, (x, panels)), [panels] if panels else []
+    # Each swept setting that no axis shows needs its own lines, or it would be averaged over.
+    by = [name for name in swept(results.rows) if name not in (x, panels)]
+    split = [panels] if panels else []
     parts = grouped(rows, split)
     down, across = math.ceil(len(parts) / _PANELS_ACROSS), min(len(parts), _PANELS_ACROSS)
     figure, grid = drawing.new_figure(down, across, (1.8 + 3.4 * across, 0.4 + 3.4 * down), sharey=True)
@@ -74,8 +82,87 @@ def _likeliest_axis(results: Results) -> str:
     return max(swept(results.rows), key=merit, default="mitigation")
 
 
+def tradeoff(
+    results: Results, cost: str = "energy", y: str | None = None, *, higher_is_better: bool | None = None
+) -> "Figure":
+    """Plots each design's mean result against its cost, with the Pareto front ringed and joined.
+
+    Designs are numbered in the order of the results. Only those with the same faults, age and size compete.
+
+    Args:
+        cost: "energy", "area" or "latency".
+        y: As for `curves`.
+        higher_is_better: It must be given for a result other than the accuracy or bits, such as a score.
+    """
+    y = drawing.figure_to_plot(results, y)
+    if cost not in MEASURES:
+        raise unknown("cost", cost, MEASURES)
+    if higher_is_better is None and y not in _HIGHER_IS_BETTER:
+        raise ValueError(f"say whether a higher {y} is better, with higher_is_better=True or False")
+    if not any(cost in row for row in results):
+        raise ValueError("these results are from before costs were measured; sweep again into a new file")
+    rows, names = drawing.measured(drawing.measured(results.rows, y), cost), swept(results.rows)
+    designs, (size, unit) = grouped(rows, names), unit_for(min(row[cost] for row in rows), cost)
+    positions = [
+        (statistics.fmean(row[cost] for row in seeds) / size, statistics.fmean(row[y] for row in seeds))
+        for seeds in designs.values()
+    ]
+    merits = [(price, -figure if higher_is_better is False else figure) for price, figure in positions]
+    rivals: dict[tuple[object, ...], list[int]] = {}
+    for index, seeds in enumerate(designs.values()):
+        rivals.setdefault(tuple(seeds[0].get(name) for name in CONDITIONS if name in names), []).append(index)
+    fronts = [[own[k] for k in best_tradeoffs([merits[index] for index in own])] for own in rivals.values()]
+    best, numbered = set().union(*fronts), {}
+
+    figure, grid = drawing.new_figure(1, 1, (5.6, 4.2))
+    axes = grid[0, 0]
+    for index, ((key, seeds), xy) in enumerate(zip(designs.items(), positions, strict=True)):
+        label, look = "other designs", drawing.style(0) | {"color": "0.7"}
+        if index in best or len(designs) <= _MOST_NAMED:
+            label = f"{index + 1}{' ★' * (index in best)}  {drawing.describe(names, key)}"
+            look, numbered[index + 1] = drawing.style(index), xy
+        drawing.draw_spread(axes, {xy[0]: [row[y] for row in seeds]}, label, look | {"linestyle": "none"})
+    rings = {"color": "#B2182B", "linewidth": 0.8, "markersize": 12, "markerfacecolor": "none"}
+    label = "★ best trade-offs" + " for their conditions" * (len(fronts) > 1)
+    for front in fronts:
+        corners = zip(*(positions[index] for index in front), strict=True)
+        axes.plot(*corners, "o--", drawstyle="steps-post", label=label, **rings)
+    if max(positions)[0] > 3 * min(positions)[0] > 0:
+        drawing.plain_log_scale(axes)
+    axes.margins(0.1)
+    axes.set_xlabel(f"{cost}{' a sample' * (cost != 'area')} ({unit})")
+    drawing.label_figure(axes, rows, y)
+    _write_numbers(axes, numbered)
+    if notes := cost_notes(rows):
+        figure.supxlabel("\n".join(notes), x=0.01, ha="left", fontsize="small")
+    drawing.add_legend(figure, rows)
+    return figure
+
+
+def _write_numbers(axes: "Axes", positions: dict[int, tuple[float, float]]) -> None:
+    axes.autoscale_view()
+    on_axes, groups = (axes.transScale + axes.transLimits).transform, dict[int, list[str]]()
+    for number, xy in positions.items():
+        near = (k for k in groups if math.dist(on_axes(positions[k]), on_axes(xy)) < _TOUCHING)
+        groups.setdefault(next(near, number), []).append(str(number))
+    for first, numbers in groups.items():
+        text = ", ".join(numbers)
+        axes.annotate(
+            text, positions[first], (0, 8), textcoords="offset points", ha="center", fontsize="small"
+        )
+
+
+def best_tradeoffs(designs: Sequence[tuple[float, float]]) -> list[int]:
+    """Returns the indices of the (cost, merit) pairs on the Pareto front, cheapest first."""
+    best: list[int] = []
+    for index in sorted(range(len(designs)), key=lambda k: (designs[k][0], -designs[k][1])):
+        if not best or designs[index][1] > designs[best[-1]][1] or designs[index] == designs[best[-1]]:
+            best.append(index)
+    return best
+
+
 def layers(source: Profile | Mapping[str, Profile] | Results) -> "Figure":
-    """Each layer's mean bits: from a profile, a dict of labelled profiles, or a sweep run with `profile=`."""
+    """Plots each layer's mean bits, from a profile, a dict of them by label, or a sweep with `profile=`."""
     rows = []
     lines: Mapping[str, Any]
     if isinstance(source, Results):
@@ -97,7 +184,7 @@ def layers(source: Profile | Mapping[str, Profile] | Results) -> "Figure":
 
 @cpu_by_default()
 def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) -> "Figure":
-    """One crossbar's conductances, its stuck cells, and the volts that each cell loses to the wires.
+    """Plots one crossbar's conductances, its stuck cells, and the volts that each cell loses to the wires.
 
     Args:
         layer: A converted layer.
@@ -105,9 +192,8 @@ def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) ->
         voltages: [rows] volts on the word lines. None drives them all at `v_read`, the worst case.
     """
     if not isinstance(layer, XbarLayer):
-        raise TypeError(
-            f"crossbar() takes one converted layer, such as chip.conv1, not a {type(layer).__name__}"
-        )
+        kind = type(layer).__name__
+        raise TypeError(f"crossbar() takes one converted layer, such as chip.conv1, not a {kind}")
     tile, hardware = integer("tile", tile, high=layer.tiling.count - 1), layer.hardware
     cells = next(cells for number, cells in enumerate(layer.tiles()) if number == tile)
     conductance, stuck = cells.conductance.cpu(), cells.stuck.cpu()
@@ -139,7 +225,7 @@ def crossbar(layer: XbarLayer, tile: int = 0, voltages: Tensor | None = None) ->
 
 
 def defects(maps: DefectMap | Mapping[str, Any], hardware: Hardware | None = None) -> "Figure":
-    """Measured maps as they were read, with each stuck cell coloured by its conductance.
+    """Plots measured defect maps as they were read, with each stuck cell coloured by its conductance.
 
     Args:
         maps: One map, or a dict of them by name, or a chip's as `read_defects` gives them.
@@ -151,16 +237,11 @@ def defects(maps: DefectMap | Mapping[str, Any], hardware: Hardware | None = Non
     across = min(len(named), max(_PANELS_ACROSS, math.isqrt(len(named))))
     down = math.ceil(len(named) / across)
     figure, grid = drawing.new_figure(down, across, (1.2 + 3.3 * across, 3.5 * down))
+    look = {"cmap": "plasma", "vmin": 0, "vmax": top * 1.1, "aspect": "auto", "interpolation": "none"}
     for axes, (name, values) in zip(grid.flat, siemens.items(), strict=False):
-        image = axes.imshow(
-            values * 1e6, cmap="plasma", vmin=0, vmax=top * 1.1, aspect="auto", interpolation="none"
-        )
-        size = "{}×{}".format(*values.shape)
-        axes.set(
-            title=f"{_FOLDERS.sub('', name)}\n{named[name].count:,} of {size} stuck".strip(),
-            xlabel="bit line",
-            ylabel="word line",
-        )
+        image, size = axes.imshow(values * 1e6, **look), "{}×{}".format(*values.shape)
+        title = f"{_FOLDERS.sub('', name)}\n{named[name].count:,} of {size} stuck".strip()
+        axes.set(title=title, xlabel="bit line", ylabel="word line")
         axes.locator_params(integer=True, min_n_ticks=1)
     for axes in grid.flat[len(named) :]:
         axes.remove()
@@ -176,23 +257,22 @@ def _by_title(maps: Any, name: str = "") -> dict[str, DefectMap]:
     parts = dict(enumerate(maps)) if isinstance(maps, list | tuple) else maps
     if not isinstance(parts, Mapping) or not parts:
         raise TypeError(f"defects() takes a DefectMap, or a dict or list of them, not {maps!r:.60}")
-    titles = {key: f"{name} {f'tile {key}' if isinstance(key, int) else key}".strip() for key in parts}
-    return {
-        title: each for key, part in parts.items() for title, each in _by_title(part, titles[key]).items()
-    }
+    named: dict[str, DefectMap] = {}
+    for key, part in parts.items():
+        named |= _by_title(part, f"{name} {f'tile {key}' if isinstance(key, int) else key}".strip())
+    return named
 
 
 def _draw_defects(axes: Any, stuck: Tensor, position: Tensor) -> None:
-    """`position` runs from 0 at `g_off` to 1 at `g_on`. Within a tenth of an end counts as that end."""
+    """Colours stuck cells by `position`, 0 at `g_off` to 1 at `g_on`. Within 0.1 of an end is that end."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
     # These four tones stay apart in greyscale, where markers this small would not.
     colours = ["white", "#E69F00", "#0072B2", "black"]
     states = stuck * (1 + (position > 0.1).long() + (position >= 0.9).long())
-    axes.imshow(
-        states.numpy(), cmap=ListedColormap(colours), vmin=0, vmax=3, aspect="auto", interpolation="nearest"
-    )
+    palette = ListedColormap(colours)
+    axes.imshow(states.numpy(), cmap=palette, vmin=0, vmax=3, aspect="auto", interpolation="nearest")
     keys = [
         Patch(facecolor=colours[state], label=f"{int((states == state).sum()):,} {name}")
         for state, name in ((3, "ON"), (1, "OFF"), (2, "in between"))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import error_current, networks, vmm
+from . import networks, vmm
 from .bench import Bench, Findings
 
 
@@ -15,7 +15,7 @@ class Experiment(NamedTuple):
 EXPERIMENTS = {
     "digits": Experiment(networks.digits),
     "wires": Experiment(vmm.wires),
-    "compensation": Experiment(error_current.compensation),
+    "compensation": Experiment(vmm.compensation),
     "methods": Experiment(vmm.methods),
     "ratio": Experiment(vmm.ratio),
     "budget": Experiment(vmm.budget),

@@ -35,22 +35,18 @@ class Classifier(NamedTuple):
 
 class Findings(NamedTuple):
     figure: "Figure"
-    tables: dict[str, Table]
-    """By caption."""
+    tables: dict[str, Table]  # by caption
 
 
 @dataclass
 class Bench:
-    """Attributes:
-    resnet: The network of the ResNet experiments, if they are to run.
-    files, failed: The files written and the count of failed points, so far.
-    """
+    """Runs the experiments' sweeps into one folder, and keeps track of the files and the failed points."""
 
     folder: Path
     quick: bool
     scheduler: str | None = None
     workers: int | None = None
-    resnet: Classifier | None = None
+    resnet: Classifier | None = None  # only if a ResNet experiment is to run
     files: list[Path] = field(default_factory=list)
     failed: int = 0
 
@@ -58,7 +54,7 @@ class Bench:
         return quick if self.quick else full
 
     def file(self, stem: str, suffix: str) -> Path:
-        """Quick results have names of their own, so that they never replace full ones."""
+        """Records and returns an output path. Quick runs get their own names, so full results survive."""
         self.files.append(self.folder / f"{stem}{'-quick' * self.quick}{suffix}")
         return self.files[-1]
 
@@ -69,19 +65,14 @@ class Bench:
         self, stem: str, network: Classifier, grid: Grid, *, images: int | None = None, profiled: int = 0
     ) -> Results:
         """Sweeps on the first `images` test images, with each layer's bits on the first `profiled`."""
-        results = sweep(
-            network.model,
-            (network.images[:images], network.labels[:images]),
-            grid,
-            calibration=network.calibration,
-            profile=network.images[:profiled] if profiled else None,
-            **self._options(stem),
-        )
-        return self._counted(results)
+        test = network.images[:images], network.labels[:images]
+        options = self._options(stem)
+        options["profile"] = network.images[:profiled] if profiled else None
+        return self._counted(sweep(network.model, test, grid, calibration=network.calibration, **options))
 
     def _options(self, stem: str) -> dict[str, Any]:
-        place = {"scheduler": self.scheduler, "workers": self.workers}
-        return {"hardware": Hardware.paper(), "out": self.file(stem, ".jsonl"), **place}
+        venue = {"scheduler": self.scheduler, "workers": self.workers}
+        return {"hardware": Hardware.paper(), "out": self.file(stem, ".jsonl"), **venue}
 
     def _counted(self, results: Results) -> Results:
         self.failed += len(results.failed)

@@ -26,20 +26,19 @@ def as_tensors(images: Dataset) -> tuple[Tensor, Tensor]:
 
 
 def stand_in(bench: Bench, images: int, calibration: int) -> Classifier:
-    """A small ResNet on the digits, for quick runs without CIFAR-10."""
+    """Returns a small ResNet on the digits, for quick runs without CIFAR-10."""
     network = _on_digits(bench, "ResNet-8", lambda: models.ResNet(8), channels=3, epochs=3)
     assert network.calibration is not None
+    inputs = network.calibration[:calibration] if calibration else None
     return network._replace(
-        images=network.images[:images],
-        labels=network.labels[:images],
-        calibration=network.calibration[:calibration] if calibration else None,
+        images=network.images[:images], labels=network.labels[:images], calibration=inputs
     )
 
 
 def _on_digits(
     bench: Bench, name: str, build: Callable[[], nn.Module], channels: int, epochs: int
 ) -> Classifier:
-    """Keeps the weights, since training may round differently and a sweep resumes only with these."""
+    """Trains a classifier once and saves it: retraining may round differently, and no sweep would resume."""
     (train, answers), (test, labels) = (as_tensors(data.digits(split)) for split in (True, False))
     train, test = train[:, :channels], test[:, :channels]
     with seeded(0):
@@ -49,9 +48,8 @@ def _on_digits(
         models.train(model, TensorDataset(train, answers), epochs=epochs)
         with atomic_path(weights) as temporary:
             torch.save(model.state_dict(), temporary)
-    return Classifier(
-        f"{name} on the digits", models.load_checkpoint(model, weights).eval(), test, labels, train
-    )
+    model = models.load_checkpoint(model, weights).eval()
+    return Classifier(f"{name} on the digits", model, test, labels, train)
 
 
 def digits(bench: Bench) -> Findings:
@@ -74,16 +72,10 @@ def resnet(bench: Bench) -> Findings:
     network, profiled = bench.resnet, bench.choose(32, 8)
     assert network is not None
     combinations = {"defects": DEFECTS, "mitigation": bench.choose(COMBINATIONS, ["none", "rs+oc+pm"])}
-    flawless = {"defects": 0, "mitigation": "pm"}
-    layers = bench.classify(
-        "resnet-layers", network, [combinations, flawless], images=profiled, profiled=profiled
-    )
-    ratios = bench.classify(
-        "resnet-ratios",
-        network,
-        {"defects": DEFECTS, "on_fraction": list(RATIOS.values()), "seed": range(bench.choose(2, 1))},
-        profiled=profiled,
-    )
+    with_flawless = [combinations, {"defects": 0, "mitigation": "pm"}]
+    layers = bench.classify("resnet-layers", network, with_flawless, images=profiled, profiled=profiled)
+    by_ratio = {"defects": DEFECTS, "on_fraction": list(RATIOS.values()), "seed": range(bench.choose(2, 1))}
+    ratios = bench.classify("resnet-ratios", network, by_ratio, profiled=profiled)
 
     figure, grid = drawing.new_figure(2, 2, (10.5, 8.4), width_ratios=[3, 1])
     grid[0, 0].remove()
@@ -93,26 +85,19 @@ def resnet(bench: Bench) -> Findings:
     top.set_title(f"{network.name}: bits by layer")
     names = {share: name for name, share in RATIOS.items()}
     rows = [row | {"ON/OFF": names[row["on_fraction"]]} for row in drawing.measured(ratios.rows, "accuracy")]
-    lines = {
-        f"ON/OFF {name}": list(map(drawing.bits_by_layer, part))
-        for (name,), part in grouped(rows, ["ON/OFF"]).items()
-    }
+    groups = grouped(rows, ["ON/OFF"])
+    lines = {f"ON/OFF {name}": list(map(drawing.bits_by_layer, part)) for (name,), part in groups.items()}
     drawing.draw_layers(grid[1, 0], lines)
-    grid[1, 0].set_title(
-        f"rs+oc+pm, {DEFECTS:.0%} defects" + ", mean and range of 2 seeds" * (not bench.quick)
-    )
+    spread = "" if bench.quick else ", mean and range of 2 seeds"
+    grid[1, 0].set_title(f"rs+oc+pm, {DEFECTS:.0%} defects{spread}")
     drawing.draw_curves(grid[1, 1], rows, "ON/OFF", "accuracy", [])
     grid[1, 1].set(title=f"{len(network.images)} images", ylim=(0, 1.02))
     for axes in grid[1]:
         axes.legend(handlelength=3.2, loc="best" if axes is grid[1, 0] else "lower center")
     drawing.add_legend(figure, panels=[top])
-    return Findings(
-        figure,
-        {
-            f"{network.name}, {min(profiled, len(network.images))} images": layers,
-            f"{network.name}, rs+oc+pm at {DEFECTS:.0%} defects, {len(network.images)} images": ratios,
-        },
-    )
+    layers_caption = f"{network.name}, {min(profiled, len(network.images))} images"
+    ratios_caption = f"{network.name}, rs+oc+pm at {DEFECTS:.0%} defects, {len(network.images)} images"
+    return Findings(figure, {layers_caption: layers, ratios_caption: ratios})
 
 
 def taox(bench: Bench) -> Findings:

@@ -13,16 +13,15 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
-from .dispatch import Outcome
+from .dispatch import CannotLoad, Outcome, PackedStudy, unpacked_outcome
 from .grid import Point
-from .packed_study import CannotLoad, PackedStudy, unpacked_outcome
 
 _POLL_SECONDS, _FETCH_SECONDS = 0.25, 30
 
 
 @contextlib.contextmanager
 def connect(address: str) -> Iterator[Any]:
-    """A Dask client."""
+    """Yields a Dask client of the scheduler at `address`."""
     # Given no address, Dask would start a cluster of its own or look one up in its configuration.
     if not isinstance(address, str) or not address.strip():
         raise ValueError(f"scheduler must be an address such as 'tcp://127.0.0.1:8786', not {address!r}")
@@ -41,12 +40,12 @@ def connect(address: str) -> Iterator[Any]:
 
 
 class Cluster:
-    """Its tasks are functions of Python's own library on bytes."""
+    """A Dask cluster as `Workers`. Its tasks are standard-library functions called on bytes."""
 
-    def __init__(self, client: Any, parcel: PackedStudy) -> None:
-        self._client, self._bytes = client, parcel.packed()
+    def __init__(self, client: Any, study: PackedStudy) -> None:
+        self._client, self._bytes = client, study.packed()
         self._threads: dict[str, int] = {}
-        self._parcels: dict[str, Any] = {}
+        self._studies: dict[str, Any] = {}  # by worker, the future of its loaded study
         self._running: dict[Point, tuple[str, Any]] = {}
         self._news: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
@@ -54,21 +53,19 @@ class Cluster:
         with contextlib.suppress(OSError):
             if self._client.status == "running":
                 self._threads = self._client.nthreads()
-                self._parcels = {
-                    worker: parcel
-                    for worker, parcel in self._parcels.items()
-                    if worker in self._threads and parcel.status not in ("cancelled", "lost")
-                }
+                for worker, study in list(self._studies.items()):
+                    if worker not in self._threads or study.status in ("cancelled", "lost"):
+                        del self._studies[worker]
                 return self._threads
         raise ConnectionError("the scheduler is gone; run the sweep again to resume")
 
     def start(self, worker: str, point: Point) -> None:
         future, pinned = None, {"workers": [worker], "pure": False}
         with contextlib.suppress(OSError):  # the worker died just now
-            if worker not in self._parcels:
+            if worker not in self._studies:
                 (sent,) = self._client.scatter([self._bytes], [worker], hash=False, timeout=1)
-                self._parcels[worker] = self._client.submit(pickle.loads, sent, **pinned)
-            arguments = self._parcels[worker], pickle.dumps(point), self._threads[worker] == 1
+                self._studies[worker] = self._client.submit(pickle.loads, sent, **pinned)
+            arguments = self._studies[worker], pickle.dumps(point), self._threads[worker] == 1
             future = self._client.submit(operator.call, *arguments, **pinned)
             future.add_done_callback(self._news.put)
         self._running[point] = worker, future
@@ -95,7 +92,7 @@ class Cluster:
                 return unpacked_outcome(future.result(timeout=_FETCH_SECONDS))
         if status == "error" and not isinstance(error := future.exception(), KilledWorker | CancelledError):
             raise CannotLoad.there(error)
-        self._parcels.pop(worker, None)
+        self._studies.pop(worker, None)
         if future is not None:
             future.cancel()
         return None

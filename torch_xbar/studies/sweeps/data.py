@@ -1,4 +1,4 @@
-"""A sweep's data, read once and held, so that every point meets the same samples in the same order."""
+"""Reads a sweep's data into memory once, so that every point sees the same samples in the same order."""
 
 import contextlib
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from . import fingerprint
 
 
 class GivenData(NamedTuple):
-    """The data as it was given."""
+    """The data arguments of `sweep`, before they are read."""
 
     test: Data
     batch_size: int
@@ -39,14 +39,14 @@ class SweepData(NamedTuple):
 
     @classmethod
     def read(cls, sources: GivenData, model: nn.Module, *, seeded: bool = True) -> "SweepData":
-        """If `seeded`, loaders shuffle and vary their samples alike in every run, so that a sweep resumes."""
+        """Reads all the data. If `seeded`, loaders shuffle and augment alike in each run, so it resumes."""
 
         def batches(data: Data, size: int, **options: Any) -> list[Batch]:
             with PrivateDraws(0) if seeded else contextlib.nullcontext(), leaving_generators(data):
                 return [batch.owned() for batch in Batches(data, size, model, **options)]
 
         def unlabelled(data: Data | None) -> list[Batch] | None:
-            # The batch size is that of `convert` and `profile`, so a point equals those calls by hand.
+            # The batch size is that of `convert` and `profile`, so a point equals calling them directly.
             return None if data is None else [Batch(each.inputs) for each in batches(data, CALIBRATION_BATCH)]
 
         test = batches(sources.test, sources.batch_size, labels=sources.labels, needs_labels=True)
@@ -60,7 +60,7 @@ class SweepData(NamedTuple):
 
 
 def _as_samples(data: Data | None, batches: list[Batch] | None) -> Tensor | list[Batch] | None:
-    """Samples stay samples, so that `tune` shuffles them as it would by hand."""
+    """Joins the batches again if `data` was samples, so that `tune` shuffles them as in a direct call."""
     if batches and isinstance(data, Tensor | np.ndarray | Dataset):
         inputs = [batch.inputs for batch in batches]
         if all(isinstance(x, Tensor) and x.dim() > 1 and x.shape[1:] == inputs[0].shape[1:] for x in inputs):

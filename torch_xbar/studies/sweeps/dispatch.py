@@ -1,26 +1,86 @@
-"""Handing points to workers that may die, and telling which point killed one."""
+"""Sends a study to workers, hands them its points, and finds out which point killed a worker."""
 
-import collections
+import contextlib
 import dataclasses
 import itertools
+import pickle
 import time
 import warnings
+from collections import Counter, deque
 from collections.abc import Generator, Mapping
 from typing import Any, NamedTuple, Protocol
 
+import cloudpickle
+import torch
+
+from ...mapping.methods import register_mitigation, registered_methods
+from ...nn.paths import is_exact
 from .grid import Point
-from .studies import failure
+from .studies import Study, attempt, failure
 
 Outcome = dict[str, Any]
-# A worker may also die of something else, so a point has failed only when it was alone with this many.
+Outcomes = Generator[tuple[Point, Outcome], None, None]
+_DEVICES = ("cpu", "cuda", "mps")
+# A worker may also die of something else, so a point fails only after this many died running it alone.
 _DEATHS = 2
 # Seconds for which a cluster may have lost all its workers, before a warning and before the sweep gives up.
 WARN_AFTER, GIVE_UP_AFTER = 3.0, 60.0
 
 
+class CannotLoad(RuntimeError):
+    """The study did not reach the workers."""
+
+    @classmethod
+    def there(cls, cause: BaseException) -> "CannotLoad":
+        question = "do they have torch_xbar and the model's code?"
+        return cls(f"the workers cannot load the study; {question} {cause!r}")
+
+
+class PackedStudy:
+    """A study with this process's torch settings and registered methods, to run alike in another.
+
+    It takes a pickled point and returns plain data, so a scheduler in between needs no torch_xbar.
+    """
+
+    def __init__(self, study: Study, points: list[Point]) -> None:
+        self._study, self._exact = study, is_exact()
+        self._methods = registered_methods(name for point in points for name in point.mitigation.methods)
+        self._dtype, self._precision = torch.get_default_dtype(), torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+        devices = filter(torch.is_autocast_enabled, _DEVICES)
+        self._autocast = {device: torch.get_autocast_dtype(device) for device in devices}
+
+    def packed(self) -> bytes:
+        try:
+            return cloudpickle.dumps(self)
+        except Exception as error:  # each object refuses in its own way
+            problem = "the model, data, metric or method cannot be pickled for workers"
+            raise CannotLoad(f"{problem}: {error}") from error
+
+    def __call__(self, point: bytes, alone: bool) -> Outcome:
+        """Runs a point. Its warnings can be caught and sent back only if it is `alone` in its process."""
+        for method in self._methods.values():  # a worker has not run the user's script
+            register_mitigation(method)
+        torch.set_default_dtype(self._dtype)
+        torch.backends.mkldnn.matmul.fp32_precision = self._precision  # type: ignore[attr-defined]
+        with contextlib.ExitStack() as stack:
+            for device, dtype in self._autocast.items():
+                stack.enter_context(torch.autocast(device, dtype))
+            caught = stack.enter_context(warnings.catch_warnings(record=True)) if alone else []
+            outcome = attempt(self._study, pickle.loads(point), self._exact)
+        return outcome | {"warnings": list(dict.fromkeys(str(each.message) for each in caught))}
+
+
+def unpacked_outcome(outcome: Mapping[str, Any]) -> Outcome:
+    """Raises a worker's warnings in this process, and returns the outcome without them."""
+    plain = dict(outcome)
+    for message in plain.pop("warnings", ()):
+        warnings.warn(message, stacklevel=2)
+    return plain
+
+
 class Workers(Protocol):
     def slots(self) -> Mapping[Any, int]:
-        """The present workers, and how many points each can run at once."""
+        """Returns the present workers, and how many points each can run at once."""
 
     def start(self, worker: Any, point: Point) -> None: ...
 
@@ -34,13 +94,11 @@ class _Running(NamedTuple):
 
 
 class _Queue:
-    """Points in order, but a worker keeps to the ages of one chip, which share their conversion."""
+    """The waiting points, in order. One worker gets all the ages of a chip, which share a conversion."""
 
     def __init__(self, points: list[Point]) -> None:
-        self._chips = collections.deque(
-            collections.deque(ages) for _, ages in itertools.groupby(points, Point.unaged)
-        )
-        self._begun: dict[Any, collections.deque[Point]] = {}
+        self._chips = deque(deque(ages) for _, ages in itertools.groupby(points, Point.unaged))
+        self._begun: dict[Any, deque[Point]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._chips) or any(self._begun.values())
@@ -53,7 +111,7 @@ class _Queue:
 
 @dataclasses.dataclass
 class _Vacancy:
-    """For how long there have been no workers, after there were some."""
+    """Times how long there have been no workers, after there were some."""
 
     since: float | None = None
     warned: bool = False
@@ -66,11 +124,11 @@ class _Vacancy:
         return seconds > GIVE_UP_AFTER
 
 
-def outcomes(workers: Workers, points: list[Point]) -> Generator[tuple[Point, Outcome], None, None]:
-    """Each point's outcome as it ends. Those whose worker died are tried last, with a worker each."""
-    queue, suspects = _Queue(points), collections.deque[Point]()
+def outcomes(workers: Workers, points: list[Point]) -> Outcomes:
+    """Yields each point's outcome as it ends. Points whose worker died are retried last, each alone."""
+    queue, suspects = _Queue(points), deque[Point]()
     running: dict[Point, _Running] = {}
-    deaths: collections.Counter[Point] = collections.Counter()
+    deaths: Counter[Point] = Counter()
     vacancy: _Vacancy | None = None
     while queue or suspects or running:
         if slots := workers.slots():
@@ -80,7 +138,7 @@ def outcomes(workers: Workers, points: list[Point]) -> Generator[tuple[Point, Ou
             raise ConnectionError(
                 "all the workers died, and no new ones came; start some, and run the sweep again to resume"
             )
-        busy = collections.Counter(place.worker for place in running.values())
+        busy = Counter(task.worker for task in running.values())
         for worker, room in slots.items():
             # A suspect goes last, since it may take down a worker that nothing will replace.
             is_turn = bool(suspects) and not queue and not busy[worker]
@@ -102,6 +160,5 @@ def outcomes(workers: Workers, points: list[Point]) -> Generator[tuple[Point, Ou
 
 def _killed(workers: int) -> Outcome:
     times = "once" if workers == 1 else f"{workers} times"
-    return failure(
-        ChildProcessError(f"its worker died {times} while running it alone; it may need more memory")
-    )
+    text = f"its worker died {times} while running it alone; it may need more memory"
+    return failure(ChildProcessError(text))

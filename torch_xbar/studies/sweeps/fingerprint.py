@@ -1,4 +1,4 @@
-"""Names for a model and its data that depend on their content alone."""
+"""Hashes of a sweep's model, data, metric and methods, so that it resumes only with the same ones."""
 
 import functools
 import hashlib
@@ -18,13 +18,13 @@ from ...mapping.mitigation import Mitigation
 
 
 def of_model(model: nn.Module, converted: Iterable[str]) -> str:
-    """Covers the weights, the modules' kinds and options, and which layers go onto crossbars."""
+    """Hashes the weights, the modules' kinds and options, and which layers go onto crossbars."""
     modules = [(name, type(module).__name__, _options(module)) for name, module in model.named_modules()]
-    return _short(_digest([modules, model.state_dict() | dict(model.named_buffers()), list(converted)]))
+    return of_value([modules, model.state_dict() | dict(model.named_buffers()), list(converted)])
 
 
 def of_data(batches: list[Batch] | None, *, ordered: bool = False) -> str | None:
-    """The same however the samples are batched, and unless `ordered` however they are shuffled."""
+    """Hashes the samples, regardless of their batching and, unless `ordered`, of their order."""
     if batches is None:
         return None
     samples = [_digest(sample) for batch in batches for sample in _samples(batch)]
@@ -32,41 +32,38 @@ def of_data(batches: list[Batch] | None, *, ordered: bool = False) -> str | None
 
 
 def of_metric(metric: Any) -> str:
-    """Covers a function's code and the plain values that it holds, or an object's class and options."""
+    """Hashes a function's code and the plain values that it holds, or an object's class and options."""
     if isinstance(metric, functools.partial):
-        return _short(_digest([of_metric(metric.func), metric.args, metric.keywords]))
+        return of_value([of_metric(metric.func), metric.args, metric.keywords])
     if not inspect.isfunction(metric):
         state = getattr(metric, "_defaults", {})  # torchmetrics' running sums
         options = _plain_values({k: v for k, v in getattr(metric, "__dict__", {}).items() if k not in state})
-        return _short(_digest([getattr(metric, "__qualname__", type(metric).__qualname__), options]))
+        return of_value([getattr(metric, "__qualname__", type(metric).__qualname__), options])
     outside = inspect.getclosurevars(metric)
-    held = _plain_values({**outside.globals, **outside.nonlocals})
-    return _short(_digest([_code(metric.__code__), held, metric.__defaults__, metric.__kwdefaults__]))
+    captured = _plain_values({**outside.globals, **outside.nonlocals})
+    return of_value([_code(metric.__code__), captured, metric.__defaults__, metric.__kwdefaults__])
 
 
 def of_methods(mitigation: Mitigation) -> dict[str, str]:
-    """The column that covers the users' own methods: their options, their code, and the helpers beside it."""
+    """Returns a "method" column that hashes any registered methods: their options, code and helpers."""
     methods, parts = list(registered_methods(mitigation.methods).values()), []
     homes, waiting, seen = {type(method).__module__ for method in methods}, list(map(type, methods)), set()
     for each in waiting:  # it grows on the way
         each = getattr(each, "__func__", each)
-        if (inspect.isclass(each) or inspect.isfunction(each)) and each not in seen:
-            seen.add(each)
-            if inspect.isfunction(each) and each.__module__ in homes:
-                used = {name: each.__globals__.get(name) for name in _names_in(each.__code__)}
-                parts += [of_metric(each), _plain_values(used)]
-                waiting += [*used.values(), *inspect.getclosurevars(each).nonlocals.values()]
-            elif (
-                inspect.isclass(each)
-                and (each.__module__ in homes or issubclass(each, Method))
-                and each is not Method
-            ):
-                homes.add(each.__module__)
-                parts.append(_plain_values(vars(each)))
-                waiting += [*vars(each).values(), *each.__bases__]
-    return (
-        {"method": _short(_digest([parts, [_plain_values(vars(own)) for own in methods]]))} if methods else {}
-    )
+        if not (inspect.isclass(each) or inspect.isfunction(each)) or each in seen:
+            continue
+        seen.add(each)
+        is_users = each.__module__ in homes
+        if inspect.isfunction(each) and is_users:
+            used = {name: each.__globals__.get(name) for name in _names_in(each.__code__)}
+            parts += [of_metric(each), _plain_values(used)]
+            waiting += [*used.values(), *inspect.getclosurevars(each).nonlocals.values()]
+        elif inspect.isclass(each) and (is_users or issubclass(each, Method)) and each is not Method:
+            homes.add(each.__module__)
+            parts.append(_plain_values(vars(each)))
+            waiting += [*vars(each).values(), *each.__bases__]
+    options = [_plain_values(vars(method)) for method in methods]
+    return {"method": of_value([parts, options])} if methods else {}
 
 
 def _names_in(code: CodeType) -> list[str]:
@@ -89,13 +86,8 @@ def _options(module: nn.Module) -> Any:
 
 
 def _plain_values(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: value
-        for name, value in values.items()
-        if name != "training"
-        and not name.startswith("_")
-        and isinstance(value, int | float | str | tuple | Tensor)
-    }
+    public = {name: x for name, x in values.items() if name != "training" and not name.startswith("_")}
+    return {name: x for name, x in public.items() if isinstance(x, int | float | str | tuple | Tensor)}
 
 
 def _samples(batch: Batch) -> Iterator[Any]:
@@ -105,11 +97,8 @@ def _samples(batch: Batch) -> Iterator[Any]:
     elif labels is None:
         yield from inputs
     elif isinstance(labels, Tensor | list) and len(labels) == len(inputs):
-        yield from zip(
-            inputs,
-            labels.tolist() if isinstance(labels, Tensor) and labels.dim() < 3 else labels,
-            strict=True,
-        )
+        plain = labels.tolist() if isinstance(labels, Tensor) and labels.dim() < 3 else labels
+        yield from zip(inputs, plain, strict=True)
     else:
         yield batch
 

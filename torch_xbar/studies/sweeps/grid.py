@@ -1,4 +1,4 @@
-"""The points of a sweep, and their flat spelling in a row of results."""
+"""Expands a sweep's grid into points, and converts a point to and from a row of results."""
 
 import dataclasses
 import itertools
@@ -25,31 +25,20 @@ Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 # A grid and a row of results call the defects' rate "defects".
 _DEFECT_FIELDS = {"defects" if field == "rate" else field: field for field in kinds_of(Defects)}
 HARDWARE_SETTINGS = column_kinds(Hardware)
-KINDS = (
-    {name: kinds_of(Defects)[field] for name, field in _DEFECT_FIELDS.items()}
-    | kinds_of(Mitigation)
-    | kinds_of(Tuning)
-    | kinds_of(Ageing)
-    | HARDWARE_SETTINGS
-)
-SETTINGS = (
-    "size",
-    *_DEFECT_FIELDS,
-    "mitigation",
-    *kinds_of(Mitigation),
-    "seed",
-    *kinds_of(Tuning),
-    *kinds_of(Ageing),
-    *HARDWARE_SETTINGS,
-)
-# What a design has to live with, and does not choose.
+_DEFECT_KINDS = {name: kinds_of(Defects)[field] for name, field in _DEFECT_FIELDS.items()}
+_CHIP_KINDS = kinds_of(Tuning) | kinds_of(Ageing) | HARDWARE_SETTINGS
+KINDS = _DEFECT_KINDS | kinds_of(Mitigation) | _CHIP_KINDS
+# Every setting, in the order of a row's columns.
+SETTINGS = ("size", *_DEFECT_KINDS, "mitigation", *kinds_of(Mitigation), "seed", *_CHIP_KINDS)
+# The settings that are operating conditions, and not design choices.
 CONDITIONS = ("size", *_DEFECT_FIELDS, "seconds")
 _MOST_POINTS = 1_000_000
+_LARGEST_SIZE = math.isqrt(MAX_CELLS)
 
 
 @dataclass(frozen=True)
 class Point:
-    """All that may vary within one results file. Equal points give equal results."""
+    """One combination of a sweep's settings. Within a results file, equal points give equal results."""
 
     defects: Defects
     mitigation: Mitigation
@@ -77,19 +66,17 @@ class Point:
             # JSON readers hold numbers as doubles.
             integer("seed", settings.get("seed", 0), high=2**53),
             _changed(base, _among(settings, HARDWARE_SETTINGS)),
-            integer("size", settings["size"], low=1, high=math.isqrt(MAX_CELLS))
-            if "size" in settings
-            else None,
+            integer("size", settings["size"], low=1, high=_LARGEST_SIZE) if "size" in settings else None,
             from_plain(Ageing, "setting", _among(settings, kinds_of(Ageing))),
             from_plain(Tuning, "setting", _among(settings, kinds_of(Tuning))),
         )
 
     def unaged(self) -> "Point":
-        """The same chip, as it is just after programming."""
+        """Returns the point of the same chip just after programming."""
         return dataclasses.replace(self, ageing=Ageing())
 
     def settings(self) -> dict[str, Any]:
-        """One plain value for each setting."""
+        """Returns one plain value for each setting."""
         flat: dict[str, Any] = {} if self.size is None else {"size": self.size}
         flat |= {name: getattr(self.defects, field) for name, field in _DEFECT_FIELDS.items()}
         flat |= {"mitigation": str(self.mitigation), **columns(self.mitigation), "seed": self.seed}
@@ -97,7 +84,7 @@ class Point:
 
 
 def expand(grid: Grid, base: Hardware, *, sized: bool) -> list[Point]:
-    """Every combination, each once. Seeds change slowest, so an unfinished sweep has whole curves."""
+    """Returns each combination once. Seeds change slowest, so an unfinished sweep has whole curves."""
     grids = [grid] if isinstance(grid, Mapping) else grid
     if not isinstance(grids, list | tuple) or not grids or not all(isinstance(g, Mapping) for g in grids):
         raise TypeError(f"a grid is a dict such as {{'defects': [0, 0.1]}}, or a list of them, not {grid!r}")
@@ -131,10 +118,8 @@ def _axes(grid: Mapping[str, Any], *, sized: bool) -> dict[str, Sequence[Any]]:
 
 
 def _values(name: str, given: Any) -> Sequence[Any]:
-    kind, too_many = (
-        KINDS.get(name, Kind()),
-        f"the grid gives over {_MOST_POINTS:,} values for {name}, which is the limit",
-    )
+    kind = KINDS.get(name, Kind())
+    too_many = f"the grid gives over {_MOST_POINTS:,} values for {name}, which is the limit"
     if getattr(given, "ndim", 0) and len(given) > _MOST_POINTS:
         raise ValueError(too_many)
     given = given.tolist() if hasattr(given, "tolist") else given

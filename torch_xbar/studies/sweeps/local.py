@@ -2,25 +2,21 @@
 
 import time
 import warnings
-from collections.abc import Generator
 
 import torch
 
 from ...nn.paths import is_exact
 from . import dispatch
-from .dispatch import Outcome
+from .dispatch import CannotLoad, Outcomes, PackedStudy
 from .grid import Point
-from .packed_study import CannotLoad, PackedStudy
 from .studies import Study, attempt
 
-# Workers take some seconds to start, so they wait for this much work to have been done, and to be left.
+# Workers are slow to start, so they need this many seconds of work done, and this many estimated to remain.
 SETTLING_SECONDS, WORTH_SECONDS = 3.0, 30.0
 
 
-def outcomes(
-    study: Study, points: list[Point], workers: int | None
-) -> Generator[tuple[Point, Outcome], None, None]:
-    """Without a number of `workers`, the first points run here and show whether the rest deserve some."""
+def outcomes(study: Study, points: list[Point], workers: int | None) -> Outcomes:
+    """Yields each point's outcome. Without `workers`, the first points show if more processes would pay."""
     if workers is not None and workers > 1:
         yield from _in_processes(study, points, workers)
         return
@@ -39,8 +35,8 @@ def outcomes(
                 yield finished, outcome
 
 
-def _spread(study: Study, points: list[Point]) -> Generator[tuple[Point, Outcome], None, None]:
-    """As many of the points as workers turn out to be able to run."""
+def _spread(study: Study, points: list[Point]) -> Outcomes:
+    """Runs the points in as many processes as fit. It may yield only some, and the caller runs the rest."""
     from .processes import that_fit_in_memory
 
     if (count := min(torch.get_num_threads(), len(points), that_fit_in_memory())) > 1:
@@ -50,9 +46,7 @@ def _spread(study: Study, points: list[Point]) -> Generator[tuple[Point, Outcome
             warnings.warn(f"the sweep goes on in one process, since {error}", stacklevel=2)
 
 
-def _in_processes(
-    study: Study, points: list[Point], count: int
-) -> Generator[tuple[Point, Outcome], None, None]:
+def _in_processes(study: Study, points: list[Point], count: int) -> Outcomes:
     from .processes import Processes
 
     with Processes(min(count, len(points)), PackedStudy(study, points)) as workers:

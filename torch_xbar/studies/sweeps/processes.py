@@ -10,26 +10,26 @@ import psutil
 import torch
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from .dispatch import Outcome
+from .dispatch import CannotLoad, Outcome, PackedStudy, unpacked_outcome
 from .grid import Point
-from .packed_study import CannotLoad, PackedStudy, unpacked_outcome
 
 # A worker whose sweep was killed ends when it has been idle for so long.
 _IDLE_SECONDS = 30
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _loaded: list[PackedStudy] = []
 
 
 def that_fit_in_memory() -> int:
-    """How many more processes can grow as large as this one has been."""
+    """Returns how many more processes can grow as large as this one has been."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return psutil.virtual_memory().available // peak
 
 
 class Processes:
-    """They share torch's threads. Each has a pool of its own, since a death ends a whole pool."""
+    """Local `Workers` that divide torch's threads. Each has its own pool, since a death ends a whole pool."""
 
-    def __init__(self, count: int, parcel: PackedStudy) -> None:
-        self._count, self._bytes = count, parcel.packed()
+    def __init__(self, count: int, study: PackedStudy) -> None:
+        self._count, self._bytes = count, study.packed()
         self._threads = max(1, torch.get_num_threads() // count)
         self._pools: dict[int, Any] = {}
         self._running: dict[concurrent.futures.Future[Any], tuple[int, Point]] = {}
@@ -46,14 +46,11 @@ class Processes:
 
     def start(self, worker: int, point: Point, *, with_study: bool = False) -> None:
         if worker not in self._pools:
-            threads = dict.fromkeys(
-                ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(self._threads)
-            )
+            threads = dict.fromkeys(_THREAD_VARIABLES, str(self._threads))
             self._pools[worker], with_study = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=threads), True
+        study = self._bytes if with_study else None
         try:
-            future = self._pools[worker].submit(
-                _run, self._bytes if with_study else None, pickle.dumps(point)
-            )
+            future = self._pools[worker].submit(_run, study, pickle.dumps(point))
         except BrokenProcessPool:  # it died while it was idle
             del self._pools[worker]
             return self.start(worker, point)
@@ -75,8 +72,8 @@ class Processes:
         return ended
 
 
-def _run(parcel: bytes | None, point: bytes) -> Outcome | None:
-    """In a worker. None asks for the parcel."""
-    if parcel is not None:
-        _loaded[:] = [pickle.loads(parcel)]
+def _run(study: bytes | None, point: bytes) -> Outcome | None:
+    """Runs a point in a worker. Returns None if this process has not been sent the study yet."""
+    if study is not None:
+        _loaded[:] = [pickle.loads(study)]
     return _loaded[0](point, alone=True) if _loaded else None

@@ -13,6 +13,7 @@ from ...analysis.table import Table
 from .grid import SETTINGS
 from .store import Row, read_entries
 
+# Each result's heading, scale and decimal places in the table.
 _SHOWN = {
     "accuracy": ("accuracy, %", 100, 2),
     "score": ("score", 1, 4),
@@ -25,7 +26,7 @@ _ERRORS_SHOWN, _LONGEST = 5, 60
 
 
 class Results(Table[Row]):
-    """`rows` has one flat dict a point, as in the results file. It prints as mean ± deviation over seeds."""
+    """A sweep's results, with one flat dict a point in `rows`. It prints as mean ± deviation over seeds."""
 
     def __init__(self, rows: Iterable[Row]) -> None:
         self.rows = list(rows)
@@ -36,7 +37,7 @@ class Results(Table[Row]):
         return [row for row in self.rows if row["error"] is not None]
 
     def where(self, **settings: Any) -> "Results":
-        """The rows with these values, spelt as in the rows. A list allows any of its values."""
+        """Returns the rows with these values, written as in the rows. A list allows any of its values."""
         rows = self.rows
         for name, wanted in settings.items():
             if name not in SETTINGS:
@@ -54,10 +55,8 @@ class Results(Table[Row]):
         names = swept(self.rows) or ["mitigation"]
         figures = {name: shown for name, shown in _SHOWN.items() if any(name in row for row in self.rows)}
         costs = {name: unit_for(min(known), name) for name in MEASURES if (known := _known(self.rows, name))}
-        headings = [
-            *(shown[0] for shown in figures.values()),
-            *(f"{name}, {costs[name][1]}" for name in costs),
-        ]
+        headings = [heading for heading, _, _ in figures.values()]
+        headings += [f"{name}, {unit}" for name, (_, unit) in costs.items()]
         lines: list[Sequence[str]] = [[*names, "seeds", *headings]]
         for values, rows in grouped(self.rows, names).items():
             good = [row for row in rows if row["error"] is None]
@@ -90,12 +89,12 @@ class Results(Table[Row]):
 
 
 def read_results(path: FilePath) -> Results:
-    """All the results in a sweep's file. It may be read while the sweep is running."""
+    """Reads all the results in a sweep's file. It may be read while the sweep is running."""
     return Results(entry.row for entry in read_entries(path))
 
 
 def swept(rows: Sequence[Row]) -> list[str]:
-    """The settings, the seed aside, that differ among the rows. A cell's name implies its fixed constants."""
+    """Returns the settings other than the seed that vary. A constant that a cell lacks is no variation."""
 
     def differs(name: str) -> bool:
         return len({row.get(name) for row in rows} - ({None} if "." in name else set())) > 1
@@ -111,7 +110,7 @@ def grouped(rows: Iterable[Row], names: Sequence[str]) -> dict[tuple[Any, ...], 
 
 
 def cost_notes(rows: list[Row]) -> list[str]:
-    """The prices that had to be assumed, each once."""
+    """Returns the notes on prices that had to be assumed, each once."""
     return list(dict.fromkeys("\n".join(_known(rows, "cost_notes")).splitlines()))
 
 

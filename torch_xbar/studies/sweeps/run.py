@@ -1,4 +1,4 @@
-"""The two sweeps."""
+"""`sweep` and `sweep_vmm`, which expand a grid, resume its results file and run the remaining points."""
 
 import contextlib
 import warnings
@@ -25,7 +25,6 @@ from ...nn.paths import is_exact
 from . import cluster, dispatch, fingerprint, local
 from .data import GivenData, SweepData
 from .grid import Grid, Point, expand
-from .packed_study import PackedStudy
 from .results import Results
 from .store import OtherStudy, Row, new_row, resuming
 from .studies import ModelStudy, Study, VmmStudy
@@ -85,16 +84,16 @@ def sweep(
     check_model(model)
     model = copy_model(model) if any(map(interceptor_of, model.modules())) else model
     sources = GivenData(data, batch_size, labels, calibration, profile, tuning)
-    place = _Venue.of(scheduler, workers)
+    venue = _Venue.of(scheduler, workers)
     options = as_selectors(exclude), metric, prices.or_default(costs)
     try:
-        return _run(ModelStudy(model, SweepData.read(sources, model), *options), points, out, place, progress)
+        return _run(ModelStudy(model, SweepData.read(sources, model), *options), points, out, venue, progress)
     except OtherStudy:
         if not sources.can_be_read_again:
             raise
     # Release 0.1 let loaders draw from torch's own generator, and its files resume if that is seeded alike.
     study = ModelStudy(model, SweepData.read(sources, model, seeded=False), *options)
-    return _run(study, points, out, place, progress)
+    return _run(study, points, out, venue, progress)
 
 
 @cpu_by_default()
@@ -108,7 +107,7 @@ def sweep_vmm(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Results:
-    """The paper's general VMM test: the bits of a random square matrix on random inputs in [-1, 1].
+    """Runs the paper's general VMM test: the bits of a random square matrix on random inputs in [-1, 1].
 
     The grid may also have "size", which is 128 otherwise. The other arguments are those of `sweep`.
     """
@@ -130,19 +129,18 @@ class _Venue(NamedTuple):
 
 
 def _run(
-    study: Study, points: list[Point], out: FilePath | None, place: _Venue, progress: bool | None
+    study: Study, points: list[Point], out: FilePath | None, venue: _Venue, progress: bool | None
 ) -> Results:
     rows: dict[Point, Row] = {}
     with contextlib.ExitStack() as stack:
-        client = None if place.scheduler is None else stack.enter_context(cluster.connect(place.scheduler))
+        client = None if venue.scheduler is None else stack.enter_context(cluster.connect(venue.scheduler))
         if out is not None:
             rows, append = stack.enter_context(resuming(out, study.identity, set(points)))
         kept = {point: rows[point] for point in points if point in rows and rows[point]["error"] is None}
         _check_kept(kept.values(), out)
         code = {own: fingerprint.of_methods(own) for own in {point.mitigation for point in points}}
-        if edited := [
-            row for point, row in kept.items() if row.get("method") != code[point.mitigation].get("method")
-        ]:
+        method = {point: code[point.mitigation].get("method") for point in kept}
+        if edited := [row for point, row in kept.items() if row.get("method") != method[point]]:
             raise ValueError(
                 f"{out} holds {len(edited)} of these points from another version of the method "
                 f"{edited[0]['mitigation']!r}; write to a new file, or delete their lines"
@@ -152,9 +150,10 @@ def _run(
             advance = stack.enter_context(progress_bar(f"{len(pending)} points", len(pending), progress))
             study.prepare()
             if client is None:
-                outcomes = local.outcomes(study, pending, place.workers)
+                outcomes = local.outcomes(study, pending, venue.workers)
             else:
-                outcomes = dispatch.outcomes(cluster.Cluster(client, PackedStudy(study, pending)), pending)
+                workers = cluster.Cluster(client, dispatch.PackedStudy(study, pending))
+                outcomes = dispatch.outcomes(workers, pending)
             for point, outcome in stack.enter_context(contextlib.closing(outcomes)):
                 rows[point] = new_row(study.identity, point, outcome | code[point.mitigation])
                 if out is not None:
@@ -162,9 +161,8 @@ def _run(
                 advance(1)
     results = Results(rows[point] for point in points)
     if failed := results.failed:
-        warnings.warn(
-            f"{len(failed)} of {len(points)} points failed, the first with {failed[0]['error']}", stacklevel=3
-        )
+        text = f"{len(failed)} of {len(points)} points failed, the first with {failed[0]['error']}"
+        warnings.warn(text, stacklevel=3)
     return results
 
 

@@ -29,7 +29,7 @@ Row = dict[str, Any]
 
 
 class OtherStudy(ValueError):
-    """A results file is of other inputs."""
+    """A results file belongs to another model, other data or another kind of sweep."""
 
 
 class Entry(NamedTuple):
@@ -43,7 +43,7 @@ def new_row(identity: Mapping[str, Any], point: Point, outcome: Mapping[str, Any
 
 
 def read_entries(path: FilePath) -> list[Entry]:
-    """Each point once, without a last line that was cut short."""
+    """Reads a results file, with one entry a point. A last line that was cut short is ignored."""
     lines = read_text(path, _MOST_BYTES).split("\n")
     entries: dict[Point, Entry] = {}
     for position, line in enumerate(map(str.strip, lines), 1):
@@ -73,11 +73,8 @@ def _parse(line: str) -> Entry:
         raise ValueError("this is not a results file")
     if integer("results_format", row["results_format"], low=1) > FORMAT:
         raise ValueError("it was written by a newer torch_xbar; upgrade to open it")
-    figures = (
-        _FIGURES.get("metric" if row.get("metric") else row.get("study", ""), ())
-        if row.get("error") is None
-        else ()
-    )
+    study = "metric" if row.get("metric") else row.get("study", "")
+    figures = _FIGURES.get(study, ()) if row.get("error") is None else ()
     if missing := [name for name in (*_REQUIRED, *figures) if name not in row]:
         raise ValueError(f"it lacks {', '.join(missing)}")
     for name in figures:
@@ -133,7 +130,7 @@ def _append(file: BinaryIO, row: Row) -> None:
 
 
 def _lock(file: BinaryIO, path: Path) -> None:
-    """The system drops this lock when its process dies, so a killed sweep leaves nothing to clean up."""
+    """Locks the file. The system drops the lock when its process dies, so nothing needs cleaning up."""
     try:
         import fcntl
 

@@ -37,6 +37,8 @@ from .data import SweepData
 from .grid import Point
 
 _CALIBRATION_VECTORS, _TEST_VECTORS = 1024, 512
+# A layer's power is measured in about this many batches. Its vectors are counted in all.
+_POWER_BATCHES = 4
 
 
 class Study(Protocol):
@@ -45,7 +47,7 @@ class Study(Protocol):
 
     @property
     def can_move(self) -> bool:
-        """Whether nobody would notice if its points ran in other processes."""
+        """Whether its points can run in other processes with no visible difference."""
 
     def prepare(self) -> None:
         """Does the work that the points share. It is skipped when all of them are finished."""
@@ -54,7 +56,7 @@ class Study(Protocol):
 
 
 def attempt(study: Study, point: Point, exactly: bool) -> dict[str, Any]:
-    """The figures of one point, or its error, with the versions of the process that ran it."""
+    """Returns one point's results or its error, with the library versions of the process that ran it."""
     try:
         with exact(exactly):
             outcome = study.measure(point) | {"exact": exactly, "error": None}
@@ -75,21 +77,16 @@ def failure(error: BaseException) -> dict[str, Any]:
 
 class ModelStudy:
     def __init__(
-        self, model: nn.Module, held: SweepData, exclude: list[Selector], metric: Metric | None, costs: Costs
+        self, model: nn.Module, data: SweepData, exclude: list[Selector], metric: Metric | None, costs: Costs
     ) -> None:
-        self.model, self.held, self.exclude, self.metric, self.costs = model, held, exclude, metric, costs
+        self.model, self.data, self.exclude, self.metric, self.costs = model, data, exclude, metric, costs
         kinds = set(map(type, model.modules()))
         self.registered = {kind: to_torch for kind, to_torch in registrations().items() if kind in kinds}
         self._unaged: tuple[Point, Any, dict[str, Any]] | None = None
-        converted = planned_layers(model, exclude, held.calibration or held.test)
-        self.identity = {
-            "study": "model",
-            "model": fingerprint.of_model(model, converted),
-            **held.fingerprints,
-        }
-        self.identity |= _identity_of(costs) | (
-            {} if metric is None else {"metric": fingerprint.of_metric(metric)}
-        )
+        model_id = fingerprint.of_model(model, planned_layers(model, exclude, data.calibration or data.test))
+        self.identity = {"study": "model", "model": model_id} | data.fingerprints | _identity_of(costs)
+        if metric is not None:
+            self.identity["metric"] = fingerprint.of_metric(metric)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_unaged": None}
@@ -102,26 +99,26 @@ class ModelStudy:
     def prepare(self) -> None:
         # Data that does not fit the model is the caller's error, not a failure of every point.
         with evaluating(self.model):
-            for data in (self.held.calibration, self.held.profile, self.held.tuning):
-                if data is not None:
-                    next(iter(Batches(data, CALIBRATION_BATCH, self.model))).through(self.model)
+            for inputs in (self.data.calibration, self.data.profile, self.data.tuning):
+                if inputs is not None:
+                    next(iter(Batches(inputs, CALIBRATION_BATCH, self.model))).through(self.model)
         self.float_score, _ = self._score(self.model)
 
     def _score(self, model: nn.Module) -> tuple[float, int]:
         # Points may run side by side, and a metric may have state.
-        result = evaluate(model, self.held.test, metric=copy.deepcopy(self.metric), progress=False)
+        result = evaluate(model, self.data.test, metric=copy.deepcopy(self.metric), progress=False)
         if not isinstance(result.score, float) or not math.isfinite(result.score):
             raise ValueError(f"a sweep's metric must give one finite number, not {result.score!r:.80}")
         return result.score, result.total
 
     def _chip(self, point: Point) -> tuple[Any, dict[str, Any]]:
-        """Points that follow each other and differ only in their age share one conversion."""
-        fresh, kept, held = point.unaged(), self._unaged, self.held
+        """Returns the chip and its columns. Consecutive points that differ only in age share one chip."""
+        fresh, kept, data = point.unaged(), self._unaged, self.data
         if kept is None or kept[0] != fresh or not point.ageing.seconds:
             self._unaged = kept = None  # to free its memory first
             # The test data's values set nothing: it only shows which products the model makes.
-            example = None if held.calibration else held.test
-            kept = fresh, *build(self.model, fresh, held.calibration, self.exclude, example, held.tuning)
+            example = None if data.calibration else data.test
+            kept = fresh, *build(self.model, fresh, data.calibration, self.exclude, example, data.tuning)
         if point.ageing.seconds:  # otherwise the chip itself runs, and counts its noisy reads
             self._unaged = kept
         return _aged(kept[1], point), kept[2]
@@ -130,25 +127,20 @@ class ModelStudy:
         for kind, to_torch in self.registered.items():  # a worker has not run the user's script
             register_layer(kind, to_torch)
         chip, cost = self._chip(point)
-        meters, name = meters_for(chip, len(self.held.test)), "accuracy" if self.metric is None else "score"
+        meters, name = _meters_for(chip, len(self.data.test)), "accuracy" if self.metric is None else "score"
         with answering(meters.answer):
             score, samples = self._score(chip)
         figures: dict[str, Any] = {name: score, f"float_{name}": self.float_score, "samples": samples}
-        if self.held.profile is not None:
-            bits = {
-                row.name: row.bits
-                for row in profile(chip, self.held.profile, output_samples=0, progress=False)
-            }
+        if self.data.profile is not None:
+            layers = profile(chip, self.data.profile, output_samples=0, progress=False)
+            bits = {row.name: row.bits for row in layers}
             # A layer can be exact, as when its input is all zero, and that must not hide the others.
             finite = [value for value in bits.values() if math.isfinite(value)]
             figures["bits"] = _stored(statistics.fmean(finite or [math.inf]))
             figures["lowest_bits"] = _stored(min(bits.values()))
             figures |= {f"bits.{name}": _stored(value) for name, value in bits.items()}
-        return (
-            figures
-            | cost
-            | cost_columns(chip, meters, sum(batch.samples for batch in self.held.test), self.costs)
-        )
+        inputs = sum(batch.samples for batch in self.data.test)
+        return figures | cost | _cost_columns(chip, meters, inputs, self.costs)
 
 
 class VmmProblem(NamedTuple):
@@ -185,11 +177,11 @@ class VmmStudy:
         layer, calibration, inputs = VmmProblem.draw(point)
         chip, cost = build(layer, point, calibration)
         chip = _aged(chip, point)
-        meters = meters_for(chip, 1)
+        meters = _meters_for(chip, 1)
         with answering(meters.answer):
             ideal, actual = layer(inputs), chip(inputs)
         mean, worst = (_stored(bit_accuracy(ideal, actual, worst=worst)) for worst in (False, True))
-        cost |= cost_columns(chip, meters, len(inputs), self.costs)
+        cost |= _cost_columns(chip, meters, len(inputs), self.costs)
         return {"bits": mean, "worst_bits": worst, "samples": len(inputs)} | cost
 
 
@@ -201,7 +193,7 @@ def build(
     example: Data | None = None,
     tuning: Data | None = None,
 ) -> tuple[Any, dict[str, Any]]:
-    """A point's chip, and what it costs."""
+    """Converts and tunes a point's chip. Returns it, and the result columns that describe it."""
     started = time.perf_counter()
     chip = convert(
         model,
@@ -218,43 +210,33 @@ def build(
         data = calibration if tuning is None else tuning
         assert data is not None
         tune(chip, data, steps=steps, seed=point.seed, inplace=True, progress=False)
-    seconds, costs = round(time.perf_counter() - started, 3), summary(chip)
-    cells = sum(row.cells for row in costs)
-    return chip, {
-        "analog_share": costs.analog_share,
-        "digital_share": costs.digital_share,
-        "cells": cells,
-        "convert_seconds": seconds,
-    } | ({"tuned": any(row.tuned_steps for row in costs)} if steps else {})
+    seconds, table = round(time.perf_counter() - started, 3), summary(chip)
+    shares = {"analog_share": table.analog_share, "digital_share": table.digital_share}
+    tuned = {"tuned": any(row.tuned_steps for row in table)} if steps else {}
+    return chip, {**shares, "cells": sum(row.cells for row in table), "convert_seconds": seconds, **tuned}
 
 
 def _identity_of(costs: Costs) -> dict[str, str]:
-    """The default table is left out, as it is from files that have no costs."""
+    """Returns the cost table's fingerprint. The default has none, to match files from before costs."""
     return {} if costs == Costs() else {"costs": fingerprint.of_value(costs.to_dict())}
 
 
 def _aged(chip: Any, point: Point) -> Any:
-    ageing = point.ageing
-    return (
-        age(chip, seconds=ageing.seconds, rescale=ageing.rescale, seed=point.seed) if ageing.seconds else chip
-    )
+    seconds, rescale = point.ageing.seconds, point.ageing.rescale
+    return age(chip, seconds=seconds, rescale=rescale, seed=point.seed) if seconds else chip
 
 
 def _stored(bits: float) -> float | None:
-    """JSON has no infinity, and the later digits change with the thread count."""
+    """Rounds bits for the file. JSON has no infinity, and later digits change with the thread count."""
     return round(bits, 4) if math.isfinite(bits) else None
 
 
-# A layer's power is measured in about this many batches. Its vectors are counted in all.
-_POWER_BATCHES = 4
-
-
-def meters_for(chip: nn.Module, batches: int) -> Meters:
+def _meters_for(chip: nn.Module, batches: int) -> Meters:
     return Meters(chip, every=batches // _POWER_BATCHES | 1)
 
 
-def cost_columns(chip: nn.Module, meters: Meters, samples: int, costs: Costs) -> dict[str, Any]:
-    """Once the `meters` have watched the chip run on so many `samples`."""
+def _cost_columns(chip: nn.Module, meters: Meters, samples: int, costs: Costs) -> dict[str, Any]:
+    """Returns the energy, latency and area columns, after `meters` watched the chip run on `samples`."""
     table = summarise(chip, meters.activity(samples), costs)
     columns: dict[str, Any] = {"cost_notes": "\n".join(table.cost_notes) or None}
     for measure in MEASURES:
