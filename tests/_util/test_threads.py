@@ -22,7 +22,7 @@ from torch_xbar._util.private_draws import PrivateDraws
 from torch_xbar._util.threads import in_parallel, one_thread_each
 from torch_xbar.mapping import least_squares, pieces, tiling
 from torch_xbar.nn.geometry import Geometry
-from torch_xbar.nn.paths import repeatable
+from torch_xbar.nn.paths import fold
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -149,7 +149,7 @@ def test_the_first_error_in_order_ends_the_tasks(set_threads):
 def test_the_repeatable_layer_equals_torchs(case):
     layer, x, _ = case
     with one_thread_each(), mock.patch.object(Geometry, "apply", side_effect=AssertionError):
-        y = repeatable.apply(Geometry.of(layer, layer.weight), x, layer.weight, layer.bias)
+        y = fold.apply_repeatably(Geometry.of(layer, layer.weight), x, layer.weight, layer.bias)
     assert_near(y, layer(x), 1e-5)
 
 

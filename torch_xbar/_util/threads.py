@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`list(map(function, items))` on as many threads as torch has, without gradients. Calls may nest."""
+    """Maps `function` over the items on as many threads as torch has, without gradients. Calls may nest."""
     with one_thread_each():
         team, depth = _place.get()
         assert team is not None
@@ -177,7 +177,7 @@ _LARGE, _ALIGNMENT = 1 << 22, 64
 
 
 def scratch(*shape: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
-    """`torch.empty` on the CPU. NumPy asks Linux for huge pages, which are far quicker to touch first."""
+    """Allocates on the CPU through NumPy, whose huge pages are far quicker to touch first."""
     size = math.prod(shape) * dtype.itemsize
     if size < _LARGE:
         return torch.empty(shape, dtype=dtype, device="cpu")

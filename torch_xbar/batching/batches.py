@@ -25,7 +25,7 @@ IGNORED_LABEL = -100  # as in torch's losses
 
 
 class Batch(NamedTuple):
-    """`inputs` is the model's one argument, its `Arguments`, or a mapping of its keyword arguments."""
+    """One batch. `inputs` is the model's one argument, its `Arguments`, or its keyword arguments."""
 
     inputs: Any
     labels: Any = None
@@ -222,7 +222,7 @@ def _collate(samples: list[Any]) -> Any:
 
 
 def afresh(loader: DataLoader) -> DataLoader:
-    """One like it without persistent workers, whose later passes draw other random numbers than the first."""
+    """Copies a loader without its persistent workers, whose later passes draw other random numbers."""
     twin = copy.copy(loader)
     vars(twin).update(persistent_workers=False, _iterator=None)
     return twin
@@ -230,7 +230,7 @@ def afresh(loader: DataLoader) -> DataLoader:
 
 @contextlib.contextmanager
 def leaving_generators(*sources: object) -> Iterator[None]:
-    """Afterwards, loaders with generators of their own will give the same order again."""
+    """Restores the loaders' own generators afterwards, so that they give the same order again."""
     parts = [
         part
         for loader in sources

@@ -62,11 +62,8 @@ class BatchForm:
         kinds = {parameter.kind for parameter in parameters}
         positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
         self.required = sum(parameter.default is parameter.empty for parameter in positional)
-        self.accepted = (
-            math.inf
-            if inspect.Parameter.VAR_POSITIONAL in kinds
-            else len(list(itertools.takewhile(_is_input, positional)))
-        )
+        inputs = len(list(itertools.takewhile(_is_input, positional)))
+        self.accepted = math.inf if inspect.Parameter.VAR_POSITIONAL in kinds else inputs
         self._keywords = {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
         self._any_keyword = inspect.Parameter.VAR_KEYWORD in kinds
         annotation = str(positional[0].annotation) if positional else ""

@@ -39,12 +39,8 @@ class _Intercepted:
     replaced: Any = None  # what the instance itself had under this name, such as a library's wrapper
 
     def __init__(self, module: nn.Module, method: str, around: Interceptor) -> None:
-        self.module, self.method, self.around, self.replaced = (
-            module,
-            method,
-            around,
-            vars(module).get(method),
-        )
+        self.module, self.method, self.around = module, method, around
+        self.replaced = vars(module).get(method)
 
     @property
     def __self__(self) -> nn.Module:

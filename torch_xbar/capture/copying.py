@@ -52,7 +52,7 @@ def copy_model(model: nn.Module) -> nn.Module:
 
 
 def users_hooks(model: nn.Module) -> list[Any]:
-    """Those that are no part of the model, and so may report to objects outside it."""
+    """Returns the hooks that are no part of the model, and so may report to objects outside it."""
     own = set(map(id, (*model.modules(), *GUARD_HOOKS)))
     hooks = (hook for module in model.modules() for table in call_hooks(module) for hook in table.values())
     return [hook for hook in hooks if id(hook) not in own and not isinstance(hook, WEIGHT_HOOKS)]

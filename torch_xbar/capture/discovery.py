@@ -91,7 +91,7 @@ class Discovery:
         return 0 < sum(layer.float_weight.numel() for layer in layers) < place.tensor.numel()
 
     def _try(self, module: nn.Module, call: Callable[[], object], inputs: Any) -> None:
-        """What it shows counts only if it runs to the end."""
+        """Traces one call. What it shows counts only if it runs to the end."""
         self._seen = {}
         with leaving_no_state(module), evaluating(module), self.tracer.watching(inputs):
             call()
@@ -133,7 +133,7 @@ class Discovery:
         return main
 
     def _probe(self, module: nn.Module, weight: Tensor) -> None:
-        """Most layers take one of a few shapes, so they need no example."""
+        """Runs a module on made-up inputs. Most take one of a few shapes, and so need no example."""
         for shape in _likely_shapes(module, weight):
             x = torch.rand(shape, generator=torch.Generator().manual_seed(0)).to(weight.device)
             x = x.to(weight.dtype) if weight.is_floating_point() else x
@@ -147,7 +147,7 @@ class Discovery:
 
 
 def _call_without_the_users_hooks(module: nn.Module, x: Tensor) -> None:
-    """Only within a trial, which puts the hooks back. `x` stands for every input that the module needs."""
+    """Calls it with `x` for every input that it needs. The trial around this puts the hooks back."""
     for inner in module.modules():
         forward_hooks(inner).clear()
         for key, hook in list(forward_pre_hooks(inner).items()):

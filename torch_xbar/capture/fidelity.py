@@ -20,7 +20,7 @@ from .snapshot import leaving_no_state
 
 
 class _Unfused(TorchFunctionMode):
-    """Under any mode, torch's transformers skip their fused kernel, which treats padding differently.
+    """Keeps torch's transformers off their fused kernel, which treats padding differently. Any mode does.
 
     It also warns if a product uses one of the `foreign` weights, which are named by their ids.
     """
@@ -57,23 +57,14 @@ def behaviour(
 
 
 def warn_if_unlike(expected: list[Tensor], chip: nn.Module, batch: Batch, original: nn.Module | None) -> None:
-    """`original` is the model that the chip is a copy of, if it is one."""
+    """Warns if the chip, with exact products, answers otherwise. `original` is what it is a copy of."""
     error, size = squared_error(expected, behaviour(chip, batch, original, keep_weights=False))
-    precision = max(
-        (
-            torch.finfo(tensor.dtype).eps
-            for tensor in (*expected, *chip.parameters())
-            if tensor.is_floating_point()
-        ),
-        default=0,
-    )
+    dtypes = {tensor.dtype for tensor in (*expected, *chip.parameters()) if tensor.is_floating_point()}
+    precision = max((torch.finfo(dtype).eps for dtype in dtypes), default=0)
     if not error <= max(1e-3, 8 * precision) ** 2 * size:
         by = f" by {(error / size) ** 0.5:.1%}" if size > 0 else ""
-        causes = (
-            "The model may not survive being copied, which inplace=True avoids; or it"
-            if original is not None
-            else "It"
-        )
+        copied = "The model may not survive being copied, which inplace=True avoids; or it"
+        causes = "It" if original is None else copied
         warnings.warn(
             f"even with exact products, the chip's outputs differ from the model's{by}. {causes} may depend "
             "on its layers' classes, or have layers that also round their inputs.",

@@ -23,7 +23,7 @@ _PROJECTIONS = ("q_proj", "k_proj", "v_proj")
 
 
 class Names:
-    """For a model as it is now, whether its plain layers have been replaced or not."""
+    """Names the products of a model as it is now, whether its plain layers have been replaced or not."""
 
     def __init__(self, model: nn.Module) -> None:
         self._model, self._tables = model, tables_in(model)

@@ -97,7 +97,7 @@ def _weights_named(chip: nn.Module, selector: Selector) -> list[Place]:
 
 
 def _freeze_weight_observers(chip: nn.Module) -> None:
-    """Torch's quantisation-aware layers move their weights' scale in every call, even in eval mode."""
+    """Stops quantisation-aware layers from moving their weights' scale, as they do even in eval mode."""
     for module in _candidates(chip):
         quantiser: Any = getattr(module, "weight_fake_quant", None)
         if hasattr(quantiser, "disable_observer"):
@@ -178,7 +178,7 @@ _NEGLIGIBLE = 0.1
 
 
 def report_digital(chip: nn.Module, discovery: Discovery, excluded: set[Place], *, traced: bool) -> None:
-    """`traced` is whether the whole model ran on an example."""
+    """Notes why weights stay digital, and warns of them. `traced` is whether the model ran on an example."""
     for name, _ in unregistered(chip):
         warnings.warn(f"layer {name!r} stays digital: {UNREGISTERED}", stacklevel=2)
     paths, tracer = {module: name for name, module in chip.named_modules()}, discovery.tracer

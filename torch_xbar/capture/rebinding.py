@@ -21,19 +21,13 @@ _WRAPPERS = (FunctionType, MethodType, functools.partial, CellType, tuple, weakr
 def rebind(model: nn.Module, duplicate: nn.Module, memo: dict[int, Any]) -> None:
     """Replaces all that leads from `duplicate` back to `model`. `memo` is that of the deep copy."""
     made = [twin for key, twin in memo.items() if key not in (id(twin), id(memo))]
-    made += [
-        part
-        for module in duplicate.modules()
-        for part in (module, *vars(module).values())
-        if isinstance(part, nn.Module | dict | list)
-    ]
+    for module in duplicate.modules():  # one that copies itself may leave no trace in the memo
+        made += [module, *(part for part in vars(module).values() if isinstance(part, dict | list))]
     made = [each for each in made if not isinstance(each, (*_WRAPPERS, Tensor))]
     modules, tensors = set(map(id, model.modules())), set(map(id, (*model.parameters(), *model.buffers())))
     # A hook goes on reporting to the user's own objects, so it is not followed into them.
-    shallow, deep = (
-        _Rebinder(modules, memo, made, deep=False),
-        _Rebinder(modules | tensors, memo, made, deep=True),
-    )
+    shallow = _Rebinder(modules, memo, made, deep=False)
+    deep = _Rebinder(modules | tensors, memo, made, deep=True)
     hooks = {id(table) for module in duplicate.modules() for table in call_hooks(module)}
     for holder in made:
         rebound, items = shallow if id(holder) in hooks else deep, _items_of(holder)
@@ -109,11 +103,8 @@ class _Rebinder:
     def _globals_of(self, function: FunctionType) -> dict[str, Any]:
         """The original's modules and their methods, where a script keeps them in global names."""
         named = {name: function.__globals__.get(name) for name in function.__code__.co_names if self._deep}
-        return {
-            name: own
-            for name, own in named.items()
-            if callable(own) and id(getattr(own, "__self__", own)) in self._originals
-        }
+        owners = {name: getattr(own, "__self__", own) for name, own in named.items() if callable(own)}
+        return {name: named[name] for name, owner in owners.items() if id(owner) in self._originals}
 
     def _leads_back(self, value: Any) -> bool:
         seen, waiting = {}, [value]
@@ -132,12 +123,8 @@ class _Rebinder:
         if isinstance(value, functools.partial):
             return [value.func, value.args, *value.keywords.values(), *vars(value).values()]
         if isinstance(value, FunctionType):
-            named = (value.__kwdefaults__ or {}, vars(value), self._globals_of(value))
-            return [
-                value.__defaults__,
-                value.__closure__,
-                *(each for part in named for each in part.values()),
-            ]
+            named = (value.__kwdefaults__ or {}) | vars(value) | self._globals_of(value)
+            return [value.__defaults__, value.__closure__, *named.values()]
         if isinstance(value, weakref.ref):
             return [value()] if id(value()) in self._originals else []
         if isinstance(value, CellType):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, get_args
 
 import torch
 import torch.nn.functional as F
@@ -21,7 +21,7 @@ from .._torch.modules import (
 )
 from ..nn.attention import ProjectedAttention
 from ..nn.base import XbarLayer, blaming
-from ..nn.geometry import Geometry
+from ..nn.geometry import Convolution, Geometry
 from ..nn.intercept.float_weight import is_weight_name, unwrap
 from ..nn.layers import layer_for
 from .calls import has_own_forward
@@ -29,15 +29,7 @@ from .copying import WEIGHT_HOOKS
 from .selection import uncompiled_name
 from .weights import REASON
 
-LAYERS = (
-    nn.Linear,
-    nn.Conv1d,
-    nn.Conv2d,
-    nn.Conv3d,
-    nn.ConvTranspose1d,
-    nn.ConvTranspose2d,
-    nn.ConvTranspose3d,
-)
+LAYERS: tuple[type[nn.Module], ...] = (nn.Linear, *get_args(Convolution))
 _BIAS_PARTS = re.compile(r"parametrizations|(in_proj_)?bias_(orig|mask|g|u|v)")
 _HARMLESS_OVERRIDES = {"reset_parameters", RESET_ATTENTION, "extra_repr"}
 
@@ -68,11 +60,7 @@ def is_plain(module: nn.Module, kinds: tuple[type[nn.Module], ...] = LAYERS) -> 
 
 
 def is_plain_attention(module: nn.Module) -> bool:
-    return (
-        isinstance(module, nn.MultiheadAttention)
-        and is_plain(module, (nn.MultiheadAttention,))
-        and is_plain(module.out_proj)
-    )
+    return is_plain(module, (nn.MultiheadAttention,)) and is_plain(module.get_submodule("out_proj"))
 
 
 def become(module: nn.Module, new: nn.Module) -> None:
@@ -151,7 +139,7 @@ def register_layer(kind: type[nn.Module], to_torch: Callable[[Any], nn.Module]) 
 
 
 def registrations() -> dict[type[nn.Module], Callable[[Any], nn.Module]]:
-    """For another process to repeat."""
+    """Returns all that was registered, for another process to register too."""
     return dict(_REGISTERED)
 
 
@@ -187,7 +175,7 @@ def dequantise(model: nn.Module) -> None:
 
 
 def _has_own_arithmetic(tensor: Tensor) -> bool:
-    """Such a tensor poses as a matrix of real numbers. One of packed bytes needs `register_layer`."""
+    """Whether a tensor subclass poses as a real matrix. One of packed bytes needs `register_layer`."""
     kind = type(tensor)
     own = kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ or kind.dequantize is not Tensor.dequantize
     return own and tensor.is_floating_point()

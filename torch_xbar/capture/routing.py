@@ -97,7 +97,7 @@ def _finish(chip: nn.Module) -> None:
 
 
 def _origins(chip: nn.Module) -> dict[tuple[str, str], Any]:
-    """By the names of their module and their tensor."""
+    """Returns the tensors' origins, by the names of their module and their tensor."""
     origins: dict[tuple[str, str], Any] = {}
     for path, module in chip.named_modules():
         origins |= {(path, name): source for name, source in sources_of(module).items()}

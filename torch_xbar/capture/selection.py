@@ -14,18 +14,14 @@ Selector = str | type[nn.Module]
 
 
 def uncompiled_name(path: str) -> str:
-    """Without the steps that `torch.compile` adds, which must not change a layer's defects."""
+    """Drops the steps that `torch.compile` adds to a name, which must not change a layer's defects."""
     return ".".join(step for step in path.split(".") if step != COMPILED_CHILD)
 
 
 def covers(pattern: str, name: str) -> bool:
-    return any(
-        each == pattern
-        or each.startswith(pattern + ".")
-        or fnmatchcase(each, pattern)
-        or fnmatchcase(each, pattern + ".*")
-        for each in {name, uncompiled_name(name)}
-    )
+    names = {name, uncompiled_name(name)}
+    is_below = any(f"{each}.".startswith(f"{pattern}.") for each in names)
+    return is_below or any(fnmatchcase(each, own) for each in names for own in (pattern, f"{pattern}.*"))
 
 
 def as_selectors(exclude: Selector | Iterable[Selector] | None) -> list[Selector]:
@@ -54,12 +50,9 @@ def covers_layer(selector: Selector, name: str) -> bool:
 
 def unmatched(selector: Selector, names: Iterable[str]) -> ValueError:
     """The error for an entry of `exclude` that matches nothing."""
-    cause = (
-        unknown("layer", selector, names)
-        if isinstance(selector, str)
-        else f"the model has no {selector.__name__}"
-    )
-    return ValueError(f"exclude: {cause}")
+    if isinstance(selector, str):
+        return ValueError(f"exclude: {unknown('layer', selector, names)}")
+    return ValueError(f"exclude: the model has no {selector.__name__}")
 
 
 def per_layer(argument: str, setting: Any, default: Any, names: Mapping[str, list[str]]) -> dict[str, Any]:
@@ -79,9 +72,7 @@ def per_layer(argument: str, setting: Any, default: Any, names: Mapping[str, lis
 
 
 def only_for(name: str, setting: Any) -> Any:
-    """Such a setting, without the keys that do not cover this layer."""
-    return (
-        {key: value for key, value in setting.items() if covers(key, name)}
-        if is_by_layer(setting)
-        else setting
-    )
+    """Drops from a setting by layers the keys that do not cover this layer."""
+    if not is_by_layer(setting):
+        return setting
+    return {key: value for key, value in setting.items() if covers(key, name)}

@@ -80,12 +80,8 @@ def _refill(holder: Any, items: list[Any]) -> None:
 def leaving_no_state(model: nn.Module, *, parameters: bool = False) -> Iterator[None]:
     """Takes back what the block does to the model's attributes and buffers, and if asked `parameters`."""
     own = [module for module in model.modules() if not isinstance(module, Physical)]
-    buffers = [
-        b
-        for module in own
-        for name, b in buffer_table(module).items()
-        if b is not None and name != "float_weight"
-    ]
+    named = (pair for module in own for pair in buffer_table(module).items())
+    buffers = [buffer for name, buffer in named if buffer is not None and name != "float_weight"]
     snapshot = Snapshot(model.modules(), [*buffers, *(model.parameters() if parameters else ())])
     try:
         yield

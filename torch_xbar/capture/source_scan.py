@@ -51,7 +51,7 @@ def _resolve(module: nn.Module, chain: Chain) -> Place | None:
 
 @functools.lru_cache(maxsize=1024)
 def _operands_of(kind: type) -> list[tuple[str, Chain]]:
-    """Each method with an attribute of `self` that it passes to a product, as in ("embed", "weight", "T")."""
+    """Lists each method with an attribute of `self` that it multiplies by, as ("embed", "weight", "T")."""
     chains = []
     for name, method in vars(kind).items():
         if not isinstance(method, FunctionType) or method.__name__ == "__init__":
@@ -65,12 +65,8 @@ def _operands_of(kind: type) -> list[tuple[str, Chain]]:
             is_alias = isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name)
             if is_alias and (chain := _chain(node.value, names)):  # type: ignore[attr-defined]
                 names[node.targets[0].id] = chain  # type: ignore[attr-defined]
-        chains += [
-            (name, chain)
-            for node in nodes
-            for operand in _operands(node)
-            if (chain := _chain(operand, names))
-        ]
+        operands = (operand for node in nodes for operand in _operands(node))
+        chains += [(name, chain) for operand in operands if (chain := _chain(operand, names))]
     return chains
 
 

@@ -108,7 +108,7 @@ class Tracer(TorchFunctionMode):
         return self._lineages.get(tensor) if isinstance(tensor, Tensor) else None
 
     def _mark(self, value: Any, lineage: Lineage | None) -> Any:
-        """With no lineage, the tensors count as inputs."""
+        """Records where the tensors in `value` came from. With no lineage, they count as inputs."""
         for tensor in tensors_in(value):
             (self._inputs if lineage else self._lineages).pop(tensor, None)
             (self._lineages if lineage else self._inputs)[tensor] = lineage

@@ -42,7 +42,7 @@ class Place(NamedTuple):
 
     @property
     def is_packed(self) -> bool:
-        """Then it stands for all the weights of one of torch's quantised layers, and has no `tensor`."""
+        """Whether it stands for all the weights of one of torch's quantised layers, and has no `tensor`."""
         return self.name == PACKED_WEIGHTS
 
     @property
@@ -111,7 +111,7 @@ def _left_digital(place: Place, tensor: Tensor) -> int:
 
 
 def _packed_weights(module: nn.Module) -> int:
-    """Torch's own quantised layers keep their weights out of sight, behind a method."""
+    """Counts the weights that torch's own quantised layers keep out of sight, behind a method."""
     if not type(module).__module__.startswith("torch.ao.nn") or "Embedding" in type(module).__name__:
         return 0
     unpack = getattr(module, "get_weight", None) or getattr(module, "weight", None)

@@ -108,7 +108,7 @@ def _in_time(layer: XbarLayer, cells: Tensor, seconds: float, seed: int) -> Tens
 
 
 def _update_read_noise(array: CrossbarArray, before: Tensor, start: float) -> None:
-    """`before` are the siemens that its cells had at `start` seconds."""
+    """Lets the read noise grow with time. `before` are the cells' siemens at `start` seconds."""
     hardware, law = array.hardware, array.hardware.drift
     if law is None or not hardware.read_noise or not array.age:
         return
@@ -141,15 +141,8 @@ def repair(
             stacklevel=2,
         )
     with reproducibly(layers[0].seed), leaving_generators(calibration), working_on(chip, inplace) as repaired:
-        jobs = {
-            layer: Job(
-                layer.hardware,
-                layer.mitigation if mitigation is None else as_mitigation(mitigation),
-                layer.seed,
-                lambda tiling, layer=layer: layer.faults(),  # type: ignore[misc]
-            )
-            for layer in crossbar_layers(repaired).values()
-        }
+        methods = None if mitigation is None else as_mitigation(mitigation)
+        jobs = {layer: Job.again(layer, methods) for layer in crossbar_layers(repaired).values()}
         data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, repaired)
         program(repaired, jobs, data, progress)
     return repaired

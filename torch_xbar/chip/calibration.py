@@ -72,7 +72,7 @@ class Sampler:
             self._threshold = keys[best[-1]]
 
     def inputs(self) -> Inputs | None:
-        """None if the layer never ran, or saw only zeros."""
+        """Returns the sample, or None if the layer never ran or saw only zeros."""
         if self._low == self._high:
             return None
         self._shrink()
@@ -95,7 +95,7 @@ class Kept(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """If `deferred`, the samplers are still empty: `kept` has all the data, and must be run for them."""
+    """What calibration saw. If `deferred`, the samplers are empty, and `kept` must be run to fill them."""
 
     samplers: dict[XbarLayer, Sampler]
     kept: list[Kept]

@@ -97,5 +97,5 @@ def _regress(new: Tensor, old: Tensor, total: Tensor, expected: Tensor) -> tuple
 
 
 def _ratio(new: Tensor, old: Tensor) -> Tensor:
-    """One where nothing flowed."""
+    """Returns `new / old`, and one where nothing flowed."""
     return torch.where(old > 1e-20, new / old, 1)

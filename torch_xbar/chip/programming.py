@@ -46,7 +46,7 @@ def recipes(
     *,
     default: str,
 ) -> dict[str, Recipe]:
-    """`names` lists all the names of each layer. A layer under no key gets the `default` mitigation."""
+    """Gives each layer its settings. `names` lists its aliases; under no key it gets the `default` method."""
     hardwares = per_layer("hardware", hardware, None, names)
     mitigations = per_layer("mitigation", mitigation, default, names)
     defect_specs = per_layer("defects", defects, 0.0, names)
@@ -73,11 +73,9 @@ def program(
     fitted = {layer for layer, job in jobs.items() if job.mitigation.any_method("fits_outputs")}
     missed: dict[XbarLayer, Tensor | None] = {}
     with evaluating(chip):
-        observed = (
-            Observed({}, [])
-            if calibration is None
-            else observe(chip, jobs, fitted, calibration, seed, progress)
-        )
+        observed = Observed({}, [])
+        if calibration is not None:
+            observed = observe(chip, jobs, fitted, calibration, seed, progress)
         samplers = observed.samplers
         weights = sum(tiling.weights for tiling in tilings.values())
         with progress_bar("Programming", weights, progress) as advance:
@@ -138,6 +136,6 @@ class _Reproducible(PrivateDraws):
 
 @contextlib.contextmanager
 def reproducibly(seed: int) -> Iterator[None]:
-    """One last bit can change which row goes where, and a loader may shuffle. It affects no other thread."""
+    """Lets the seed alone decide a chip, though a loader shuffles or a last bit would move a row."""
     with one_thread_each(), _Reproducible(seed), plain_tensors():
         yield

@@ -52,7 +52,7 @@ class _Pairs:
 
     @idle_threads()
     def in_float(self, call: Call, output: Tensor) -> None:
-        """`output` is without the bias."""
+        """Samples the float network's `output`, which is without the bias."""
         exact = call.geometry.as_samples(output)
         exact = exact.reshape(*exact.shape[:2], -1)
         which = self._draw(len(exact) * exact.shape[2])
@@ -155,7 +155,7 @@ def in_running_order(
 
 
 def _joined(chip: nn.Module, kept: list[Kept], cut_here: bool) -> list[Batch]:
-    """All the batches as one where that is possible and fits, since then one pass serves every layer."""
+    """Joins the batches into one where that is possible and fits, since one pass then serves every layer."""
     inputs = [entry.batch.inputs for entry in kept]
     alike = all(isinstance(x, Tensor) and x.dim() > 1 and x.shape[1:] == inputs[0].shape[1:] for x in inputs)
     fits = sum(entry.widest for entry in kept) <= _JOINED_VALUES

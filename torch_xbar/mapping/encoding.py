@@ -32,7 +32,7 @@ class Code:
 
 @dataclass(frozen=True)
 class Encoding:
-    """`cols` counts bit lines and `width` counts weights. Values may be conductances or currents.
+    """How weights map to cells. `cols` counts bit lines and `width` weights; values are siemens or amperes.
 
     A weight with several `slices` has that many runs of bit lines, each like the last but for a factor. Its
     cells then take only their `levels`: a count of evenly spaced ones, or a rising list in any unit.
@@ -48,16 +48,16 @@ class Encoding:
 
     @property
     def within_slice(self) -> "Encoding":
-        """Its `net` gives each slice's own, as [..., width × slices]."""
+        """The encoding of one slice alone, whose `net` is [..., width × slices]."""
         return Encoding(self.significances[-(len(self.significances) // self.slices) :])
 
     @property
     def between_slices(self) -> "Encoding":
-        """Its `net` shifts and adds those."""
+        """The encoding that shifts and adds the slices' own nets."""
         return Encoding(self.significances[:: len(self.significances) // self.slices])
 
     def importance(self, like: Tensor) -> Tensor:
-        """[cols], how much an error on each bit line of [..., cols] values counts."""
+        """Returns how much an error on each bit line of [..., cols] values counts, [cols]."""
         return like.new_tensor(self.significances).abs().repeat(like.shape[-1] // len(self.significances))
 
     @property
@@ -71,23 +71,23 @@ class Encoding:
         return sum(map(abs, self.significances))
 
     def for_variances(self) -> "Encoding":
-        """Its `net` adds up the lines' independent variances."""
+        """Returns the encoding whose `net` adds up the lines' independent variances."""
         return Encoding(tuple(weight**2 for weight in self.significances))
 
     def by_weight(self, cells: Tensor) -> Tensor:
-        """[..., cols] to [..., width, lines of a weight]."""
+        """Groups [..., cols] values by weight, as [..., width, lines of a weight]."""
         return cells.unflatten(-1, (-1, len(self.significances)))
 
     def per_cell(self, columns: Tensor) -> Tensor:
-        """[..., width] to [..., cols], the same value on all the lines of a weight."""
+        """Repeats each of [..., width] values on all the lines of its weight, [..., cols]."""
         return columns.repeat_interleave(len(self.significances), -1)
 
     def net(self, cells: Tensor) -> Tensor:
-        """[..., cols] to [..., width]. The result may share its memory with `cells`."""
+        """Sums each weight's lines by significance, [..., width]. It may share memory with `cells`."""
         return _weighted_sum(self._lines(cells), self.significances)
 
     def add_to_net(self, cells: Tensor, change: Tensor) -> Tensor:
-        """[..., cols] values whose net is greater by the [..., width] `change`."""
+        """Returns [..., cols] values whose net is greater by the [..., width] `change`."""
         cells = cells.clone()
         cells[..., :: len(self.significances)].add_(change, alpha=1 / self.significances[0])
         return cells
@@ -99,12 +99,12 @@ class Encoding:
         return _weighted_sum(least, self.significances), _weighted_sum(most, self.significances)
 
     def reach_of_slices(self, low: Tensor, high: Tensor) -> Tensor:
-        """[..., width, slices, 2], how far each slice can raise the net, and lower it, from that of `low`."""
+        """Returns how far each slice can raise and lower the net of `low`, [..., width, slices, 2]."""
         extent = self.by_weight((high - low) * self.importance(low)).unflatten(-1, (self.slices, -1))
         return F.pad(extent, (0, 2 - extent.shape[-1]))
 
     def cells_for(self, net: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """[..., cols] cells with this [..., width] `net`, each as low as it can be, for the least current.
+        """Returns the [..., cols] cells that give this `net` with the least current.
 
         Slices come as near as their levels allow, and pass no gradient. With one slice, the last line takes
         whatever is left, so it passes its bounds where `net` is out of reach.
@@ -149,7 +149,7 @@ class Encoding:
         return gain, gain * (bottom * self.common) - code.base
 
     def _digits_for(self, change: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """[..., cols] places between the bounds."""
+        """Returns each cell's digit as a position from 0 to 1 between its bounds, [..., cols]."""
         if isinstance(self.levels, int):
             places = torch.linspace(0, 1, self.levels, dtype=torch.float64)
         else:
@@ -171,7 +171,7 @@ def _weighted_sum(lines: tuple[Tensor, ...], weights: tuple[int, ...]) -> Tensor
 
 
 def nearest_digits(change: Tensor, reach: Tensor, places: Tensor) -> Tensor:
-    """[..., slices] on the CPU: the state of the cell that raises a weight, or minus that of its partner.
+    """Returns the [..., slices] digits nearest to `change`: a raising cell's state, or minus its partner's.
 
     Args:
         change: [...], what is wanted of each weight beyond its value with all healthy cells at their lowest.

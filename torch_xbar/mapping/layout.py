@@ -54,27 +54,27 @@ class Substrate:
         return Encoding.of(self.hardware)
 
     def has_stuck_cell(self) -> Tensor:
-        """[tiles, rows, width], idle places included."""
+        """Marks the places with a stuck cell, idle ones included, [tiles, rows, width]."""
         return self.encoding.by_weight(~self.stuck.isnan()).any(-1)
 
     @cached_property
     def defective(self) -> Tensor:
-        """[tiles, rows, width], the places in used columns that have a stuck cell."""
+        """The places in used columns that have a stuck cell, [tiles, rows, width]."""
         return self.has_stuck_cell() & self.used()
 
     def with_columns(self, columns: Tensor | None) -> "Substrate":
         return dataclasses.replace(self, tiling=self.tiling.with_columns(columns))
 
     def used(self, part: slice = slice(None)) -> Tensor:
-        """[tiles, 1, width], the weight columns of the tiles `part` that have an output."""
+        """Marks the weight columns of the tiles `part` that have an output, [tiles, 1, width]."""
         return (self.tiling.output_index[part] >= 0)[:, None]
 
     def occupied(self, order: Tensor | None = None, part: slice = slice(None)) -> Tensor:
-        """[tiles, rows, cols], the cells that hold a weight."""
+        """Marks the cells that hold a weight, [tiles, rows, cols]."""
         return self.driven(order, part) & self.encoding.per_cell(self.used(part))
 
     def driven(self, order: Tensor | None = None, part: slice = slice(None)) -> Tensor:
-        """[tiles, rows, 1], the rows of the tiles `part` that have an input, in `order` if given."""
+        """Marks the rows of the tiles `part` that have an input, in `order` if given, [tiles, rows, 1]."""
         return reorder((self.tiling.input_index[part] >= 0)[:, :, None], order)
 
     @cached_property

@@ -17,7 +17,7 @@ _GRAM_ROWS = 64
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """[groups, m, k] times [groups, k, n]."""
+    """Multiplies float32 [groups, m, k] by [groups, k, n], with the same bits on any number of cores."""
     left = left if left.stride(2) == 1 else left.contiguous()
     with idle_threads():
         if left.shape[2] <= _TERMS:
@@ -30,7 +30,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def gram_matrix(x: Tensor) -> Tensor:
-    """`x @ x.mT`, computing little more than one half of it."""
+    """Returns `x @ x.mT`, computing little more than one half of it."""
     whole = x.new_empty(len(x), x.shape[1], x.shape[1])
     for rows in slices(x.shape[1], _GRAM_ROWS):
         part = matmul(x[:, rows.start :], x[:, rows].mT)
@@ -90,7 +90,7 @@ class Correlations:
 
 
 class OutputError:
-    """(w − goal)ᵀ H (w − goal) for each column w of [groups, inputs, outputs] weights.
+    """A layer's squared output error: (w − goal)ᵀ H (w − goal) for each column w of its weights.
 
     H is the inputs' covariance, or the identity without calibration data. Pass their `correlations` if
     they are known already.
@@ -165,7 +165,7 @@ class OutputError:
         return (self.goal + self._clipped / self.deviation).clamp(low, high)
 
     def of(self, weights: Tensor) -> Tensor:
-        """[groups × outputs], each output's mean squared error."""
+        """Returns each output's mean squared error for [groups, inputs, outputs] weights."""
         if not self.has_data:
             return (weights - self.goal).square().sum(1).flatten()
         error = (weights - self.goal) * self.deviation
@@ -194,7 +194,7 @@ class OutputError:
         return torch.cat(parts, 1).mul_(self.deviation[:, self.coupled(rows)])
 
     def mean_error(self, weights: Tensor) -> Tensor:
-        """[groups × outputs], what the bias must add."""
+        """Returns what the bias must add to cancel each output's mean error, [groups × outputs]."""
         return (self._mean_out - self._mean_in @ weights).flatten()
 
 

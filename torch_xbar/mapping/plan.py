@@ -14,8 +14,7 @@ from .methods.interface import Tiles
 from .mitigation import Mitigation
 from .periphery.adc_ranges import AdcRanges
 from .periphery.digital_terms import DigitalTerms
-from .periphery.drive import Drive
-from .periphery.written import Reading, Written
+from .periphery.drive import Drive, Reading, Written
 from .sparse_tiles import SparseTiles
 from .tiling import Tiling, unshuffled
 
@@ -99,10 +98,8 @@ def plan_tiles(tiles: Tiles, mitigation: Mitigation, drive: Drive, write_rng: np
         plan.full_scale = torch.tensor(drive.full_scale, dtype=torch.float64)
         plan.signed = torch.tensor(drive.signed)
     if hardware.adc_bits is not None or reads_back(hardware, mitigation, calibrated=calibrated):
-        written, volts = (
-            Written(substrate, plan.conductance, layout.order),
-            drive.volts if calibrated else None,
-        )
+        written = Written(substrate, plan.conductance, layout.order)
+        volts = drive.volts if calibrated else None
         tiles = tiles.laid_out(layout, written=written, volts=volts)
         _calibrate(plan, tiles.through("compensate"), written, mitigation, drive)
     return plan

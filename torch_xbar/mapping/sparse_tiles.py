@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class SparseTiles:
-    """[tiles, rows, width] float64 on the CPU, kept as each tile's places and values that are not zero."""
+    """Keeps [tiles, rows, width] float64 values on the CPU, as each tile's entries that are not zero."""
 
     def __init__(self, count: int, shape: tuple[int, ...]) -> None:
         self._shape = shape

@@ -86,14 +86,14 @@ class Tiling:
 
     @property
     def bit_lines(self) -> Tensor:
-        """[tiles], each tile's own."""
+        """The number of bit lines that each tile really has, [tiles]."""
         if self._fixed_cols is None:
             return self.widths * self.cells_per_weight
         return torch.full_like(self.widths, self._fixed_cols)
 
     @property
     def places(self) -> Tensor:
-        """[tiles], the weight columns that each tile has room for."""
+        """The number of weight columns that each tile has room for, [tiles]."""
         return self.bit_lines // self.cells_per_weight
 
     @property
@@ -118,7 +118,7 @@ class Tiling:
         return reorder(by_column, self.columns[part].argsort(1)).flatten(1, 2).movedim(1, dim)
 
     def _real_columns(self) -> Tensor:
-        """[column blocks × width], false past each block's end."""
+        """Marks the columns that lie within their block, [column blocks × width]."""
         return (torch.arange(self.width) < self.widths[: self.col_blocks, None]).flatten()
 
     @property
@@ -139,7 +139,7 @@ class Tiling:
         return slice(top, self.rows), slice(0, int(self.bit_lines[tile]))
 
     def present(self) -> Tensor:
-        """[tiles, rows, cols], false for padding."""
+        """Marks the cells that exist, as against padding, [tiles, rows, cols]."""
         real_rows = torch.arange(self.rows) >= self.rows - self.heights[:, None]
         real_cols = torch.arange(self.cols) < self.bit_lines[:, None]
         return real_rows[:, :, None] & real_cols[:, None]
@@ -163,18 +163,16 @@ class Tiling:
         own, index = copy.copy(self), self.output_index[tiles]
         vars(own).pop("cells", None)
         own.count, own.col_blocks, own.outputs = len(tiles), blocks.stop - blocks.start, end - first
-        own.input_index, own.heights, own.widths = (
-            self.input_index[tiles],
-            self.heights[tiles],
-            self.widths[tiles],
-        )
+        own.input_index = self.input_index[tiles]
+        own.heights = self.heights[tiles]
+        own.widths = self.widths[tiles]
         own.output_index = (index // self.outputs * own.outputs + index % self.outputs - first).where(
             index >= 0, -1
         )
         return Piece(own, tiles, slice(first, end))
 
     def empty_matrix(self, dtype: torch.dtype) -> Tensor:
-        """[groups, inputs, outputs], laid out in memory as torch's weights are."""
+        """Allocates [groups, inputs, outputs] weights, laid out in memory as torch's are."""
         return torch.empty(self.groups, self.outputs, self.inputs, dtype=dtype).mT
 
     def place(self, matrix: Tensor, tiles: Tensor, part: slice) -> None:
@@ -185,7 +183,7 @@ class Tiling:
         matrix.mT.view(-1)[index.masked_select(real)] = tiles.to(matrix).masked_select(real)
 
     def split(self, matrix: Tensor, part: slice = slice(None)) -> Tensor:
-        """[groups, inputs, outputs] to [tiles, rows, width], with zeros where there is no weight."""
+        """Cuts [groups, inputs, outputs] into [tiles, rows, width], with zeros where there is no weight."""
         rows, cols = self.input_index[part, :, None], self.output_index[part, None]
         return torch.where((rows >= 0) & (cols >= 0), matrix.flatten(0, 1)[rows, cols % self.outputs], 0)
 
@@ -209,7 +207,7 @@ class Tiling:
         return self._by_output(grid.sum(1) if self.row_blocks > 1 else grid[:, 0])
 
     def _by_output(self, columns: Tensor) -> Tensor:
-        """[groups, column blocks, width, n] to [groups × outputs, n]."""
+        """Joins [groups, column blocks, width, n] into [groups × outputs, n]."""
         columns = columns.flatten(1, 2)
         if self.outputs != self.col_blocks * self.width:
             columns = columns[:, self._real_columns()]
@@ -221,7 +219,7 @@ def _edges(length: int, count: int) -> Tensor:
 
 
 def _blocks(groups: int, length: int, count: int, slots: int, *, at_end: bool) -> Tensor:
-    """[groups, count, slots] indices of near-equal runs, with -1 in the slots left over."""
+    """Returns [groups, count, slots] indices of near-equal runs, with -1 in the slots left over."""
     edges = _edges(length, count)
     starts, ends = edges[:-1, None], edges[1:, None]
     index = torch.arange(slots) + (ends - slots if at_end else starts)

@@ -15,8 +15,7 @@ from ..circuit.hardware import Hardware
 from ..circuit.solver import circuit_currents, linearised_response, with_gradient
 from ..circuit.validation import check_conductance_values
 from ..circuit.writing import read_share
-from ..mapping.periphery.converters import adc
-from ..mapping.periphery.readout import Readout
+from ..mapping.periphery.converters import Readout, adc
 from ..mapping.plan import Plan
 from . import counters
 from .hooks import ArrayHook, Compensation, RowShuffle
@@ -141,7 +140,7 @@ class CrossbarArray(Physical):
         )
 
     def sense(self, currents: Tensor, voltages: Tensor) -> Tensor:
-        """The rest of `forward`, given the circuit's amperes: their gradient, the noise and the ADCs."""
+        """Takes the circuit's amperes through read noise and the ADCs, and gives them their gradient."""
         hardware = self.hardware
         if is_differentiated(voltages) and not hardware.linear:
             currents = with_gradient(
@@ -163,7 +162,7 @@ class CrossbarArray(Physical):
         return Readout.of(self.hardware, reference)
 
     def checked_conductance(self) -> Tensor:
-        """Users may write to the cells."""
+        """Returns the conductances, checked again if a user has written to them."""
         self._cache.get([self], "checked", lambda: check_conductance_values(self.conductance, self.hardware))
         return self.conductance
 
@@ -180,7 +179,7 @@ class CrossbarArray(Physical):
         return self._cache.get([self], ("response", like.dtype, like.device), solve)
 
     def solve_response(self, part: slice) -> Tensor:
-        """Those of some tiles, in float64, which are not kept."""
+        """Solves for some tiles' transfer matrices, in float64, without keeping them."""
         return linearised_response(self.checked_conductance()[part], float(self.amplitude), self.hardware)
 
     def remember_response(self, response: Tensor) -> None:
@@ -194,7 +193,7 @@ class CrossbarArray(Physical):
         return self.read_share[part]
 
     def noise_variances(self, like: Tensor) -> Tensor:
-        """[tiles, rows, cols], the squared amperes of read noise that each cell gives for a squared volt."""
+        """Returns each cell's read noise in squared amperes a squared volt, [tiles, rows, cols]."""
 
         def derive() -> Tensor:
             return (self.response(like) * self.noise_share().to(like.dtype).to(like.device)).square_()

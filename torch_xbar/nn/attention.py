@@ -8,6 +8,8 @@ from .._torch.modules import PACKS_PROJECTIONS, Extensible
 from .intercept.float_weight import is_weight_name, new_weight_error
 from .intercept.products.attention import attend
 
+_OPTIONS = ("num_heads", "bias_k", "bias_v", "add_zero_attn")
+
 
 class ProjectedAttention(Extensible, nn.MultiheadAttention):
     """`nn.MultiheadAttention` that calls `q_proj`, `k_proj`, `v_proj` and `out_proj`."""
@@ -15,13 +17,8 @@ class ProjectedAttention(Extensible, nn.MultiheadAttention):
     def __init__(self, name: str, attention: nn.MultiheadAttention) -> None:
         nn.Module.__init__(self)
         self._name = name
-        for key in ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "dropout", "batch_first"):
+        for key in ("embed_dim", "kdim", "vdim", "head_dim", "dropout", "batch_first", *_OPTIONS):
             setattr(self, key, getattr(attention, key))
-        self.bias_k, self.bias_v, self.add_zero_attn = (
-            attention.bias_k,
-            attention.bias_v,
-            attention.add_zero_attn,
-        )
         separate = (attention.q_proj_weight, attention.k_proj_weight, attention.v_proj_weight)
         weights = separate if attention.in_proj_weight is None else attention.in_proj_weight.chunk(3)
         biases = [None] * 3 if attention.in_proj_bias is None else attention.in_proj_bias.chunk(3)
@@ -61,10 +58,7 @@ class ProjectedAttention(Extensible, nn.MultiheadAttention):
             query,
             key,
             value,
-            num_heads=self.num_heads,
-            bias_k=self.bias_k,
-            bias_v=self.bias_v,
-            add_zero_attn=self.add_zero_attn,
+            **{key: getattr(self, key) for key in _OPTIONS},
             dropout_p=self.dropout,
             training=self.training,
             key_padding_mask=key_padding_mask,

@@ -27,7 +27,7 @@ from .counters import Alarm, ClippingMeter
 from .geometry import Geometry
 from .hooks import ArrayHook
 from .intercept.float_weight import FloatWeight, Seal, is_weight_name, new_weight_error, unwrap
-from .paths import choose_path, repeatable
+from .paths import choose_path, fold
 from .paths.chain import Chain
 from .periphery import Periphery
 from .physical import Cache, Watching
@@ -60,14 +60,16 @@ class Call(NamedTuple):
         return self.geometry.apply(self.x, self.layer.float_weight.to(self.x.dtype), self.bias)
 
     def padded(self) -> "Call":
-        """The same product, which is cheaper to unroll more than once."""
+        """Returns the same call with its padding done, which is cheaper to unroll more than once."""
         with idle_threads():
             x, geometry = self.geometry.padded(self.x)
         return self._replace(x=x, geometry=geometry)
 
     def exact_in_parallel(self) -> Tensor:
-        """`exact`, for the large calls of a conversion. No trace can follow it."""
-        return repeatable.apply(self.geometry, self.x, self.layer.float_weight.to(self.x.dtype), self.bias)
+        """Like `exact`, but on every core, for the large calls of a conversion. No trace can follow it."""
+        return fold.apply_repeatably(
+            self.geometry, self.x, self.layer.float_weight.to(self.x.dtype), self.bias
+        )
 
     def analog(self, meter: ClippingMeter | None = None) -> Tensor:
         """A `meter` counts the clipping in place of the layer's own, which warns."""
@@ -197,11 +199,11 @@ class XbarLayer(Watching):
             return choose_path(self._chain(), self.float_weight.new_empty(0), self.geometry).name
 
     def word_line_inputs(self) -> Tensor:
-        """[tiles, rows], the unrolled input on each word line, or -1."""
+        """Returns the unrolled input on each word line, or -1, [tiles, rows]."""
         return self._chain().word_line_inputs()
 
     def stuck_map(self) -> Tensor:
-        """[tiles, rows, cols], the siemens of each stuck cell and NaN elsewhere."""
+        """Returns the siemens of each stuck cell and NaN elsewhere, [tiles, rows, cols]."""
         return self.array.conductance.where(self.array.stuck, torch.nan).cpu()
 
     def faults(self) -> Faults:
@@ -282,22 +284,12 @@ class XbarLayer(Watching):
 
     def get_extra_state(self) -> Tensor:
         self._check_float_weight()
-        return layer_state.pack(
-            layer_state.Settings(
-                self.name,
-                dataclasses.asdict(self.geometry),
-                self.hardware,
-                self.mitigation,
-                self.seed,
-                self.array.reads,
-                self.digital_user,
-                self._seal.checksum,
-                sorted(
-                    self.array.state_dict(prefix="array.") | self.periphery.state_dict(prefix="periphery.")
-                ),
-                [name for name, hook in self.array.named_children() if hook in self.array.hooks()],
-            )
-        )
+        array, geometry = self.array, dataclasses.asdict(self.geometry)
+        tensors = sorted(array.state_dict(prefix="array.") | self.periphery.state_dict(prefix="periphery."))
+        hooks = [name for name, hook in array.named_children() if hook in array.hooks()]
+        programmed = self.name, geometry, self.hardware, self.mitigation, self.seed
+        state = array.reads, self.digital_user, self._seal.checksum, tensors, hooks
+        return layer_state.pack(layer_state.Settings(*programmed, *state))
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: the settings decide which buffers exist, so they were read first."""

@@ -25,7 +25,7 @@ _REMEDIES = {
 
 
 class Tally:
-    """One layer's DACs or ADCs. `harm` sums the squared clipping errors, each over what is tolerated."""
+    """Counts the clipping of a layer's DACs or ADCs. `harm` sums the squared errors, in tolerances."""
 
     def __init__(self, thorough: bool) -> None:
         self._thorough = thorough
@@ -44,7 +44,7 @@ class Tally:
         self._count(excess.numel(), clipped, harm)
 
     def add_totals(self, conversions: int, clipped: float, squared_excess: float, *, span: float) -> None:
-        """For converters that counted for themselves. The excess and their `span` are in steps."""
+        """Adds the counts of converters that kept their own. The excess and the `span` are in steps."""
         self._count(conversions, clipped, squared_excess / max(span * _SHARE, _STEPS) ** 2)
 
     def _count(self, conversions: int, clipped: float, harm: float) -> None:
@@ -99,7 +99,7 @@ class Alarm:
         return Alarm, ()
 
     def check(self, meters: Mapping[str, ClippingMeter]) -> None:
-        """`meters` are by their layers' names."""
+        """Warns if any of these meters, by their layers' names, shows clipping that matters."""
         kinds = {name: kind for name, meter in meters.items() if (kind := meter.at_fault())}
         if kinds and not self._rung:
             self._rung, kind = True, next(iter(kinds.values()))
@@ -114,7 +114,7 @@ _meter: contextvars.ContextVar[ClippingMeter | None] = contextvars.ContextVar("m
 
 
 def tally(kind: str) -> Tally | None:
-    """For the running layer's "DAC"s or "ADC"s."""
+    """Returns the tally of the running layer's "DAC"s or "ADC"s, if it is counting."""
     meter = _meter.get()
     return None if meter is None else meter.tallies[kind]
 
@@ -129,7 +129,7 @@ class Fallbacks:
 
     @property
     def share(self) -> float | None:
-        """None if no such path ran."""
+        """The share of vectors that went to the solver. None if no path that could send them ran."""
         return self.solved / self.vectors if self.vectors else None
 
     def counting(self) -> contextlib.AbstractContextManager[None]:

@@ -39,7 +39,7 @@ class Geometry:
 
     @classmethod
     def of(cls, layer: nn.Linear | Convolution, weight: Tensor) -> "Geometry":
-        """Sizes come from `weight`, since pruning tools often leave a layer's attributes stale."""
+        """Describes a torch layer. Sizes come from `weight`, since pruning often leaves attributes stale."""
         if isinstance(layer, nn.Linear):
             return cls(weight.shape[1], weight.shape[0])
         settings = (layer.stride, layer.padding, layer.dilation, layer.transposed, layer.output_padding)
@@ -57,7 +57,7 @@ class Geometry:
         output_padding: Any,
         groups: int,
     ) -> "Geometry":
-        """From the arguments of `torch.convolution`. Each setting is one number, or one a dimension."""
+        """Describes a call of `torch.convolution`. Each setting is one number, or one a dimension."""
         kernel = tuple(weight.shape[2:])
 
         def each(setting: Any) -> tuple[int, ...]:
@@ -198,7 +198,7 @@ class Geometry:
         return x.permute(1, *(dim + len(self.kernel) for dim in self._space), 0, *self._space)
 
     def positions(self, windows: Tensor) -> torch.Size:
-        """(samples, *positions)."""
+        """Returns the sizes (samples, *positions), whose product counts the vectors in `windows`."""
         return windows.shape[len(self.kernel) + 1 :]
 
     def padded(self, x: Tensor) -> tuple[Tensor, "Geometry"]:
@@ -211,10 +211,8 @@ class Geometry:
             or not any(self.before + self.after)
         ):
             return x, self
-        sides, none = (
-            list(zip(self.before, x.shape[-len(self.kernel) :], self.after, strict=True)),
-            (0,) * len(self.kernel),
-        )
+        sides = list(zip(self.before, x.shape[-len(self.kernel) :], self.after, strict=True))
+        none = (0,) * len(self.kernel)
         padded = scratch(*x.shape[: -len(sides)], *map(sum, sides), dtype=x.dtype).zero_()
         inside: list[Any] = [..., *(slice(start, start + size) for start, size, _ in sides)]
         padded[tuple(inside)] = x
@@ -224,7 +222,7 @@ class Geometry:
         return _output_space(self, samples.shape[1:])
 
     def pick(self, windows: Tensor, which: Tensor) -> Tensor:
-        """[unrolled inputs, len(which)], the vectors with these numbers. Ascending numbers are fastest."""
+        """Gathers the vectors with these numbers, [unrolled inputs, len(which)]. Ascending is fastest."""
         first = len(self.kernel) + 1
         places = np.unravel_index(which.numpy(), self.positions(windows))
         offsets = torch.from_numpy(np.array(windows.stride()[first:]) @ np.stack(places)).to(windows.device)
@@ -262,9 +260,5 @@ def _convolve_without_tf32(*arguments: Any) -> Tensor:
     """cuDNN keeps 10 bits by default. Torch's public switch for that would reach other threads too."""
     cudnn = torch.backends.cudnn
     deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
-    options = {
-        "benchmark": cudnn.benchmark,
-        "deterministic": deterministic,
-        "cudnn_enabled": cudnn.enabled,
-    }
-    return getattr(torch.ops.aten, CUDNN_CONVOLUTION).default(*arguments, **options, allow_tf32=False)
+    options = cudnn.benchmark, deterministic, cudnn.enabled
+    return getattr(torch.ops.aten, CUDNN_CONVOLUTION).default(*arguments, *options, allow_tf32=False)

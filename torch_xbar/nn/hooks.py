@@ -65,7 +65,7 @@ class Compensation(ArrayHook):
         self.set_buffers(constant=constant)
 
     def coefficients_of(self, part: slice) -> Tensor:
-        """Those of some tiles, only to be read."""
+        """Returns some tiles' coefficients, which must not be written to."""
         sparse = vars(self).get("_sparse")
         return self.coefficients[part] if sparse is None else sparse.dense(part).to(self.constant.device)
 

@@ -9,12 +9,12 @@ from .._util.checks import listed
 from .._util.seeds import stream
 from ..circuit.hardware import Hardware
 from ..defects.faults import Faults
+from ..mapping.ir_drop import is_hopeless, too_resistive
 from ..mapping.layout import Inputs
 from ..mapping.mitigation import Mitigation
 from ..mapping.pieces import plan_layer
 from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
-from ..mapping.wire_window import is_hopeless, too_resistive
 from .base import XbarLayer, blaming
 
 # The error that uncompensated defects may leave, as a share of the weights' own size.
@@ -52,12 +52,17 @@ class PlanWarnings:
 
 
 class Job(NamedTuple):
-    """`faults` builds the layer's stuck maps, which are large, on demand."""
+    """What one layer is programmed with. `faults` builds its stuck maps, which are large, on demand."""
 
     hardware: Hardware
     mitigation: Mitigation
     seed: int
     faults: Callable[[Tiling], Faults]
+
+    @classmethod
+    def again(cls, layer: XbarLayer, mitigation: Mitigation | None = None) -> "Job":
+        """The job of programming a layer anew around its present defects."""
+        return cls(layer.hardware, mitigation or layer.mitigation, layer.seed, lambda _: layer.faults())
 
     def checked_tiling(self, layer: XbarLayer) -> Tiling:
         """Refuses what cannot work, before any of the work."""
@@ -82,10 +87,8 @@ class Job(NamedTuple):
         advance: Callable[[float], None] = lambda weights: None,
     ) -> Plan:
         """Changes nothing, so it may run on any thread."""
-        matrix, rng = (
-            layer.geometry.to_matrix(layer.float_weight.cpu()),
-            stream(self.seed, layer.name, "programming"),
-        )
+        matrix = layer.geometry.to_matrix(layer.float_weight.cpu())
+        rng = stream(self.seed, layer.name, "programming")
         known, missed = self.faults(tiling)
         plan = plan_layer(matrix, known, tiling, self.hardware, self.mitigation, inputs, rng, advance)
         plan.missed = missed

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._torch.modules import EXTRA_STATE
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation, stored_mitigation
-from ..mapping.periphery.readout import Readout
+from ..mapping.periphery.converters import Readout
 from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
 from .geometry import Geometry

@@ -80,7 +80,7 @@ class _Buildable(XbarLayer):
             raise ValueError(f"its weight is {list(self.float_weight.shape)}, not {list(weight.shape)}")
         weight = weight.detach().to(self.float_weight, copy=True)
         fresh = XbarLayer(self.name, self.geometry, weight, None)
-        self._program(fresh, Job(self.hardware, self.mitigation, self.seed, lambda _: self.faults()))
+        self._program(fresh, Job.again(self))
         return fresh
 
 

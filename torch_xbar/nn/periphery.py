@@ -17,14 +17,16 @@ from .physical import Physical
 
 
 class Periphery(Physical):
-    """Attributes:
-    full_scale, signed: The input that drives `v_read`, and whether inputs can be negative.
-        Without calibration they are None, and each sample sets its own.
-    gain, offset: [tiles, width]; see `mapping.encoding`.
-    shift: [outputs], added to the bias.
-    span: [tiles, width], the share of the conductance range that each column uses.
-    columns: A record of the tiling's, so that it is saved.
-    tuned_steps: For how many steps `tune` has trained the layer, if at all.
+    """A layer's input scaling and its digital decoding.
+
+    Attributes:
+        full_scale, signed: The input that drives `v_read`, and whether inputs can be negative.
+            Without calibration they are None, and each sample sets its own.
+        gain, offset: [tiles, width]; see `mapping.encoding`.
+        shift: [outputs], added to the bias.
+        span: [tiles, width], the share of the conductance range that each column uses.
+        columns: A record of the tiling's, so that it is saved.
+        tuned_steps: For how many steps `tune` has trained the layer, if at all.
     """
 
     full_scale: Tensor | None
@@ -45,7 +47,7 @@ class Periphery(Physical):
         buffer_table(self).setdefault("tuned_steps", None)  # older pickles lack it
 
     def drive(self, samples: Tensor, hardware: Hardware) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each read: [samples, channels, *space] inputs as volts, and the input that a volt is worth."""
+        """Yields each read's [samples, channels, *space] volts, and the input that one volt stands for."""
         within = tuple(range(1, samples.dim()))
         if self.full_scale is not None and self.signed is not None:
             scale, signed = self.working("full_scale", samples), self.signed.to(samples.device)
@@ -65,7 +67,7 @@ class Periphery(Physical):
             yield volts, scale / hardware.v_read * share
 
     def decode(self, currents: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:
-        """[tiles, vectors, cols] amperes at [tiles, vectors, rows] volts to [tiles, width, vectors]."""
+        """Decodes [tiles, vectors, cols] amperes, driven by these volts, to [tiles, width, vectors]."""
         columns = Encoding.of(hardware).net(currents).mT * self.working("gain", currents)[..., None]
         totals = voltages.mT.sum(1, keepdim=True)
         return columns.addcmul_(self.working("offset", currents)[..., None], totals, value=-1)

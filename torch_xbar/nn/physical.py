@@ -103,7 +103,7 @@ class Cache:
 
 
 class Physical(Watching):
-    """Its buffers follow `.to(device)` but keep their dtype, since siemens underflow in half precision."""
+    """A module of physical state. It follows `.to(device)` but keeps its dtype, or siemens underflow."""
 
     def __init__(self, **buffers: Tensor | None) -> None:
         super().__init__()

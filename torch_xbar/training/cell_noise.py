@@ -9,7 +9,7 @@ from ..mapping.methods.fit.states import States
 
 
 class CellNoise:
-    """For [tiles, rows, width] weights that are  gain × net siemens − offset,  on cells as they were solved.
+    """Draws the errors of levels and noise for [tiles, rows, width] weights of  gain × net − offset.
 
     A `compensated` weight keeps only its read noise. Rounding passes gradients straight through, while the
     noise's own size has one, which draws cells to their quiet states.
@@ -72,7 +72,7 @@ class CellNoise:
         return errors, read
 
     def _places(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """[tiles, rows, cols], each cell's place in the range, and the number of the nearest state."""
+        """Returns each cell's position in the range and its nearest state's number, [tiles, rows, cols]."""
         wanted = self._encoding.cells_for((weights + self._offset) * self._per_weight, self._low, self._high)
         place = ((wanted - self._low) / self._attenuation).clamp(0, 1)
         return place, self._states.nearest(place.detach())

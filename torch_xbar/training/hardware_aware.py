@@ -32,6 +32,7 @@ from ..nn.counters import ClippingMeter
 from ..nn.intercept.products import Product
 from ..nn.job import PlanWarnings
 from ..nn.layers import layer_for
+from ..nn.paths.precision import result_dtype
 
 # The latest training vectors, which calibrate the next chip: its ranges alone, or its least squares too.
 _FEW_VECTORS, _MANY_VECTORS = 512, SAMPLE_VECTORS
@@ -106,13 +107,7 @@ class Use:
 
 def _overflows(x: Tensor) -> bool:
     """Whether it holds NaN, or a value beyond the precision that its product runs in."""
-    device = x.device.type
-    casts = (
-        torch.amp.is_autocast_available(device)
-        and torch.is_autocast_enabled(device)
-        and x.dtype != torch.float64
-    )
-    most = torch.finfo(torch.get_autocast_dtype(device) if casts else x.dtype).max
+    most = torch.finfo(result_dtype(x)).max
     return x.numel() > 0 and not all(abs(float(end)) <= most for end in x.detach().aminmax())
 
 

@@ -45,11 +45,11 @@ class Frame:
         )
 
     def matrix(self, tiles: Tensor) -> Tensor:
-        """[groups, inputs, outputs] weights, from tiles that count in `unit`."""
+        """Gathers [groups, inputs, outputs] weights from tiles that count in `unit`."""
         return (tiles * self._unit).flatten().index_select(0, self._index.flatten()).view(self._index.shape)
 
     def shift(self, knob: Tensor, change: Tensor) -> Tensor:
-        """[groups × outputs]. It also takes off what the weights' `change` does to the mean input.
+        """Returns the outputs' shifts, less what the weights' `change` does to the mean input.
 
         Rectified inputs have a large mean, which would otherwise swamp every weight's gradient.
         """
@@ -60,7 +60,7 @@ class Frame:
 
 
 class CellParameters:
-    """A weight is  unit × (exp(stretch) × place + centre),  with each place within its cells' reach."""
+    """Trainable cells. A weight is  unit × (exp(stretch) × place + centre),  within its cells' reach."""
 
     def __init__(
         self, start: Layout, shift: Tensor, substrate: Substrate, frame: Frame, rng: np.random.Generator
@@ -97,7 +97,7 @@ class CellParameters:
         return matrix if read is None else matrix + self._frame.matrix(read * gain), shift
 
     def constrain(self, progress: float) -> None:
-        """After a step. As `progress` goes from 0 to 1, more and more weights are pinned to their levels."""
+        """Clamps the weights after a step, and pins more to their levels as `progress` goes from 0 to 1."""
         places = self._places.detach().clamp_(self._low, self._high)
         if self._scatter is not None and self._pinned_at is not None:
             # A weight is pinned to the level where it has lately spent most of its time.
@@ -217,5 +217,5 @@ def _physical(values: Tensor) -> Tensor:
 
 
 def _floored(squares: Tensor) -> Tensor:
-    """Their roots, none of them far below the others or zero."""
+    """Returns the square roots, none of them far below the others or zero."""
     return (squares + 0.01 * squares.mean()).sqrt().clamp(min=1e-18)

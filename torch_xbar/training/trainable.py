@@ -123,11 +123,8 @@ class _Chips:
         intercept_state(self._model)
         for module in self._model.modules():
             if interceptor_of(module) is None and next(module.parameters(), None) is not None:
-                intercept(
-                    module,
-                    methods_that_multiply(module) | ({"forward"} if module is self._model else set()),
-                    self,
-                )
+                methods = methods_that_multiply(module) | ({"forward"} if module is self._model else set())
+                intercept(module, methods, self)
 
     @contextlib.contextmanager
     def __call__(self, module: nn.Module, method: str, inputs: Any) -> Iterator[None]:
@@ -201,7 +198,7 @@ class _Call:
         return owner in self._digital or any(covers_layer(selector, name) for selector in self._exclude)
 
     def name_of(self, product: Product, lineage: Lineage) -> str | None:
-        """None if the product stays digital."""
+        """Returns the name of the product's layer, or None if it stays digital."""
         names, weight = self.names, product.weight.detach()
         if not (weight.is_floating_point() and weight.numel() and names.knows(*lineage.places)):
             return None
@@ -211,11 +208,8 @@ class _Call:
                 return None if self.is_excluded(name, owner) else name
         if (main := names.main_place(lineage)) is None:
             return None
-        suffix = next(
-            key
-            for key, matrix in matrices_of(weight, main, lineage).items()
-            if not key or torch.equal(weight, matrix)
-        )
+        matrices = matrices_of(weight, main, lineage)
+        suffix = next(key for key, matrix in matrices.items() if not key or torch.equal(weight, matrix))
         given = self._given.setdefault((main, suffix), [])
         fitting = (own for own in given if own not in self.uses or self.uses[own].holds(product))
         if not (name := next(fitting, "")):

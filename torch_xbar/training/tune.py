@@ -23,9 +23,8 @@ from ..mapping.defaults import TUNING_STEPS
 from ..mapping.encoding import folds
 from ..mapping.layout import Inputs
 from ..nn.base import Call, XbarLayer, answering, crossbar_layers
-from .descent import Descent
+from .descent import Answer, Descent, Loss, Objective
 from .feed import Feed, endless
-from .objective import Answer, Loss, Objective
 from .tuned_layer import TunedLayer
 
 # Imitation takes steps in proportion to its relative error, so that it does not shake a good chip.

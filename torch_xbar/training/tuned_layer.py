@@ -20,7 +20,7 @@ from .parameters import CellParameters, DigitalParameters, Frame
 
 
 class TunedLayer:
-    """`inputs` are the float network's. Nothing but `install` changes the layer."""
+    """One layer being tuned, given the float network's `inputs`. Only `install` changes the layer."""
 
     def __init__(self, layer: XbarLayer, inputs: Inputs, seed: int) -> None:
         self._layer, self._inputs, tiling = layer, inputs, layer.tiling
@@ -112,7 +112,7 @@ class TunedLayer:
 
 
 def _regress(new: Tensor, old: Tensor, rows: Tensor, encoding: Encoding) -> tuple[Tensor, Tensor]:
-    """[tiles, 1, width] each, so that  new ≈ strength × old + lift  on `rows`. Pairs get no lift."""
+    """Fits  new ≈ strength × old + lift  on `rows`, [tiles, 1, width] each. Pairs get no lift."""
 
     def mean(values: Tensor) -> Tensor:
         return (values * rows).sum(1, keepdim=True) / rows.sum(1, keepdim=True).clamp(min=1)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...circuit.hardware import Hardware
+from ...mapping.periphery.converters import Readout
 from ...mapping.periphery.input_slicing import count_reads
-from ...mapping.periphery.readout import Readout
 from ...nn.base import XbarLayer
 from ..table import Table
 from . import Costs, at_width

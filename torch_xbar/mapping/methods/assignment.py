@@ -30,7 +30,7 @@ def stuck_cost(target: Tensor, stuck: Tensor, limits: tuple[float, float], impor
 
 
 def best_order(cost: Tensor, tiling: Tiling, part: slice) -> Tensor:
-    """[tiles, rows], the matrix row for each word line of the tiles `part` with the least total `cost`.
+    """Returns the matrix row for each word line, [tiles, rows], at the least total `cost`.
 
     Padding stays in place.
     """
@@ -47,7 +47,7 @@ def best_order(cost: Tensor, tiling: Tiling, part: slice) -> Tensor:
 
 
 def best_columns(cost: Tensor, tiling: Tiling, part: slice) -> Tensor:
-    """[tiles, width], the column to move to each place for the least [tiles, place, column] `cost`.
+    """Returns the column for each place, [tiles, width], at the least [tiles, place, column] `cost`.
 
     Idle columns cost nothing anywhere. Among equals, the others stay or go near the drivers.
     """

@@ -18,8 +18,7 @@ from ...circuit.writing import nearest_level
 from ..encoding import effective_weights
 from ..layout import Inputs, Layout, Shortfall, Substrate
 from ..least_squares import Correlations
-from ..periphery.drive import SAMPLE_VECTORS
-from ..periphery.written import Written
+from ..periphery.drive import SAMPLE_VECTORS, Written
 from ..tiling import reorder, unshuffled
 from .assignment import best_columns, best_order
 from .linear_map import map_linearly
@@ -105,22 +104,22 @@ class Tiles:
 
     @property
     def weights(self) -> Tensor:
-        """[tiles, rows, width], the weight that each place should apply; 0 where it is idle."""
+        """The weight that each place should apply, [tiles, rows, width]; 0 where it is idle."""
         return reorder(self.substrate.tiling.split(self.matrix).double(), self.order)
 
     @property
     def used(self) -> Tensor:
-        """[tiles, rows, width], true for the places that hold a weight."""
+        """Which places hold a weight, [tiles, rows, width]."""
         return self.substrate.driven(self.order) & self.substrate.used()
 
     @property
     def stuck(self) -> Tensor:
-        """[tiles, rows, cols] siemens; NaN for healthy cells, and 0 for the padding of smaller tiles."""
+        """The stuck cells' siemens, [tiles, rows, cols]: NaN if healthy, and 0 for smaller tiles' padding."""
         return self.substrate.stuck.where(self.substrate.present, 0)
 
     @property
     def inputs(self) -> Tensor | None:
-        """[tiles, n, rows], a sample of the input on each word line. None without calibration data."""
+        """A sample of each word line's input, [tiles, n, rows]. None without calibration data."""
         if self.sample is None:
             return None
         return self.substrate.tiling.spread(
@@ -134,7 +133,7 @@ class Tiles:
 
     @property
     def conductance(self) -> Tensor:
-        """[tiles, rows, cols] siemens, stuck cells included. In `compensate` they have their write errors."""
+        """Every cell's siemens, [tiles, rows, cols]. In `compensate` they have their write errors."""
         if self.written is not None:
             return self.written.conductance.clone()
         stuck = self.stuck
@@ -142,7 +141,7 @@ class Tiles:
 
     @property
     def gain(self) -> Tensor:
-        """[tiles, width]. A place applies  gain × net siemens − offset."""
+        """Each column's gain, [tiles, width]. A place applies  gain × net siemens − offset."""
         return self.mapped.gain.clone()
 
     @property
@@ -154,12 +153,8 @@ class Tiles:
 
         Without `wires`, the wires and cells are ideal. With it, the circuit is solved, with linearised cells.
         """
-        substrate = self.substrate
-        cells = (
-            self.conductance
-            if conductance is None
-            else _checked("conductance", conductance, substrate.stuck.shape)
-        )
+        substrate, given = self.substrate, self.conductance if conductance is None else conductance
+        cells = _checked("conductance", given, substrate.stuck.shape)
         if wires:
             cells = substrate.response(secant(cells, substrate.amplitude, self.hardware))
         return effective_weights(cells, substrate.encoding, self.mapped.gain, self.mapped.offset) * self.used
@@ -225,10 +220,8 @@ class Tiles:
         outside = stuck.isnan() & ((cells < low - slack) | (cells > high + slack))
         _refuse(outside, cells, f"asks for a conductance outside the range of {low:.4g} to {high:.4g} S")
         _refuse((cells - stuck).abs() > slack, cells, "moves a stuck cell (keep the values in tiles.stuck)")
-        gain, offset = (
-            own if given is None else _checked(name, given, own.shape)
-            for name, given, own in (("gain", gain, old.gain), ("offset", offset, old.offset))
-        )
+        gain = _checked("gain", old.gain if gain is None else gain, old.gain.shape)
+        offset = _checked("offset", old.offset if offset is None else offset, old.gain.shape)
         # A column with no gain holds only zeros, whatever its cells are.
         wanted = old.ideal * old.gain[:, None] + (offset - old.offset)[:, None]
         ideal = (wanted / gain[:, None]).where(gain[:, None] != 0, old.ideal)
@@ -267,12 +260,8 @@ class Tiles:
         partners = self.has("oc", "oc-a") and self.hardware.cells_per_weight > 1
         partners = partners and int(substrate.defective.count_nonzero()) > self.budget
         # Columns that are trimmed have their own gain anyway, so each can use its own window too.
-        options = {
-            "shuffle": shuffle,
-            "pm": pm,
-            "partners": partners,
-            "by_column": pm and not self.hardware.linear,
-        }
+        by_column = pm and not self.hardware.linear
+        options = {"shuffle": shuffle, "pm": pm, "partners": partners, "by_column": by_column}
 
         def lay_out(part: slice) -> None:
             order, signs = (None if each is None else each[part] for each in (self.order, self.signs))
@@ -282,7 +271,7 @@ class Tiles:
         return layout
 
     def laid_out(self, layout: Layout, **fields: Any) -> "Tiles":
-        """For the methods that choose rows and conductances together."""
+        """Returns tiles with a whole layout, for methods that choose rows and conductances together."""
         return replace(self, layout=layout, order=None if self.order is None else layout.order, **fields)
 
     def through(self, *stages: str) -> "Tiles":

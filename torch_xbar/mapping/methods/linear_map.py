@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ...circuit.solver.linearise import conductance_for
+from ..ir_drop import widest_mapping
 from ..layout import Layout, Substrate
 from ..tiling import reorder
-from ..wire_window import widest_mapping
 from .assignment import best_order, stuck_cost
 
 _PARTNER_ROUNDS = 2
@@ -19,7 +19,7 @@ def map_linearly(
     start: Tensor | None = None,
     signs: Tensor | None = None,
     *,
-    shuffle: bool,
+    shuffle: bool = False,
     pm: bool,
     by_column: bool,
     partners: bool = False,
@@ -73,11 +73,6 @@ def map_linearly(
     if partners:
         chosen, on_ideal_wires = with_partners(across), with_partners(1.0)
         target = target.where(chosen.isnan() | ~fixed.isnan(), chosen)
-    return Layout(
-        order,
-        conductance_for(target, substrate.amplitude, hardware) if pm else target,
-        encoding.net(cells),
-        *encoding.scales(code, bottom, span),
-        span / (top - bottom),
-        encoding.net((cells - on_ideal_wires).nan_to_num(0)),
-    )
+    target = conductance_for(target, substrate.amplitude, hardware) if pm else target
+    scales, missed = encoding.scales(code, bottom, span), encoding.net((cells - on_ideal_wires).nan_to_num(0))
+    return Layout(order, target, encoding.net(cells), *scales, span / (top - bottom), missed)

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from ...circuit.writing import read_share
-from .converters import headroom
-from .readout import Readout
-from .written import Reading, Written
+from .converters import Readout, headroom
+from .drive import Reading, Written
 
 # The places between the mean and an extreme of the sampled currents at which a range may end.
 _ENDS = (1.0, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2)
@@ -37,7 +36,7 @@ class AdcRanges:
         self.reference = new(1) if self._readout.needs_reference else None
 
     def fit(self, reading: Reading, zero: Tensor) -> None:
-        """`zero` is [tiles, width], the net siemens that decode to a weight of zero."""
+        """Sets some tiles' ranges. `zero` is [tiles, width], the net siemens of a weight of zero."""
         tiles, readout = reading.tiles, self._readout
         if self.reference is not None:
             each_line = zero / readout.encoding.common
@@ -50,7 +49,7 @@ class AdcRanges:
             self.low[tiles], self.high[tiles] = self._calibrated(tiles, readout, *reading.each_read())
 
     def _slopes(self, cells: Tensor, readout: Readout) -> Tensor:
-        """[tiles, rows, ADCs], the amperes for one volt on each row."""
+        """Returns each ADC's amperes for one volt on each row, [tiles, rows, ADCs]."""
         return readout.sensed(cells, torch.ones_like(cells[..., :1]))
 
     def _possible(self, tiles: slice, readout: Readout, *, signed: bool) -> tuple[Tensor, Tensor]:

@@ -1,12 +1,14 @@
-"""DACs and ADCs: how they round, and the input scale that suits a DAC."""
+"""DACs and ADCs: how they round, the input scale that suits a DAC, and which currents the ADCs are given."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._torch.tensors import is_differentiated
 from ...circuit.hardware import Hardware
+from ..encoding import Encoding
 
 _DAC_CLIPS = torch.logspace(0, -4, 25, base=2, device="cpu").tolist()
 # Rounding to this many bits is lost among other errors, so some of any further bits buy headroom instead.
@@ -77,3 +79,58 @@ def full_scale(sample: Tensor, peak: float, signed: bool, hardware: Hardware) ->
     if headroom(bits) > 1:  # much more would move the cells to another part of their curve
         return peak * min(2, headroom(bits) ** 0.5)
     return min((peak * clip for clip in _DAC_CLIPS), key=squared_error)
+
+
+class Readout(NamedTuple):
+    """What feeds the ADCs: each slice less the summed volts times a [tiles, width] `reference`, if any."""
+
+    encoding: Encoding
+    analog: bool
+    reference: Tensor | None = None
+
+    @classmethod
+    def of(cls, hardware: Hardware, reference: Tensor | None = None) -> "Readout":
+        return cls(Encoding.of(hardware), hardware.subtract == "analog", reference)
+
+    @property
+    def adcs(self) -> Encoding:
+        """How a weight's ADCs combine."""
+        return self.encoding.between_slices if self.analog else self.encoding
+
+    @property
+    def adcs_per_weight(self) -> int:
+        return len(self.adcs.significances)
+
+    @property
+    def lines_per_adc(self) -> int:
+        return len(self.encoding.significances) // self.adcs_per_weight
+
+    @property
+    def needs_reference(self) -> bool:
+        return self.analog and self.encoding.common != 0
+
+    def sensed(self, currents: Tensor, voltages: Tensor) -> Tensor:
+        """Returns the ADCs' [tiles, n, ADCs] amperes, from the bit lines' and their [tiles, n, rows] volts."""
+        if not self.analog:
+            return currents
+        return self._with_reference(self.encoding.within_slice.net(currents), voltages, -1)
+
+    def as_lines(self, sensed: Tensor, voltages: Tensor) -> Tensor:
+        """Bit-line currents that would be sensed as these, so that all that follows need not know."""
+        if not self.analog:
+            return sensed
+        net, lines = self._with_reference(sensed, voltages, 1), self.encoding.within_slice
+        return lines.add_to_net(lines.per_cell(torch.zeros_like(net)), net)
+
+    def combined_noise(self, fluctuation: Tensor, voltages: Tensor) -> Tensor:
+        """Returns the rms amperes at each ADC, [tiles, ADCs], if the response has this deviation."""
+        variance = (voltages.square().mean(1, keepdim=True) @ fluctuation.square())[:, 0]
+        if self.analog:
+            variance = self.encoding.within_slice.for_variances().net(variance)
+        return variance.sqrt()
+
+    def _with_reference(self, net: Tensor, voltages: Tensor, sign: int) -> Tensor:
+        if self.reference is None:
+            return net
+        reference = self.adcs.per_cell(self.reference)[:, None]
+        return torch.addcmul(net, voltages.sum(2, keepdim=True), reference, value=sign)

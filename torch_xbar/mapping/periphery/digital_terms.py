@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..layout import Layout
 from ..least_squares import gram_matrix
-from .written import Reading, Written
+from .drive import Reading, Written
 
 # The weight of white inputs beside the sampled ones. It keeps rare inputs from getting wild coefficients.
 _RIDGE = 1e-3

@@ -18,7 +18,7 @@ class Pulse(NamedTuple):
 
 
 def count_reads(hardware: Hardware, signed: Tensor | None) -> int:
-    """For each vector. A DAC that is always `signed` spends a bit on the sign, which may empty a slice."""
+    """Returns the reads that one vector takes. A `signed` DAC's sign bit may leave a slice empty."""
     if hardware.dac_bits is None or hardware.input_slices == 1:
         return 1
     magnitude = hardware.dac_bits - (signed is not None and bool(signed))

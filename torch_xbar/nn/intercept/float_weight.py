@@ -81,7 +81,7 @@ _quiet = contextvars.ContextVar("quiet", default=False)
 
 
 def quietly() -> contextlib.AbstractContextManager[None]:
-    """For a trial run, whose digital uses are not the chip's yet."""
+    """Records no digital use within it, as befits a trial run."""
     return holding(_quiet, True)
 
 
@@ -149,7 +149,7 @@ class Seal:
 
 
 class FloatWeight(Tensor):
-    """`plain` is the same values without this behaviour. `origins` maps each origin to its own tensor."""
+    """A weight whose products go to crossbars. `plain` has its values, and `origins` where it came from."""
 
     plain: Tensor
     origins: dict[Origin, Tensor]

@@ -14,7 +14,7 @@ _INDEXING = ("__getitem__", "select", "index_select", "unbind")
 
 
 class Operands(NamedTuple):
-    """`read` has the tensors whose values reach the result, and `written` those that are changed."""
+    """The tensors of one call: those `read`, whose values reach the result, and those `written` to."""
 
     name: str
     read: list[Tensor]

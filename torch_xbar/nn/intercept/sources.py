@@ -38,7 +38,7 @@ class TensorSource:
         """Whether it changed anything shows at the next product."""
 
     def check_unchanged(self, tensor: Tensor) -> None:
-        """Asked when a product matches no layer."""
+        """Raises if a product has matched no layer because the tensor's values were changed."""
         self.missed = True
         if tensor.dtype == self._dtype and checksum(tensor) != self._checksum:
             raise new_weight_error(self.name)

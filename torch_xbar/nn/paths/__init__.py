@@ -29,7 +29,7 @@ class Path(Protocol):
 
 class FastForm(Protocol):
     def applies(self, chain: Chain, x: Tensor) -> bool:
-        """Asked on every call, so it must be quick."""
+        """Whether this form can run the input. It is asked on every call, so it must be quick."""
 
     def of(self, chain: Chain, like: Tensor, geometry: Geometry) -> Path | None:
         """Derives the path for a dtype and device, once. It may still find that there is none."""

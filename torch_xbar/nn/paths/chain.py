@@ -41,14 +41,11 @@ class Chain(NamedTuple):
     @property
     def sources(self) -> list[Physical]:
         """The modules whose state decides the result."""
-        return [
-            self.array,
-            self.periphery,
-            *(hook for hook in self.array.hooks() if isinstance(hook, ArrayHook)),
-        ]
+        hooks = (hook for hook in self.array.hooks() if isinstance(hook, ArrayHook))
+        return [self.array, self.periphery, *hooks]
 
     def shared(self, derive: Callable[["Chain"], Value]) -> Value:
-        """`derive(self)`, kept until the chain changes."""
+        """Returns `derive(self)`, which is kept until the chain changes."""
         return self.cache.get(self.sources, derive, lambda: derive(self))
 
     @property
@@ -87,16 +84,13 @@ class Chain(NamedTuple):
         """
         array, matrix = self.array, self.tiling.empty_matrix(dtype)
         shuffle, compensation = array.active_shuffle(), array.active_compensation() if digital else None
+        encoding = Encoding.of(array.hardware)
         array.checked_conductance()
 
         def fill(part: slice) -> None:
-            weights = effective_weights(
-                array.solve_response(part),
-                Encoding.of(array.hardware),
-                self.periphery.gain[part],
-                self.periphery.offset[part] * digital,
-                None if compensation is None else compensation.coefficients_of(part),
-            )
+            scales = self.periphery.gain[part], self.periphery.offset[part] * digital
+            terms = None if compensation is None else compensation.coefficients_of(part)
+            weights = effective_weights(array.solve_response(part), encoding, *scales, terms)
             self.tiling.place(
                 matrix, unshuffled(weights, None if shuffle is None else shuffle.order[part]), part
             )
@@ -105,33 +99,33 @@ class Chain(NamedTuple):
         return matrix
 
     def kept_matrix(self, dtype: torch.dtype, known: Tensor | None = None) -> Tensor:
-        """`matrix`, kept until the chain changes. Pass it if it is `known`."""
+        """Returns `matrix`, which is kept until the chain changes. Pass it if it is `known`."""
         return self.cache.get(
             self.sources, ("matrix", dtype), lambda: self.matrix(dtype) if known is None else known
         )
 
     def at_rest(self) -> Tensor:
-        """[groups × outputs], what it gives with no volts, before the input's scale and any converters."""
+        """Returns the outputs with no volts, before the input's scale and converters, [groups × outputs]."""
         gain, compensation = self.periphery.gain, self.array.active_compensation()
         columns = torch.zeros_like(gain) if compensation is None else gain * compensation.constant
         return self.tiling.collect(columns[..., None])[:, 0]
 
     def through_tiles(self, volts: Tensor) -> Tensor:
-        """[tiles, rows, n] volts to [tiles, width, n] decoded columns."""
+        """Takes [tiles, rows, n] volts through the crossbars, to [tiles, width, n] decoded columns."""
         return self.periphery.decode(self.array(volts.mT), volts.mT, self.array.hardware)
 
     def word_line_inputs(self) -> Tensor:
-        """[tiles, rows], the unrolled input on each word line, or -1."""
+        """Returns the unrolled input on each word line, or -1, [tiles, rows]."""
         shuffle = self.array.active_shuffle()
         return self.tiling.input_index if shuffle is None else reorder(self.tiling.input_index, shuffle.order)
 
     def routed(self, volts: Tensor) -> Tensor:
-        """[tiles, rows, n] volts as the array gets them: [tiles, n, word lines]."""
+        """Shuffles [tiles, rows, n] volts into the array's own order, [tiles, n, word lines]."""
         shuffle = self.array.active_shuffle()
         return volts.mT if shuffle is None else shuffle(self.array, (volts.mT,))[0]
 
     def from_currents(self, currents: Tensor, volts: Tensor) -> Tensor:
-        """The rest of `through_tiles`, given the [tiles, n, cols] amperes that leave the ADCs."""
+        """Compensates and decodes the [tiles, n, cols] amperes that leave the ADCs."""
         if (compensation := self.array.active_compensation()) is not None:
             currents = compensation(self.array, (self.routed(volts),), currents)
         return self.periphery.decode(currents, volts.mT, self.array.hardware)

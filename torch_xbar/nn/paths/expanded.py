@@ -30,14 +30,14 @@ _FIT_ROUNDS = 3
 
 
 class Trusted(NamedTuple):
-    """`error_weights` is [tiles, 8]. Times a tile's symptoms, they give a squared error in tolerances."""
+    """An expansion checked against the solver. Its [tiles, 8] weights turn symptoms into squared errors."""
 
     expansion: Expansion
     error_weights: Tensor
 
     @classmethod
     def of(cls, chain: Chain) -> "Trusted | None":
-        """There is none if most vectors would need the solver, or if the estimate cannot tell which."""
+        """Returns None if most vectors would need the solver, or if the estimate cannot tell which."""
         array, parts = chain.array, chain.tiling.batches()
         conductance = array.checked_conductance().cpu()
         tolerated = float(chain.matrix(torch.float64).square().mean()) * TOLERANCE**2 or 1e-300
@@ -71,7 +71,7 @@ def is_good_enough(squared_error: Tensor, power: Tensor) -> Tensor:
 
 
 def _probes(rows: int) -> Tensor:
-    """[rows, probes] inputs up to 1: sparse and dense, even and peaked, faint and full, some signed."""
+    """Returns [rows, probes] inputs up to 1: sparse and dense, even and peaked, faint and full, or signed."""
     rng, shape, kind = stream(0, "probes"), (rows, _PROBES), np.arange(_PROBES)
     values = np.abs(rng.standard_normal(shape)) ** rng.uniform(-0.5, 2, _PROBES).clip(0)
     values *= rng.random(shape).argsort(0) < rows * rng.uniform(0.2, 1.2, _PROBES) ** 2
@@ -103,7 +103,7 @@ class Expanded(NamedTuple):
 
     @staticmethod
     def applies(chain: Chain, x: Tensor) -> bool:
-        """Whoever computes in float64 wants more digits than the expansion has."""
+        """Not in float64: whoever computes in that wants more digits than the expansion has."""
         return chain.is_unwatched and not chain.array.hardware.linear and x.dtype != torch.float64
 
     @classmethod

@@ -21,7 +21,7 @@ _CHUNK_VALUES = 1 << 20
 
 
 class Fused(NamedTuple):
-    """`arguments` are those of the operator that describe the layer."""
+    """A layer that runs in the extension, with the operator's `arguments` that describe it."""
 
     chain: Chain
     arguments: tuple[Any, ...]
@@ -86,7 +86,7 @@ class Fused(NamedTuple):
                 )
 
     def _solve(self, vectors: Tensor) -> Tensor:
-        """[unrolled inputs, n] volts through the chain. The kernel has counted their conversions."""
+        """Sends [unrolled inputs, n] volts through the chain. The kernel has counted their conversions."""
         tiling = self.chain.tiling
         with counters.ClippingMeter().counting():
             return tiling.collect(self.chain.through_tiles(tiling.spread(vectors)))
@@ -95,7 +95,7 @@ class Fused(NamedTuple):
 def with_gradient(
     y: Tensor, samples: Tensor, bias: Tensor | None, chain: Chain, geometry: Geometry
 ) -> Tensor:
-    """`y` and `samples` are [samples, channels, *space]. It passes straight through converters and noise."""
+    """Gives [samples, channels, *space] outputs the chain's gradient, straight through any converters."""
     if bias is not None and is_differentiated(bias):
         y = y + (bias - bias.detach()).to(y.dtype).view(-1, *[1] * len(geometry.kernel))
     if not is_differentiated(samples):

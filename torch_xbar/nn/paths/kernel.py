@@ -16,7 +16,7 @@ from .expanded import Trusted
 
 
 def window_arguments(windows: Tensor, geometry: Geometry) -> tuple[Tensor, int, Tensor, Tensor]:
-    """`volts`, `sample_stride`, `input_offsets` and `position_offsets`, for `geometry.windows`."""
+    """Describes `windows` as the operator's `volts`, `sample_stride` and two lists of offsets."""
     sizes, strides, samples = tuple(windows.shape), windows.stride(), len(geometry.kernel) + 1
     extent = 1 + sum((size - 1) * stride for size, stride in zip(sizes, strides, strict=True))
     return (
@@ -36,7 +36,7 @@ def _offsets(sizes: tuple[int, ...], strides: tuple[int, ...]) -> Tensor:
 
 
 def layer_arguments(chain: Chain, trusted: Trusted | None) -> tuple[Any, ...]:
-    """All from `inputs` on. Ohmic cells need no `trusted` expansion."""
+    """Returns the operator's arguments from `inputs` on. Ohmic cells need no `trusted` expansion."""
     tiling, array, hardware = chain.tiling, chain.array, chain.array.hardware
     grid = (tiling.groups, tiling.row_blocks, tiling.col_blocks, -1)
     like = torch.empty(0, dtype=torch.float32)

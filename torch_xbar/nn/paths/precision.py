@@ -23,10 +23,17 @@ def in_full_precision(run: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
     @functools.wraps(run)
     def wrapper(path: Any, x: Tensor, *args: Any) -> Tensor:
-        device = x.device.type
-        casting = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        with torch.autocast(device, enabled=False) if casting else contextlib.nullcontext():
+        with torch.autocast(x.device.type, enabled=False) if _autocasts(x) else contextlib.nullcontext():
             y = run(path, x.to(working_dtype(x)), *args)
-        return y.to(torch.get_autocast_dtype(device) if casting and x.dtype != torch.float64 else x.dtype)
+        return y.to(result_dtype(x))
 
     return wrapper
+
+
+def result_dtype(x: Tensor) -> torch.dtype:
+    """Returns the dtype in which torch's own layer would multiply `x`."""
+    return torch.get_autocast_dtype(x.device.type) if _autocasts(x) and x.dtype != torch.float64 else x.dtype
+
+
+def _autocasts(x: Tensor) -> bool:
+    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)

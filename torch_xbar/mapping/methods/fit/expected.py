@@ -24,7 +24,7 @@ class ExpectedFit(Fit):
         self.rounding = Rounding(objective, states)
 
     def _choices(self) -> tuple[Choices, Tensor]:
-        """[tiles, rows, width] choices at a gain of one and no centre, and their noise at rest."""
+        """Returns what each place can be at a gain of one and no centre, and its noise at rest."""
         encoding, extent, free = self.encoding, self.top - self.bottom, self.cells.fixed.isnan()
         lowest, highest = self.cells.reach()
         reach = encoding.reach_of_slices(lowest, highest)
@@ -44,7 +44,7 @@ class ExpectedFit(Fit):
         return self.tiling.merge(unshuffled(tiles, self.order))
 
     def _weight_choices(self) -> tuple[Choices, Tensor]:
-        """`_choices` as [groups, inputs, outputs], at the present gains."""
+        """Returns `_choices` at the present gains, as [groups, inputs, outputs]."""
         unit, noise = self._choices()
         *plain, ends = unit._replace(rest=self.centre + self.gain * unit.rest)
         reach = torch.stack([self._as_matrix(self.gain * end) for end in ends.flatten(3).unbind(3)], 3)
@@ -52,7 +52,7 @@ class ExpectedFit(Fit):
         return choices, self._as_matrix(noise * self.gain.square())
 
     def _noise(self, weights: Tensor) -> Tensor:
-        """[groups, inputs, outputs], the expected error that each weight's cells add."""
+        """Returns the expected error that each weight's cells add, [groups, inputs, outputs]."""
         choices, at_rest = self._weight_choices()
         return choices.errors(weights, self.states)[1].add_(at_rest)
 
@@ -107,7 +107,7 @@ class ExpectedFit(Fit):
         self.gain, self.centre = (torch.stack(each).gather(0, best)[0] for each in zip(*starts, strict=True))
 
     def _plain_scale(self) -> tuple[Tensor, Tensor]:
-        """That of the plain mapping. Weights that were trained for these levels lie exactly on them there."""
+        """Returns the linear map's gain and centre, at which weights trained for the levels lie on them."""
         encoding, cells = self.encoding, self.cells.slopes
         after, before = (
             encoding.by_weight(each).sum((1, 3)) for each in (cells * self.cells.attenuation, cells)

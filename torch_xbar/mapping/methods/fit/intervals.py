@@ -4,6 +4,8 @@ Each weight can reach an interval, set by its stuck cells and the wires' attenua
 that have room make up for those that have none, through the correlations between the inputs.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from ....circuit.solver.linearise import conductance_for
 from ...ir_drop import LoadedCells, settle
 from ...layout import Layout
 from ...least_squares import OutputError
-from ...tiling import reorder
+from ...tiling import reorder, unshuffled
 from ..assignment import best_columns, best_order
 from ..compensation import most_harmful
 from ..interface import Tiles
@@ -48,12 +50,8 @@ class Fit:
 
         # Parasitic-aware mapping tells how much of the range the wires leave.
         self.parts = tiling.batches()
-        starts = in_parallel(
-            lambda part: (
-                map_linearly(objective.goal, substrate, part, shuffle=False, pm=True, by_column=True).span
-            ),
-            self.parts,
-        )
+        pm = functools.partial(map_linearly, objective.goal, substrate, pm=True, by_column=True)
+        starts = in_parallel(lambda part: pm(part).span, self.parts)
         window = torch.cat(starts)[:, None] * (self.top - self.bottom)
         self.swing, self.zero = window * (encoding.swing / 2), (self.bottom + window / 2) * encoding.common
         self.centre, self.sign, driven = torch.zeros_like(window), torch.ones_like(window), substrate.driven()
@@ -107,19 +105,19 @@ class Fit:
         settle(lambda: self.program(weights))
 
     def _reach(self) -> tuple[Tensor, Tensor]:
-        """The same for each weight, relative to `zero` and with its column's sign."""
+        """Returns the least and most net siemens of each place, relative to `zero` and with its sign."""
         low, high = self.encoding.reach(*self.cells.reach())
         low, high = (self.sign * (end - self.zero) for end in (low, high))
         return low.minimum(high), low.maximum(high)
 
     def _harm(self) -> Tensor:
-        """[tiles, rows, width], the cost of each weight's distance to its interval."""
+        """Returns the cost of each weight's distance to its interval, [tiles, rows, width]."""
         low, high = (self.gain * end for end in self._reach())
         distance = _distance(reorder(self.goal, self.order) - self.centre, low, high)
         return distance.mul_(reorder(self.sensitivity, self.order))
 
     def _other_harm(self, scales: Tensor) -> Tensor:
-        """[scales, tiles, width], what each multiple of `unclipped_gain` costs besides clipping."""
+        """Returns what each multiple of `unclipped_gain` costs besides clipping, [scales, tiles, width]."""
         return scales.new_zeros(len(scales), self.tiling.count, 1)
 
     def _settable(self, slopes: Tensor) -> Tensor:
@@ -128,10 +126,8 @@ class Fit:
 
     def choose_scales(self) -> None:
         low, high = (self.unclipped_gain * end for end in self._reach())
-        goal, sensitivity = (
-            reorder(self.goal, self.order) - self.centre,
-            reorder(self.sensitivity, self.order),
-        )
+        goal = reorder(self.goal, self.order) - self.centre
+        sensitivity = reorder(self.sensitivity, self.order)
         cap, scales = torch.where(self.substrate.defective, self.price, torch.inf), goal.new_tensor(_SCALES)
         if self.price == torch.inf:
             cap.masked_fill_(self.compensated, 0)
@@ -223,14 +219,10 @@ class Fit:
             self.price = float(harm[self.compensated].min())
 
     def best_weights(self, steps: int | None = None) -> Tensor:
-        """[groups, inputs, outputs], the best that the intervals allow."""
-        back = self.order.argsort(1)
-        low, high = (
-            self.tiling.merge(
-                reorder((self.centre + self.gain * end).masked_fill_(self.compensated, free), back)
-            )
-            for end, free in zip(self._reach(), (-torch.inf, torch.inf), strict=True)
-        )
+        """Returns the best weights that the intervals allow, [groups, inputs, outputs]."""
+        low, high = (self.centre + self.gain * end for end in self._reach())
+        ends = low.masked_fill_(self.compensated, -torch.inf), high.masked_fill_(self.compensated, torch.inf)
+        low, high = (self.tiling.merge(unshuffled(end, self.order)) for end in ends)
         return self.objective.minimise(low, high, steps or _ADMM_STEPS)
 
     def _ideal(self, weights: Tensor) -> Tensor:
@@ -243,22 +235,16 @@ class Fit:
 
     def layout(self, weights: Tensor) -> Layout:
         ideal = self._ideal(weights)
-        return Layout(
-            self.order,
-            conductance_for(self.cells.slopes, self.substrate.amplitude, self.hardware),
-            ideal,
-            (self.gain * self.sign)[:, 0],
-            (self.gain * self.sign * self.zero - self.centre)[:, 0],
-            (self.swing * self.unclipped_gain / self.gain * 2 / self.encoding.swing)[:, 0]
-            .div(self.top - self.bottom)
-            .clamp(max=1),
-            ideal - self.cells.net(),
-            self.compensated,
-        )
+        gain = self.gain * self.sign
+        window = self.swing * self.unclipped_gain / self.gain * 2 / self.encoding.swing
+        scales = gain[:, 0], (gain * self.zero - self.centre)[:, 0]
+        span = window[:, 0].div(self.top - self.bottom).clamp(max=1)
+        target = conductance_for(self.cells.slopes, self.substrate.amplitude, self.hardware)
+        return Layout(self.order, target, ideal, *scales, span, ideal - self.cells.net(), self.compensated)
 
 
 def _pair_harms(goal: Tensor, sensitivity: Tensor, low: Tensor, high: Tensor, cap: Tensor) -> Tensor:
-    """[tiles, places, lines], the harm of each of the [tiles, lines, n] goals in each [tiles, places, n]."""
+    """Returns the harm of each line of n goals in each place of n intervals, [tiles, places, lines]."""
     goal, sensitivity, low, high, cap = (each.contiguous() for each in (goal, sensitivity, low, high, cap))
     cost = goal.new_empty(len(goal), low.shape[1], goal.shape[1])
     for some in slices(low.shape[1], max(1, _ELEMENTS // goal.numel())):

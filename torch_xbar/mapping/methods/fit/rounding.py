@@ -22,7 +22,7 @@ class Coupling(NamedTuple):
 
     @classmethod
     def to_earlier(cls, correlation: Tensor, deviation: Tensor) -> "Coupling":
-        """If the later weights are still free. That is H = Lᵀ D L, with a lower triangular L."""
+        """The coupling while later weights are still free: H = Lᵀ D L, with a lower triangular L."""
         damped = correlation + _DAMPING * torch.eye(correlation.shape[1])
         lower = torch.linalg.cholesky(damped.flip(1, 2)).flip(1, 2).mT * deviation.mT
         diagonal = lower.diagonal(dim1=1, dim2=2)[..., None]
@@ -30,7 +30,7 @@ class Coupling(NamedTuple):
 
     @classmethod
     def to_all(cls, correlation: Tensor, deviation: Tensor) -> "Coupling":
-        """If all the others stay as they are."""
+        """The coupling when all the other weights stay as they are."""
         others = correlation - torch.eye(correlation.shape[1])
         return cls(others * deviation.mT / deviation, deviation.square())
 
@@ -63,10 +63,8 @@ class Rounding:
         if not objective.has_data:
             return self._each_alone(options)
         for rows, correlation, _ in objective.blocks:
-            goal, coupling = (
-                objective.goal[:, rows],
-                Coupling.to_all(correlation, objective.deviation[:, rows]),
-            )
+            goal = objective.goal[:, rows]
+            coupling = Coupling.to_all(correlation, objective.deviation[:, rows])
             self._sweep(weights[:, rows], goal, goal, coupling, options[:, rows])
         return weights
 
@@ -81,13 +79,8 @@ class Rounding:
         """Sets each row of a block's `own` weights nearest to  aim − coupling @ (own − origin)."""
         for rows in slices(own.shape[1], _ROWS_AT_ONCE):
             wanted = aim[:, rows] - coupling.shares[:, rows] @ (own - origin)
-            own[:, rows] = self._round_rows(
-                wanted,
-                own[:, rows],
-                coupling.shares[:, rows, rows],
-                coupling.stiffness[:, rows],
-                options[:, rows],
-            )
+            shares, stiffness = coupling.shares[:, rows, rows], coupling.stiffness[:, rows]
+            own[:, rows] = self._round_rows(wanted, own[:, rows], shares, stiffness, options[:, rows])
 
     def _round_rows(self, *tensors: Tensor) -> Tensor:
         *others, options = tensors
@@ -96,5 +89,5 @@ class Rounding:
 
 
 def _packed(choices: Choices) -> Tensor:
-    """As one tensor, [groups, inputs, outputs, 4 + 2 × slices]."""
+    """Packs the choices into one tensor, [groups, inputs, outputs, 4 + 2 × slices]."""
     return torch.cat([torch.stack(choices[:4], -1), choices.reach.flatten(-2)], -1)

@@ -36,7 +36,7 @@ class States(NamedTuple):
 
     @classmethod
     def of(cls, substrate: Substrate) -> "States | None":
-        """None if the cells take any value exactly."""
+        """Returns the hardware's states, or None if its cells take any value exactly."""
         hardware, (bottom, top) = substrate.hardware, substrate.limits
         levels, noisy = hardware.levels, bool(hardware.write_noise or hardware.read_noise)
         if isinstance(levels, int) and levels > _FINE:
@@ -64,7 +64,7 @@ class States(NamedTuple):
 
 
 def _variances(conductance: Tensor, substrate: Substrate) -> Tensor:
-    """[2, states] squared siemens of the cells' slopes."""
+    """Returns the variances of writing and of reading the cells' slopes, [2, states] squared siemens."""
     hardware, amplitude = substrate.hardware, substrate.amplitude
     slopes = secant(conductance, amplitude, hardware)
     draws = torch.special.ndtri((torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES)
@@ -90,7 +90,7 @@ class Choices(NamedTuple):
     reach: Tensor
 
     def errors(self, wanted: Tensor, states: States) -> tuple[Tensor, Tensor]:
-        """For the states nearest to `wanted`: how far they miss what is within reach of it, and the expected
+        """Returns how far the nearest states miss what is within reach of `wanted`, and the expected
         error that the cells add by being in them, and not in the lowest.
         """
         change, (up, down) = wanted - self.rest, self.reach.unbind(-1)

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import attention, matrices, recurrent
-from .primitives import PRIMITIVES, Product
+from .matrices import PRIMITIVES, Product
 
 __all__ = ["PRODUCT_NAMES", "Product", "is_product", "route"]
 

@@ -1,19 +1,91 @@
-"""Matrix products with a weight on either side, as linear layers. A stack of matrices is one layer each.
+"""Torch's matrix products and convolutions as calls that a crossbar layer can answer.
 
-Each rewrite takes a test for weights, and then its arguments as torch names them.
+Arguments are named as in torch. A rewrite first takes a test for weights.
 """
 
 import itertools
 import math
 import string
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...._torch.tensors import GROUPED_PRODUCT
+from ...._torch.tensors import CUDNN_CONVOLUTION, GROUPED_PRODUCT
+from ...geometry import Geometry
+
+
+class Product(NamedTuple):
+    """An input times a weight, which is laid out as in torch's own layer of this `geometry`."""
+
+    x: Tensor
+    weight: Tensor
+    bias: Tensor | None
+    geometry: Geometry
+
+    def compute(self) -> Tensor:
+        return self.geometry.apply(self.x, self.weight, self.bias)
+
+
+def _plain_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Product | None:
+    if weight.dim() != 2 or (bias is not None and bias.shape != weight.shape[:1]):
+        return None
+    return Product(input, weight, bias, Geometry(weight.shape[1], weight.shape[0]))
+
+
+def _convolution(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    transposed: bool = False,
+    output_padding: Any = 0,
+    groups: int = 1,
+    *cudnn_options: bool,
+    **named_cudnn_options: bool,
+) -> Product | None:
+    if weight.dim() not in (3, 4, 5):
+        return None
+    geometry = Geometry.of_convolution(weight, stride, padding, dilation, transposed, output_padding, groups)
+    return Product(input, weight, bias, geometry)
+
+
+def _conv(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Product | None:
+    return _convolution(input, weight, bias, stride, padding, dilation, False, 0, groups)
+
+
+def _conv_transpose(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    output_padding: Any = 0,
+    groups: int = 1,
+    dilation: Any = 1,
+) -> Product | None:
+    return _convolution(input, weight, bias, stride, padding, dilation, True, output_padding, groups)
+
+
+PRIMITIVES: dict[str, Callable[..., Product | None]] = {
+    "linear": _plain_linear,
+    **dict.fromkeys(("convolution", CUDNN_CONVOLUTION), _convolution),
+    **{f"conv{dims}d": _conv for dims in (1, 2, 3)},
+    **{f"conv_transpose{dims}d": _conv_transpose for dims in (1, 2, 3)},
+}
+
 
 IsWeight = Callable[[Any], bool]
 
@@ -112,10 +184,8 @@ def _einsum(is_weight: IsWeight, equation: Any, *operands: Any, path: Any = None
 
 def _contract(x: Tensor, x_labels: str, weight: Tensor, weight_labels: str, result: str) -> Any:
     shared = [label for label in weight_labels if label in x_labels]
-    stack, summed = (
-        [label for label in shared if label in result],
-        [label for label in shared if label not in result],
-    )
+    stack = [label for label in shared if label in result]
+    summed = [label for label in shared if label not in result]
     vectors, outputs = ([a for a in own if a not in shared] for own in (x_labels, weight_labels))
     repeats = any(len(set(own)) < len(own) for own in (x_labels, weight_labels))
     if repeats or not summed or set(result) != {*stack, *vectors, *outputs}:
