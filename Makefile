@@ -14,13 +14,16 @@ BUILD_OPTIONS := $(TORCH_XBAR_CUDA);$(TORCH_XBAR_CUDA_ARCHS);$(TORCH_XBAR_WERROR
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses logical --dist worksteal
 OLDEST := $(VENV)-minimum
 
-.PHONY: demo test test-slow test-minimum lint bench update-pins clean always
+.PHONY: demo test test-long test-slow test-minimum lint bench update-pins clean always
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-xbar demo
 
 test: lint
 	$(PYTEST)
+
+test-long: $(VENV)/.test-tools
+	$(PYTEST) -m "long and not slow"
 
 test-slow: $(VENV)/.test-tools
 	$(BIN)/python -m pytest -m slow
@@ -32,7 +35,7 @@ test-minimum:
 	$(OLDEST)/bin/pip install "pip>=25.1"
 	$(OLDEST)/bin/pip install --constraint $(OLDEST)/minimum.txt setuptools torch torchvision --group test
 	$(OLDEST)/bin/pip install --constraint $(OLDEST)/minimum.txt --no-build-isolation .
-	PYTHONSAFEPATH=1 $(OLDEST)/bin/python -m pytest
+	PYTHONSAFEPATH=1 $(OLDEST)/bin/python -m pytest -m "not slow"
 
 lint: $(VENV)/.test-tools
 	$(BIN)/ruff check .

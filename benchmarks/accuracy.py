@@ -1,9 +1,11 @@
 """The CIFAR-10 accuracies of docs/results.md. Each study is a sweep, so it resumes where it stopped."""
 
 import argparse
+import re
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch.utils.data import Subset
 
 import torch_xbar as xb
@@ -70,6 +72,16 @@ SLICED = [
     DESIGN | WORDS[1] | PAIRS | {"mitigation": "rs+fit", "input_slices": 8},
 ]
 
+# The published baselines are for 8-bit weights on 1-bit cells, and take no account of wires.
+BITS = WORDS[-1] | {"seed": range(3)}
+NO_WIRES = {"r_wire": 0, "r_in": 0, "r_out": 0}
+BASELINES = [
+    BITS
+    | NO_WIRES
+    | {"defects": [0.02, 0.05, 0.1], "mitigation": ["none", "cvm", "cvm+flip", "rs+oc+pm", "rs+fit"]},
+    BITS | {"defects": 0.05, "mitigation": ["cvm+flip", "pm+flip", "rs+oc+pm", "rs+fit"]},
+]
+
 TUNED = {"mitigation": "rs+fit", "tune_steps": [0, 1000], "seed": range(3)}
 
 STUDIES = {
@@ -91,6 +103,7 @@ STUDIES = {
     ],
     "faults": [methods | fault for methods in AGAINST_FAULTS for fault in FAULTS],
     "slices": SLICED,
+    "baselines": BASELINES,
     "tuned-pairs": [TUNED | PAIRS | {"defects": [0.4, 0.45, 0.5]}],
     "tuned-offset": [TUNED | {"defects": 0.3}],
 }
@@ -98,6 +111,13 @@ PRESETS = {"wan": "rram-wan", "drift": "pcm"} | {name: name for name in DEVICES}
 HARDWARE = {"paper-circuit": xb.Hardware.paper()} | {
     study: xb.Hardware.preset(name) for study, name in PRESETS.items()
 }
+
+
+def register_baselines() -> None:
+    """Runs the two examples just as the manual prints them."""
+    manual = (Path(__file__).parent.parent / "docs/methods.md").read_text()
+    examples = "".join(re.findall(r"^```python\n(.*?)^```", manual, re.MULTILINE | re.DOTALL)[1:])
+    exec(examples.partition("\nsliced =")[0], {"__name__": "__main__", "xb": xb, "torch": torch})
 
 
 def run(study: str, data: Path, out: Path) -> xb.Results:
@@ -171,6 +191,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build/accuracy"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
+    register_baselines()
     for study in options.studies:
         results = run(study, options.data, options.out)
         print(f"{study}\n{results}\n", flush=True)

@@ -66,6 +66,8 @@ def inference(data: Path | None) -> None:
         against_float(f"Inference, {label} / float", chip, model, images, 30 if most < 2 else 10, most)
         if not hardware.linear:
             against_float("  with xb.exact()", xb.exact()(chip.forward), model, images, 1)
+    chip, one = convert(), images[:1]
+    against_float("One image, guarded against bypassing / unguarded", chip, chip.forward, one, 300, 1.05)
     if importlib.util.find_spec("aihwkit"):
         against_float(
             "Inference, aihwkit's torch tile, 8-bit, no IR drop / float", aihwkit(model), model, images, 2

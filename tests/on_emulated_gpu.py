@@ -1,4 +1,4 @@
-"""Checks that test_devices.py runs in a process of their own, with "float64" or without as the argument."""
+"""Checks that chip/test_torch_devices.py runs in a process of their own, with or without "float64"."""
 
 import sys
 import warnings

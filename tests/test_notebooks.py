@@ -81,6 +81,7 @@ def test_links_lead_somewhere(path):
         assert (path.parent / target).exists(), target
 
 
+@pytest.mark.long
 @each_notebook
 def test_reduced_form_runs(path, tmp_path, monkeypatch):
     notebook = read(path)

@@ -49,6 +49,23 @@ def test_each_folder_imports_only_from_those_before_it():
         assert not {other.partition(".")[0] for other in imports(MODULES[name])} & {"", *later}, name
 
 
+def test_the_layout_stays_small_enough_to_read():
+    for folder in {path.parent for path in MODULES.values()}:
+        assert len(list(folder.glob("*.py"))) <= 15, folder
+    trees = (ast.parse(path.read_text()) for path in MODULES.values())
+    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name in classes if classes.count(name) > 1] == []
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`(\w+/[\w/]*(?:\.\w+)?)`", (ROOT / "docs/architecture.md").read_text())
+    homes = (ROOT, ROOT / "csrc", *{path.parent for path in MODULES.values()})
+    assert (
+        len(named) > 50
+        and [name for name in named if not any((home / name).exists() for home in homes)] == []
+    )
+
+
 def test_no_imports_form_a_circle():
     graph = {name: set(imports(path)) for name, path in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
@@ -59,6 +76,7 @@ def test_the_solver_algorithms_stand_alone():
         assert not re.search(r'#include (<(torch|ATen|c10|Python)|"\.\.)', header.read_text()), header
 
 
+@pytest.mark.long
 def test_the_kernel_compiles_for_arm():
     if not (compiler := shutil.which("aarch64-linux-gnu-g++")):
         pytest.skip("no cross compiler for ARM")
@@ -96,6 +114,7 @@ def offline_stand_ins(monkeypatch):
     monkeypatch.setattr(xb.models, "resnet20", lambda checkpoint=None: xb.models.ResNet(8).eval())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )

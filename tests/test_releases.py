@@ -1,5 +1,7 @@
 """What users stored with each release still opens. Never record its files again."""
 
+import copy
+import functools
 import json
 import operator
 import pickle
@@ -31,13 +33,19 @@ each_chip = pytest.mark.parametrize(
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@functools.cache
+def any_chip_of(build):
+    with torch.random.fork_rng():
+        return xb.convert(build(), calibration=INPUT)
+
+
 def opened(release, name, form):
     build = CHIPS[name][0]
     if form == "safetensors":
         return xb.load(build(), FOLDERS[release] / f"{name}.safetensors")
     if form == "pickle":
         return torch.load(FOLDERS[release] / f"{name}.pickle", weights_only=False)
-    chip = xb.convert(build(), calibration=INPUT)
+    chip = copy.deepcopy(any_chip_of(build))
     chip.load_state_dict(torch.load(FOLDERS[release] / f"{name}.state.pt", weights_only=True))
     return chip
 

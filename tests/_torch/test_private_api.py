@@ -84,6 +84,11 @@ def test_current_graph_task_id():
     assert answers == [True] and not tensors.is_in_backward_pass()
 
 
+def test_dynamo_get_eval_frame_callback():
+    skipped = torch.compiler.disable(lambda: tensors.is_compiler_on(), recursive=False)
+    assert torch.compile(lambda: skipped(), backend="eager")() and not tensors.is_compiler_on()
+
+
 def test_legacy_batched_tensors():
     class Tripled(torch.autograd.Function):
         forward = staticmethod(lambda ctx, x: 3 * x)
@@ -236,4 +241,4 @@ def test_no_other_folder_uses_torch_s_private_names():
         for name in private_names(path)
         if name in torchs and path.parent.name != "_torch"
     }
-    assert found == set()
+    assert found == {("mapping/sparse_tiles.py", "_values")}  # a key of our own older pickles

@@ -65,6 +65,7 @@ def test_evaluate_refuses_bad_data(data, message):
         xb.evaluate(nn.Identity(), data)
 
 
+@pytest.mark.long
 def test_mitigation_rescues_the_published_resnet(real_data):
     model = xb.models.resnet20(real_data / "resnet20-12fca82f.th")
     test = Subset(xb.data.cifar10(real_data), range(500))

@@ -200,6 +200,7 @@ class Tokens(nn.Module):
         return self.second(self.first(tokens).tanh())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["dicts", "ragged", "once", "beyond memory"])
 @torch.no_grad()
 def test_fit_learns_from_all_the_data_whatever_its_form(form):

@@ -27,6 +27,7 @@ def language_model(name):
     return transformers.AutoModelForCausalLM.from_config(config).eval()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("with_data", [False, True])
 @pytest.mark.parametrize("name", LANGUAGE_MODELS)
 @torch.no_grad()

@@ -72,7 +72,15 @@ MODELS = {
             fc=nn.Linear(6, 6),
             delta=With(None, w=matrix()),
         ),
-        ["delta.xbar_w"],
+        ["fc.xbar_weight"],
+    ),
+    "merged and called": (
+        lambda: With(
+            lambda own, x: F.linear(own.fc(x), own.fc.weight + own.delta.w),
+            fc=nn.Linear(6, 6),
+            delta=With(None, w=matrix()),
+        ),
+        ["fc", "delta.xbar_w"],
     ),
     "normed": (lambda: parametrizations.weight_norm(projection(matrix())), ["xbar_weight"]),
     "stack": (lambda: With(lambda own, x: x @ own.w[1], w=matrix(2)), ["xbar_w_0", "xbar_w_1"]),

@@ -184,6 +184,7 @@ def test_the_share_of_multiply_adds_counts_how_often_each_weight_runs():
         assert xb.summary(chip, x).analog_share == pytest.approx(work / (conv + lstm))
 
 
+@pytest.mark.long
 @settings(max_examples=60)
 @given(st.data())
 def test_recurrent_layers_with_every_option(data):
@@ -348,6 +349,7 @@ def pickled(chip):
     return torch.load(io.BytesIO(buffer.getvalue()), weights_only=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("hardware", "mitigation", "subtract"),
     [

@@ -70,6 +70,7 @@ def enliven(model, x):
     return model.eval()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 @torch.no_grad()
 def test_a_classifier(name):

@@ -27,6 +27,7 @@ def mlp():
     return nn.Sequential(collections.OrderedDict(stem=nn.Linear(6, 8), norm=nn.BatchNorm1d(8), head=head))
 
 
+@pytest.mark.long
 @settings(max_examples=60)
 @given(st.data())
 def test_attention_with_every_option(data):
@@ -107,7 +108,9 @@ def test_any_other_use_of_a_weight_is_reported_or_with_an_example_converted(read
     model, x = Reader(read), torch.randn(3, 6)
     chip = xb.convert(model, defects=0.3)
     with pytest.warns(UserWarning, match="Reader computes with the float weight of layer 'fc'"):
-        assert_near(getattr(chip, method)(x), model(x))
+        assert_near(chip.decode(x) if method == "decode" else chip.forward(x), model(x))
+    with pytest.raises(RuntimeError, match=r"none of its crossbars.*example="):
+        chip(x)
     assert "Reader" in digital(chip)["fc"]
     assert "Reader computes" in str(xb.summary(chip))
     assert xb.summary(chip, x).analog_share == 0

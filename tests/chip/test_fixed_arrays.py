@@ -119,6 +119,7 @@ FAULTS = st.builds(
 SIZES = st.integers(1, 20)
 
 
+@pytest.mark.long
 @settings(max_examples=60)
 @given(
     SIZES,

@@ -180,6 +180,7 @@ def test_rescaling_helps_pcm(defects):
     assert aged + (0.2 if defects else 1) < rescaled < fresh
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:up to")
 @settings(max_examples=70)
 @given(

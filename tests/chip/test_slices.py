@@ -224,6 +224,7 @@ OTHERS = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(
     ENCODINGS,
@@ -302,6 +303,7 @@ def test_the_programming_files_are_enough_to_run_it(tmp_path, encoding):
     assert_near(chip(x), torch.from_numpy(y), 1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("others", [{"encoding": "differential"}, {"write_noise": 0.01, "adc_bits": 9}])
 def test_tuning_keeps_the_cells_on_their_levels_and_gains(others):
     model = nn.Sequential(nn.Linear(24, 24), nn.ReLU(), nn.Linear(24, 6)).requires_grad_(False)

@@ -15,6 +15,7 @@ from torch_xbar.nn import geometry
 from torch_xbar.nn.paths.precision import working_dtype
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["float64", "float32"])
 def test_a_chips_life_on_an_emulated_gpu(kind, tmp_path):
     """With float64 it behaves like a CUDA device, and without like Apple's."""

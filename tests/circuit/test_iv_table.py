@@ -103,6 +103,7 @@ def lab_cell(folder, up_to):
     return xb.IVTable(volts[:turn][shared], [amperes[:turn][shared], down[shared]])
 
 
+@pytest.mark.long
 @needs_ngspice
 @pytest.mark.parametrize("up_to", [0.3, 0.5, 0.75])
 @pytest.mark.parametrize("transistor", [None, xb.Transistor()])

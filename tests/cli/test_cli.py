@@ -385,6 +385,7 @@ def test_a_terminal_gets_progress_bars_on_stderr(run, monkeypatch):
     assert "Programming" in result.err and result.json["rows"]
 
 
+@pytest.mark.long
 def test_the_module_runs_and_is_quiet_on_a_closed_pipe():
     reader, writer = os.pipe()
     os.close(reader)
@@ -407,6 +408,7 @@ def test_version_and_help(run):
         assert callable(parser.parse_args(shlex.split(example, comments=True)[1:]).run)
 
 
+@pytest.mark.long
 def test_demo(run, downloads):
     result = run("demo")
     assert (result.code, result.err, downloads) == (0, "", [])
@@ -417,6 +419,7 @@ def test_demo(run, downloads):
     assert build_parser().parse_args(result.out.splitlines()[-1].split()[1:]).command == "evaluate"
 
 
+@pytest.mark.long
 def test_the_published_resnet_is_rescued(run, real_data):
     files = shlex.join(["--data", str(real_data), "--checkpoint", str(real_data / "resnet20-12fca82f.th")])
     result = run(f"evaluate {files} --limit 100 --calibration 32 --json").json

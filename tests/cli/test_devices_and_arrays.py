@@ -38,6 +38,7 @@ def aimed(files):
     ]
 
 
+@pytest.mark.long
 def test_from_raw_reads_to_programming_files(command, tmp_path):
     maps = aimed(f"{place}.txt" for place in PLACES)
     whole = ["convert", "--model", "digits", *LAB, *maps, "--export", "program"]
@@ -124,6 +125,7 @@ def test_a_bad_option_names_the_cause(command, words, message):
     assert message in command("summary", "--weights", "weights.npy", *words)
 
 
+@pytest.mark.long
 def test_tuning(command):
     digits, tune = (
         ["--model", "digits", "--defects", "20%", "--mitigation", "none"],

@@ -169,6 +169,7 @@ def test_the_manual_s_baselines_match_brute_force(baselines):
     assert (negated < as_is).any() and (negated > as_is).any()
 
 
+@pytest.mark.long
 @settings(max_examples=20)
 @given(
     st.sampled_from([SMALL, HW.paper(), HW.preset("pcm", tile=(8, 6)), HW(tile=(9, 8), fixed_tiles=True)]),
@@ -302,6 +303,7 @@ class Clip(xb.Method):
 GRID = {"size": 8, "mitigation": ["clip", "rs+fit"]}
 
 
+@pytest.mark.long
 def test_a_sweep_sends_a_script_s_method_to_its_workers():
     exec(PLUGIN.format(0.5), {"__name__": "__main__"})
     assert figures(xb.sweep_vmm(GRID, workers=2)) == figures(here := xb.sweep_vmm(GRID, workers=1))

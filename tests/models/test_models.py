@@ -196,6 +196,7 @@ def test_training_refuses(size, epochs, cause):
         models.train(nn.Linear(4, 2), dataset, epochs=epochs)
 
 
+@pytest.mark.long
 def test_resnet20_learns_the_digits(fresh):
     test = data.digits()
     assert correct(models.train(fresh, data.digits(train=True), epochs=3), test) / len(test) > 0.96

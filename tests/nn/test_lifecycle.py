@@ -1,6 +1,7 @@
 """Copying, moving, casting, compiling and tuning a converted model."""
 
 import copy
+import functools
 import io
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,20 @@ from torch.nn.utils import parametrizations, prune
 import torch_xbar as xb
 
 
+@functools.cache
+def inputs_and_model():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return torch.randn(72, 3, 4, 4), network()
+
+
+@functools.cache
+def converted(hardware):
+    """Each test gets a copy."""
+    calibration, model = inputs_and_model()
+    return xb.convert(model, hardware, defects=0.1, calibration=calibration)
+
+
 @pytest.fixture(params=HARDWARE)
 def hardware(request):
     return HARDWARE[request.param]
@@ -22,18 +37,18 @@ def hardware(request):
 
 @pytest.fixture
 def model():
-    return network()
+    return copy.deepcopy(inputs_and_model()[1])
 
 
 @pytest.fixture
 def x():
-    return torch.randn(8, 3, 4, 4)
+    return inputs_and_model()[0][:8].clone()
 
 
 @pytest.fixture
-def chip(model, hardware, x):
+def chip(hardware, x):
     """It has already run, so all that can be cached is."""
-    chip = xb.convert(model, hardware, defects=0.1, calibration=torch.cat([x, torch.randn(64, 3, 4, 4)]))
+    chip = copy.deepcopy(converted(hardware))
     chip(x)
     return chip
 

@@ -44,6 +44,7 @@ def means(quick, stem, figure, *settings):
     return frame.groupby(list(settings))[figure].mean()
 
 
+@pytest.mark.long
 def test_each_experiment_writes_data_and_a_plot(quick):
     _, report = quick
     assert [experiment["name"] for experiment in report["experiments"]] == list(EXPERIMENTS)

@@ -110,6 +110,7 @@ def test_crossbar_shows_the_chosen_tile(model):
     assert drop == pytest.approx(200 * load / (1 + load), rel=1e-4)
 
 
+@pytest.mark.long
 def test_plots_load_late_change_nothing_global_and_show_in_a_notebook():
     script = """
 import sys, torch_xbar as xb, torch_xbar.cli

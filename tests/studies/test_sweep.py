@@ -208,6 +208,7 @@ def test_a_torn_last_line_is_mended(whole, kept, out, conversions):
     assert figures(map(json.loads, lines(out))) == figures(expected)
 
 
+@pytest.mark.long
 def test_a_running_sweep_owns_its_file_and_resumes_when_killed(out, conversions):
     grid = SMALL | {"seed": list(range(3))}
     script = f"""
@@ -411,6 +412,7 @@ def test_a_file_of_a_loader_that_torch_seeded_resumes(model, data, calibration, 
     assert len(conversions) == 2
 
 
+@pytest.mark.long
 def test_kept_batches_hold_no_files_open(model):
     x = torch.randn(300, 12)
     loader = DataLoader(TensorDataset(x, model(x).argmax(1)), 2, num_workers=1)

@@ -85,6 +85,7 @@ def dask_workers(scheduler, folder, count, threads=1):
                 worker.wait()
 
 
+@pytest.mark.long
 def test_dask_gives_the_same_numbers_though_a_worker_is_killed(task, scheduler, tmp_path):
     grid, out = (
         {"defects": [0.1, 0.3], "mitigation": ["none", "rs+oc+pm"], "seed": range(4)},
@@ -114,6 +115,7 @@ class OnlyHere(nn.Linear):
     """It is pickled by name, and Dask's workers do not have this file on their path."""
 
 
+@pytest.mark.long
 def test_a_fatal_point_fails_alone_and_the_loss_of_all_workers_is_said(scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr(dispatch, "WARN_AFTER", 0)
     monkeypatch.setattr(dispatch, "GIVE_UP_AFTER", 1)
@@ -148,6 +150,7 @@ def test_what_is_sent_is_the_size_of_the_data(task, monkeypatch):
     assert x.nbytes < sizes[0] < 1.5 * x.nbytes
 
 
+@pytest.mark.long
 def test_local_workers_outlive_a_fatal_point():
     with pytest.warns(UserWarning, match="1 of 6 points failed"):
         results = xb.sweep(*fatal_at(1), FATAL, workers=2)
@@ -170,6 +173,7 @@ def spreads_at_once(monkeypatch):
     return counts
 
 
+@pytest.mark.long
 def test_a_long_sweep_fills_the_cores_with_the_same_numbers(task, spreads_at_once):
     grid = {"defects": 0.1, "seed": range(3), "seconds": [0, 10, 1000], "mitigation": "pm"}
     options = {"hardware": xb.Hardware.preset("pcm"), "calibration": task[1][0]}
@@ -177,6 +181,7 @@ def test_a_long_sweep_fills_the_cores_with_the_same_numbers(task, spreads_at_onc
     assert spreads_at_once == [2]
 
 
+@pytest.mark.long
 def test_workers_keep_to_autocast(task):
     grid, options = {"seed": range(2)}, {"metric": lambda output, _: output.float().square().mean()}
     with torch.autocast("cpu", torch.bfloat16):

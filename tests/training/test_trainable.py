@@ -49,6 +49,7 @@ def test_a_step_meets_the_chip_that_convert_would_make(hardware, encoding, chang
     assert all(parameter.grad.isfinite().all() and parameter.grad.any() for parameter in net.parameters())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("encoding", ["offset", "differential"])
 @pytest.mark.parametrize(
     ("mitigation", "limit"), [("none", 1e-5), ("rs", 1e-5), ("pm", 0.1), ("rs+oc+pm", 0.1)]
@@ -192,6 +193,7 @@ def test_an_excluded_layer_is_digital():
         assert (net[0](x) - model[0](x)).abs().max() > 0.05
 
 
+@pytest.mark.long
 def test_training_beats_the_float_weights_on_unseen_chips():
     model, x = nn.Sequential(nn.Linear(32, 24), nn.Tanh(), nn.Linear(24, 3)), correlated(400, 32).float()
     hardware, faults = (

@@ -106,6 +106,7 @@ def documented_loss(chip, model, x):
     return output + 8 * 2 / 3 * hidden
 
 
+@pytest.mark.long
 @settings(max_examples=11)
 @example(hardware=HW(tile=(16, 12), write_noise=0.03), mitigation="fit+oc")
 @example(hardware=NOISY_PAIRS, mitigation="rs+fit+oc")
@@ -150,6 +151,7 @@ def test_the_float_model_inside_is_the_original():
     assert xb.tune(tuned, x, steps=80).get_submodule("4").tuned_steps == 120
 
 
+@pytest.mark.long
 def test_the_seed_decides_and_torch_s_generator_is_left_alone(data):
     chip = chip_of(mlp(), data[0], PAIRS.replace(write_noise=0.02, read_noise=0.01))
     loader, state = DataLoader(TensorDataset(data[0]), 50, shuffle=True), torch.get_rng_state()
@@ -202,6 +204,7 @@ def test_ageing_export_and_repair(data, tmp_path):
         assert xb.repair(tuned, calibration=x)[0].tuned_steps == 0
 
 
+@pytest.mark.long
 def test_tuning_again_after_rescaled_drift_keeps_what_was_learnt(data):
     (x, unseen), model = data, mlp()
     for hardware in (PAIRS, HW()):
@@ -217,6 +220,7 @@ def test_tuning_again_after_rescaled_drift_keeps_what_was_learnt(data):
         assert error(again, tuned, unseen) < 0.2 < error(aged, tuned, unseen)
 
 
+@pytest.mark.long
 def test_small_or_sorted_batches_still_calibrate_on_enough(data):
     (x, _), model = data, mlp()
     chip = chip_of(model, x, PAIRS.replace(dac_bits=8, adc_bits=8))
@@ -279,6 +283,7 @@ class Sequences(nn.Module):
         return {"logits": self.attention(x, x, x)[0].mean(1) @ self.head}
 
 
+@pytest.mark.long
 def test_any_model_and_any_form_of_data():
     model, x = Sequences().eval(), torch.randn(128, 5, 6)
     chip = chip_of(model, x)

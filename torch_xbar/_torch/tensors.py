@@ -71,6 +71,11 @@ def is_transformed() -> bool:
     return torch._C._functorch.peek_interpreter_stack() is not None
 
 
+def is_compiler_on() -> bool:
+    """Whether this runs below `torch.compile`, even in a frame that it has given up on."""
+    return torch._C._dynamo.eval_frame.get_eval_frame_callback() is not None
+
+
 def is_in_backward_pass() -> bool:
     return torch._C._current_graph_task_id() != -1
 

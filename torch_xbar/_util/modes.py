@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from .._torch.tensors import count_function_modes, without_transforms
+from .._torch.tensors import count_function_modes, is_compiler_on, without_transforms
 
 Value = TypeVar("Value")
 
@@ -67,4 +67,4 @@ def plain_tensors() -> Iterator[None]:
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Keeps `torch.compile` out of `function`: a traced graph would freeze caches and skip checks."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() or is_compiler_on() else function

@@ -10,6 +10,7 @@ from torch.nn.utils import parametrize
 from .._torch.modules import PACKED_RECURRENT_WEIGHTS, parameter_table
 from ..batching.batches import Batch
 from ..capture import weights
+from ..capture.calls import unwatched
 from ..capture.tracing import Lineage, Tracer
 from ..capture.weights import EXCLUDED, REASON, UNREGISTERED, UNTRACED, Place
 from ..nn.base import Call, XbarLayer
@@ -76,7 +77,7 @@ class WorkCounter:
         self._tracer = Tracer(chip, self._multiply, self._call, routes=True)
 
     def run(self, batch: Batch) -> None:
-        with self._tracer.watching(batch.inputs):
+        with self._tracer.watching(batch.inputs), unwatched():  # a share of nothing is an answer too
             batch.through(self._chip)
 
     def _call(self, call: Call) -> Tensor:

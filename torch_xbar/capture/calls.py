@@ -30,7 +30,7 @@ class Interceptor(Protocol):
 # The module and the interceptor of the innermost call.
 _running: contextvars.ContextVar[tuple[Any, Any]] = contextvars.ContextVar("running", default=(None, None))
 _LOADING = "_torch_xbar_loading"
-_as_float = contextvars.ContextVar("as_float", default=False)
+_unwatched = contextvars.ContextVar("unwatched", default=False)
 
 
 class _Intercepted:
@@ -55,7 +55,7 @@ class _Intercepted:
 
     def call(self, args: Any, kwargs: dict[str, Any]) -> Any:
         # A wrapper may still hold this after its module was released.
-        if _as_float.get() or interceptor_of(self.module) is not self.around:
+        if _unwatched.get() or interceptor_of(self.module) is not self.around:
             return self.__wrapped__(*args, **kwargs)
         is_outermost = _running.get()[1] is not self.around
         with (
@@ -125,9 +125,9 @@ def release(model: nn.Module) -> None:
                 del table[key]
 
 
-def as_float() -> contextlib.AbstractContextManager[None]:
-    """Within it, trainable models run as float ones in this thread."""
-    return holding(_as_float, True)
+def unwatched() -> contextlib.AbstractContextManager[None]:
+    """Within it, this thread's trainable models run as float ones, and its chips are not guarded."""
+    return holding(_unwatched, True)
 
 
 def running() -> nn.Module | None:
@@ -156,6 +156,8 @@ def bypass_error(model: nn.Module, what: str) -> RuntimeError:
             f"The forward of {listed(wrapped)} was replaced, and may call another model, such as the one "
             "that this is a copy of; wrap it after copying, or convert with inplace=True"
         )
+    elif any(isinstance(module, XbarLayer) and module.digital_user for module in model.modules()):
+        cause = "It computes with the float weights in a way that no crossbar holds; convert with an example="
     return RuntimeError(f"this call of the {what} reached none of its crossbars, so it is digital. {cause}")
 
 
@@ -184,7 +186,8 @@ def _note_start(chip: nn.Module) -> None:
 
 def _check_reached(chip: nn.Module) -> None:
     began = _began.pop((id(chip), threading.get_ident()), 0)
-    if not any(isinstance(module, XbarLayer) and has_run_since(module, began) for module in chip.modules()):
+    layers = (module for module in chip.modules() if isinstance(module, XbarLayer))
+    if not any(has_run_since(layer, began) for layer in layers) and not _unwatched.get():
         raise bypass_error(chip, "chip")
 
 

@@ -15,7 +15,7 @@ from ..batching.outputs import float_outputs, squared_error
 from ..nn.base import Call, answering
 from ..nn.intercept.operands import tensors_in
 from ..nn.intercept.products import is_product
-from .calls import as_float
+from .calls import unwatched
 from .snapshot import leaving_no_state
 
 
@@ -46,7 +46,7 @@ def behaviour(
 ) -> list[Tensor]:
     """The float outputs of two calls in a row, so that any state shows. The model is left as it was."""
     foreign = {} if original is None else {id(own): name for name, own in original.named_parameters()}
-    with leaving_no_state(model, parameters=keep_weights), PrivateDraws(0), as_float():
+    with leaving_no_state(model, parameters=keep_weights), PrivateDraws(0), unwatched():
         for module in model.modules():
             module.training = False  # `eval` may do more, such as merging weights
             if isinstance(module, nn.DataParallel):

@@ -6,6 +6,7 @@ matrices in `_use2`, `_use3` and so on.
 """
 
 import itertools
+from collections.abc import Collection
 
 import torch
 from torch import Tensor, nn
@@ -38,13 +39,16 @@ class Names:
         """False for the tensors of a module that is not registered."""
         return all(place in self._order for place in places)
 
-    def main_place(self, lineage: Lineage) -> Place | None:
-        """Returns the weight that a matrix is named after. None if it is made of constants alone."""
+    def main_place(self, lineage: Lineage, replaced: Collection[Place] = ()) -> Place | None:
+        """Returns the weight that a matrix is named after. None if it is made of constants alone.
+
+        The `replaced` are weights of plain layers that a chip would have turned into crossbar layers by now.
+        """
         weights = [place for place in lineage.places if place.is_weight and own_tensor(*place) is not None]
 
         def rank(place: Place) -> tuple[int, bool, int]:
             """Of those that share a tensor, a module that multiplies by it comes before an embedding."""
-            multiplies = is_matrix(place, self._tables) and not self.keeps_name(self.owner(place))
+            multiplies = is_matrix(place, self._tables) and place not in replaced
             return place.tensor.numel(), multiplies, -self._order[place]
 
         return max(weights, key=rank, default=None)
@@ -73,8 +77,9 @@ class Names:
             is_at_work = owner is running or (
                 isinstance(running, nn.MultiheadAttention) and owner is running.out_proj
             )
-            if self.keeps_name(owner) and (is_at_work or torch.equal(weight, place.tensor.to(weight))):
-                return self._paths[owner], owner
+            name = self.own_name(owner)
+            if name is not None and (is_at_work or torch.equal(weight, place.tensor.to(weight))):
+                return name, owner
             if owner is running:
                 break
         return None
@@ -88,11 +93,12 @@ class Names:
             own = [self._below(home, f"xbar_{stem}{suffix}") for suffix in ("", *stacked)]
             if is_plain_attention(owner):
                 own = [self._below(owner, projection) for projection in _PROJECTIONS]
-            names |= dict.fromkeys([self._paths[owner]] if self.keeps_name(owner) else own, owner)
+            names |= dict.fromkeys(own if (name := self.own_name(owner)) is None else [name], owner)
         return names
 
-    def keeps_name(self, module: nn.Module) -> bool:
-        return module not in self._uncalled and is_plain(module)
+    def own_name(self, module: nn.Module) -> str | None:
+        """Returns a plain layer's name, which its crossbar layer keeps, and None for any other module."""
+        return self._paths[module] if module not in self._uncalled and is_plain(module) else None
 
     def owner(self, place: Place) -> nn.Module:
         """Returns the module whose weight this is, or is a parametrisation's part of."""

@@ -197,6 +197,13 @@ class _Call:
     def is_excluded(self, name: str, owner: nn.Module) -> bool:
         return owner in self._digital or any(covers_layer(selector, name) for selector in self._exclude)
 
+    def _is_replaced(self, place: Place, lineage: Lineage) -> bool:
+        """Whether its plain layer runs by itself. One that is mere raw material stays a float layer."""
+        owner = self.names.owner(place)
+        if (name := self.names.own_name(owner)) is None or self.is_excluded(name, owner):
+            return False
+        return name in self.uses or sum(other.tensor is place.tensor for other in lineage.places) > 1
+
     def name_of(self, product: Product, lineage: Lineage) -> str | None:
         """Returns the name of the product's layer, or None if it stays digital."""
         names, weight = self.names, product.weight.detach()
@@ -206,7 +213,8 @@ class _Call:
             name, owner = plain
             if name not in self.uses or self.uses[name].holds(product):
                 return None if self.is_excluded(name, owner) else name
-        if (main := names.main_place(lineage)) is None:
+        replaced = [place for place in lineage.places if self._is_replaced(place, lineage)]
+        if (main := names.main_place(lineage, replaced)) is None:
             return None
         matrices = matrices_of(weight, main, lineage)
         suffix = next(key for key, matrix in matrices.items() if not key or torch.equal(weight, matrix))
