@@ -20,7 +20,8 @@ import torch_xbar as xb
 def inputs_and_model():
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        return torch.randn(72, 3, 4, 4), network()
+        model = network()
+        return torch.cat([torch.randn(count, 3, 4, 4) for count in (8, 64)]), model
 
 
 @functools.cache

@@ -82,7 +82,7 @@ def full_scale(sample: Tensor, peak: float, signed: bool, hardware: Hardware) ->
 
 
 class Readout(NamedTuple):
-    """What feeds the ADCs. A [tiles, width] `reference` in siemens, times the volts' sum, comes off first."""
+    """What feeds the ADCs. Any [tiles, width] `reference` siemens times the volts' sum come off first."""
 
     encoding: Encoding
     analog: bool
