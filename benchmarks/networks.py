@@ -67,7 +67,7 @@ def inference(data: Path | None) -> None:
         if not hardware.linear:
             against_float("  with xb.exact()", xb.exact()(chip.forward), model, images, 1)
     chip, one = convert(), images[:1]
-    against_float("One image, guarded against bypassing / unguarded", chip, chip.forward, one, 300, 1.05)
+    against_float("One image, with the guard against bypassing / without", chip, chip.forward, one, 300, 1.05)
     if importlib.util.find_spec("aihwkit"):
         against_float(
             "Inference, aihwkit's torch tile, 8-bit, no IR drop / float", aihwkit(model), model, images, 2
@@ -109,7 +109,7 @@ def against_float(
     ours, reference = best_times(
         lambda: chip(images), lambda: [model(images) for _ in range(repeats)], rounds=rounds
     )
-    note = f"{ours / BATCH * 1e3:.2f} ms an image; same class as float on {agreement:.0%}"
+    note = f"{ours / len(images) * 1e3:.2f} ms an image; same class as float on {agreement:.0%}"
     report(label, ours / (reference / repeats), note, most=most)
 
 

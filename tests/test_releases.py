@@ -36,18 +36,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @functools.cache
 def any_chip_of(build):
     with torch.random.fork_rng():
-        return xb.convert(build(), calibration=INPUT)
+        return xb.convert(build(), calibration=TOKENS if build is SPECIAL["gpt2"] else INPUT)
+
+
+def stored(build, stem, form):
+    if form == "safetensors":
+        return xb.load(build(), f"{stem}.safetensors")
+    if form == "pickle":
+        return torch.load(f"{stem}.pickle", weights_only=False)
+    chip = copy.deepcopy(any_chip_of(build))
+    chip.load_state_dict(torch.load(f"{stem}.state.pt", weights_only=True))
+    return chip
 
 
 def opened(release, name, form):
-    build = CHIPS[name][0]
-    if form == "safetensors":
-        return xb.load(build(), FOLDERS[release] / f"{name}.safetensors")
-    if form == "pickle":
-        return torch.load(FOLDERS[release] / f"{name}.pickle", weights_only=False)
-    chip = copy.deepcopy(any_chip_of(build))
-    chip.load_state_dict(torch.load(FOLDERS[release] / f"{name}.state.pt", weights_only=True))
-    return chip
+    return stored(CHIPS[name][0], FOLDERS[release] / name, form)
 
 
 def stuck_cells(chip):
@@ -148,12 +151,7 @@ def test_other_pickled_objects(release):
 @pytest.mark.parametrize("form", ["safetensors", "pickle", "state"])
 def test_format_2_keeps_found_products_and_analog_subtraction(form):
     stem, x = FIXTURES / "chip-format-2", INPUT
-    if form == "state":
-        chip = xb.convert(Mixed(), example=x)
-        chip.load_state_dict(torch.load(f"{stem}.state.pt", weights_only=True))
-    else:
-        path = f"{stem}.{form}"
-        chip = torch.load(path, weights_only=False) if form == "pickle" else xb.load(Mixed(), path)
+    chip = stored(Mixed, stem, form)
     assert_near(chip(x), load_file(f"{stem}.expected.safetensors")["output"], 1e-5)
     assert xb.summary(chip, x).analog_share == 1 and chip.lstm.xbar_weight_hh_l0.hardware.subtract == "analog"
 
@@ -161,12 +159,7 @@ def test_format_2_keeps_found_products_and_analog_subtraction(form):
 @pytest.mark.parametrize("form", ["safetensors", "pickle", "state"])
 def test_format_2_keeps_measured_devices_and_fixed_arrays(form):
     stem, x = FIXTURES / "chip-format-2-devices", INPUT
-    if form == "state":
-        chip = xb.convert(plain())
-        chip.load_state_dict(torch.load(f"{stem}.state.pt", weights_only=True))
-    else:
-        path = f"{stem}.{form}"
-        chip = torch.load(path, weights_only=False) if form == "pickle" else xb.load(plain(), path)
+    chip = stored(plain, stem, form)
     expected, later = load_file(f"{stem}.expected.safetensors"), xb.age(chip, seconds=600, rescale=True)
     with xb.exact():
         assert_near(chip(x), expected["output"], 1e-5)
@@ -194,12 +187,7 @@ def test_graphs_language_models_and_sparse_compensation(name, form):
         SPECIAL_FOLDER / name,
         TOKENS if name == "gpt2" else SPECIAL_RECORDED["input"],
     )
-    if form == "state":
-        chip = xb.convert(build(), example=x)
-        chip.load_state_dict(torch.load(f"{stem}.state.pt", weights_only=True))
-    else:
-        path = f"{stem}.{form}"
-        chip = torch.load(path, weights_only=False) if form == "pickle" else xb.load(build(), path)
+    chip = stored(build, stem, form)
     for same in (chip, pickle.loads(pickle.dumps(chip)), xb.age(chip)):
         output = same(x)
         assert_near(getattr(output, "logits", output), SPECIAL_RECORDED[name], 1e-5)

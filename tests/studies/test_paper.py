@@ -58,18 +58,21 @@ def test_each_experiment_writes_data_and_a_plot(quick):
             assert image.convert("L").getextrema() == (0, 255)
 
 
+@pytest.mark.long
 def test_the_experiments_use_the_paper_s_circuit(quick):
     for stem in ("digits", "methods", "ratio", "budget", "resnet-layers", "resnet-ratios"):
         rows = xb.read_results(quick[0] / f"{stem}-quick.jsonl")
         assert {Point.parse(row, xb.Hardware()).hardware for row in rows} == {xb.Hardware.paper()}
 
 
+@pytest.mark.long
 def test_defects_ruin_the_small_network_and_mitigation_rescues_it(quick):
     accuracy = means(quick, "digits", "accuracy", "mitigation", "defects")
     assert accuracy["none", 0.1] < 0.8
     assert min(accuracy["none", 0], accuracy["rs+oc+pm", 0.1]) > 0.93
 
 
+@pytest.mark.long
 def test_only_nonlinear_cells_level_off_as_the_wires_improve(quick):
     bits = means(quick, "wires", "bits", "memristor", "size", "r_wire")
     taox, ohmic = (bits[cell, 32].to_numpy() for cell in ("taox", "ohmic"))
@@ -77,6 +80,7 @@ def test_only_nonlinear_cells_level_off_as_the_wires_improve(quick):
     assert ohmic[0] - ohmic[1] > 8
 
 
+@pytest.mark.long
 def test_the_methods_add_up(quick):
     bits = means(quick, "methods", "bits", "size", "defects", "mitigation")[32, 0.1]
     assert bits["none"] < bits["rs"] < bits["oc"] < bits["rs+oc+pm"]
@@ -84,6 +88,7 @@ def test_the_methods_add_up(quick):
     assert means(quick, "taox-vmm", "bits", "memristor.a").diff().max() < -1
 
 
+@pytest.mark.long
 def test_compensation_b_with_pm_estimates_the_error_best(quick):
     frame = pd.read_csv(quick[0] / "compensation-quick.csv")
     left = (frame["actual"] - frame["estimated"]).abs().groupby(frame["mitigation"]).mean()
@@ -104,6 +109,7 @@ def test_error_currents_are_the_paper_s_equation_on_an_ideal_circuit():
         )
 
 
+@pytest.mark.long
 def test_a_second_run_measures_nothing_again_and_names_the_stand_in(quick, monkeypatch, capsys):
     monkeypatch.setattr(studies, "convert", forbidden)
     assert main(["paper", "digits", "resnet", *QUICK, "--out", str(quick[0])]) == 0

@@ -48,12 +48,12 @@ class Frame:
         """Gathers [groups, inputs, outputs] weights from tiles that count in `unit`."""
         return (tiles * self._unit).flatten().index_select(0, self._index.flatten()).view(self._index.shape)
 
-    def shift(self, knob: Tensor, change: Tensor) -> Tensor:
+    def shift(self, parameter: Tensor, change: Tensor) -> Tensor:
         """Returns the outputs' shifts, less what the weights' `change` does to the mean input.
 
         Rectified inputs have a large mean, which would otherwise swamp every weight's gradient.
         """
-        return knob * self._deviation - (self._mean @ change).flatten()
+        return parameter * self._deviation - (self._mean @ change).flatten()
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float32, device=self.device, requires_grad=True)
@@ -89,8 +89,8 @@ class CellParameters:
     def weights(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """The [groups, inputs, outputs] matrix and its shift. With a `generator`, rounded and noisy."""
         places, gain, read = self._places, self._stretch.exp(), None
-        if self._scatter is not None and generator is not None:
-            written, read = self._scatter.draw(places, generator)
+        if self._cell_noise is not None and generator is not None:
+            written, read = self._cell_noise.draw(places, generator)
             places = places + written
         matrix = self._frame.matrix(torch.addcmul(self._centre * self._centre_step, places, gain))
         shift = self._first_shift + self._frame.shift(self._shift, matrix - self._first)
@@ -99,13 +99,13 @@ class CellParameters:
     def constrain(self, progress: float) -> None:
         """Clamps the weights after a step, and pins more to their levels as `progress` goes from 0 to 1."""
         places = self._places.detach().clamp_(self._low, self._high)
-        if self._scatter is not None and self._pinned_at is not None:
+        if self._cell_noise is not None and self._pinned_at is not None:
             # A weight is pinned to the level where it has lately spent most of its time.
             lately = self._lately.lerp(
-                self._scatter.rounded(places), min(1, (progress - self._progress) / _LATELY)
+                self._cell_noise.rounded(places), min(1, (progress - self._progress) / _LATELY)
             )
             self._lately = self._lately.where(self._pinned_at < self._progress, lately)
-            places.copy_(self._scatter.rounded(self._lately).where(self._pinned_at < progress, places))
+            places.copy_(self._cell_noise.rounded(self._lately).where(self._pinned_at < progress, places))
         self._progress = progress
 
     def solve(self) -> None:
@@ -169,7 +169,7 @@ class CellParameters:
         self._low = self._working(low.masked_fill_(free, -torch.inf))
         self._high = self._working(high.masked_fill_(free, torch.inf))
         self._places.detach().clamp_(self._low, self._high)
-        self._scatter = self._states and CellNoise(
+        self._cell_noise = self._states and CellNoise(
             self._cells, self.substrate, self._states, self._gain, self._offset, free, self._frame.device
         )
 

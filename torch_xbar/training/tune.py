@@ -134,10 +134,10 @@ def _train(
     for layer, own in layers.items():
         own.install(plans[layer])
     if trimming:
-        trims = each(lambda layer: layers[layer].trims(plans[layer]))
-        descent.run(trims, trimming, rate * _TRIMMING_RATE)
+        digital = each(lambda layer: layers[layer].digital_parameters(plans[layer]))
+        descent.run(digital, trimming, rate * _TRIMMING_RATE)
         for layer, own in layers.items():
-            own.install(trims[layer].plan())
+            own.install(digital[layer].plan())
     for layer, own in layers.items():
         layer.array.stick_unnoticed(own.missed)
     return before, descent.judge({}, judging)

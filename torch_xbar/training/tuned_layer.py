@@ -69,7 +69,7 @@ class TunedLayer:
         plan.tuned_steps = torch.tensor(self._steps + steps)
         return plan
 
-    def trims(self, plan: Plan) -> DigitalParameters:
+    def digital_parameters(self, plan: Plan) -> DigitalParameters:
         effective = plan.effective_weights(self._response(plan.conductance), self._substrate.hardware)
         return DigitalParameters(plan, effective, self._frame)
 

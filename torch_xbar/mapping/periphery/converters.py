@@ -110,7 +110,7 @@ class Readout(NamedTuple):
         return self.analog and self.encoding.common != 0
 
     def sensed(self, currents: Tensor, voltages: Tensor) -> Tensor:
-        """Returns the ADCs' [tiles, n, ADCs] amperes, from the bit lines' and their [tiles, n, rows] volts."""
+        """Returns the [tiles, n, ADCs] amperes, from the bit lines' and their [tiles, n, rows] volts."""
         if not self.analog:
             return currents
         return self._with_reference(self.encoding.within_slice.net(currents), voltages, -1)

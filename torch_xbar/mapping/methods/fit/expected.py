@@ -86,9 +86,9 @@ class ExpectedFit(Fit):
         self._snaps = self.states.discrete
         self._choose_start()
         for _ in range(_ROUNDS):
-            weights = self._refit(self._applied(self._rounded()))
+            weights = self._refit(self._effective(self._rounded()))
         for _ in range(_POLISHES):
-            weights = self._refit(self._applied(self.rounding.polished(weights, self._weight_choices()[0])))
+            weights = self._refit(self._effective(self.rounding.polished(weights, self._weight_choices()[0])))
         return weights
 
     def _rounded(self, steps: int | None = None) -> Tensor:
@@ -121,7 +121,7 @@ class ExpectedFit(Fit):
         centre = (code.base + code.extent * encoding.common / 2)[:, None]
         return gain, centre - self.sign * gain * (middle - self.zero)
 
-    def _applied(self, weights: Tensor) -> Tensor:
+    def _effective(self, weights: Tensor) -> Tensor:
         """Sets the cells for `weights`, and returns those that they then give through the wires."""
         if not self.states.discrete:
             self.settle(weights)
