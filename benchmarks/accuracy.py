@@ -116,7 +116,7 @@ HARDWARE = {"paper-circuit": xb.Hardware.paper()} | {
 def register_baselines() -> None:
     """Runs the two examples just as the manual prints them."""
     manual = (Path(__file__).parent.parent / "docs/methods.md").read_text()
-    examples = "".join(re.findall(r"^```python\n(.*?)^```", manual, re.MULTILINE | re.DOTALL)[1:])
+    examples = "".join(re.findall(r"^```python\n(.*?)^```", manual, re.MULTILINE | re.DOTALL)[-2:])
     exec(examples.partition("\nsliced =")[0], {"__name__": "__main__", "xb": xb, "torch": torch})
 
 

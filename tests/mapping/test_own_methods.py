@@ -1,10 +1,12 @@
 """Users' own mitigations, against brute force and the built-in methods."""
 
+import functools
 import itertools
 import json
 import pickle
 import re
 import sys
+import types
 from unittest import mock
 
 import numpy as np
@@ -18,6 +20,7 @@ from torch import nn
 import torch_xbar as xb
 from torch_xbar.cli import main
 from torch_xbar.mapping import methods, pieces, tiling
+from torch_xbar.studies.sweeps.fingerprint import of_methods
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(beyond compensation's budget|clip, which|did not lower)")
 SMALL = HW(tile=(8, 6), r_wire=10)  # for 13 inputs and 7 outputs, so that some tiles are padded
@@ -64,7 +67,7 @@ def own_methods():
 @pytest.fixture
 def baselines():
     """The two in the manual, as they are printed there."""
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/methods.md").read_text(), re.M | re.S)[1:]
+    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/methods.md").read_text(), re.M | re.S)[-2:]
     assert [len(block.splitlines()) < 40 for block in blocks] == [True, True]
     exec("".join(blocks).partition("\nsliced =")[0], {"xb": xb, "torch": torch})
 
@@ -134,7 +137,7 @@ def test_given_terms_are_applied_as_they_are_and_counted(rate, in_pieces):
 
 
 def test_a_mask_of_the_stuck_cells_is_oc():
-    method(compensate=lambda tiles: tiles.compensated(~tiles.stuck.isnan()))
+    method(compensate=lambda tiles: tiles.compensated(np.isfinite(tiles.stuck.numpy())))
     layer, x = linear(13, 7), uniform(60, 13)
     ours, own = (
         xb.convert(layer, SMALL, defects=0.08, mitigation=name, calibration=x) for name in ("oc", "own")
@@ -243,7 +246,7 @@ def test_the_gradient_follows_moved_and_flipped_columns(encoding):
             lambda t: t.programmed(t.conductance, gain=t.gain[0]),
             r"gain must be .* \[4, 4\], not \[4\]",
         ),
-        ("program", lambda t: t.programmed(t.conductance.numpy()), "must be a tensor.*ndarray"),
+        ("program", lambda t: t.programmed(t.conductance.tolist()), "must be a tensor.*list"),
         ("compensate", lambda t: t.compensated(t.weights), "compensates 91 weights, but the budget allows 9"),
         ("compensate", lambda t: t.compensated(t.used), "budget allows 9"),
         ("place", lambda t: t.placed(rows=torch.zeros(4, 7)), "each number from 0 to 6 once"),
@@ -270,6 +273,7 @@ def test_what_no_chip_could_do_is_refused(stage, action, message):
         (lambda: method("rs", program=halved), "package's own"),
         (lambda: method("none", program=halved), "package's own"),
         (lambda: method(programme=halved), "does nothing"),
+        (lambda: method(program=halved, excludes=["rs"]), "must be a dict"),
         (lambda: xb.Mitigation.parse("oc+top"), "only one compensation"),
         (
             lambda: method(program=halved, excludes={"pm": "why"}) and xb.Mitigation.parse("own+pm"),
@@ -281,6 +285,13 @@ def test_what_no_chip_could_do_is_refused(stage, action, message):
 def test_bad_methods_and_combinations_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_a_misspelt_stage_gets_a_warning_and_a_crash_its_line():
+    with pytest.warns(UserWarning, match=r"programme\(\).*did you mean program\(\)"):
+        method(place=lambda tiles: tiles.inputs.mean(), programme=halved)
+    with pytest.raises(AttributeError, match=r"method 'own': 'NoneType'.*test_own_methods\.py, line \d+"):
+        xb.convert(linear(3, 3), mitigation="own")
 
 
 def test_names_have_one_order():
@@ -321,6 +332,33 @@ def test_results_of_an_edited_method_are_not_resumed_and_open_without_it(tmp_pat
     with mock.patch.dict(methods._REGISTERED, clear=True):
         assert str(xb.read_results(out)) == str(results) and len(out.read_text().splitlines()) == 2
         assert len(xb.sweep_vmm(GRID | {"mitigation": "rs"}, out=out)) == 1
+
+
+@pytest.mark.parametrize(
+    ("setup", "member", "limit"),
+    [
+        ("", "limits = [{}]", "self.limits[0]"),
+        ("", "_limits = {{'top': np.array([{}])}}", "self._limits['top'][0]"),
+        ("", "def __init__(self): self.limit = functools.partial(min, {}, 9)", "self.limit()"),
+        ("", "limit = property(lambda self: {})", "self.limit"),
+        ("LIMITS = [{}]", "pass", "LIMITS[0]"),
+        ("import helper", "pass", "helper.limit()"),
+        ("from helper import limit", "pass", "max(limit() for _ in range(2))"),
+    ],
+)
+def test_every_edit_changes_a_method_s_fingerprint(setup, member, limit, monkeypatch):
+    def fingerprint(value):
+        monkeypatch.setitem(sys.modules, "helper", helper := types.ModuleType("helper"))
+        exec(f"def limit(): return {value}", vars(helper))
+        source = f"{setup}\nclass Own(xb.Method):\n name = 'own'\n {member}\n def place(self, tiles): {limit}"
+        exec(
+            source.format(value),
+            names := {"__name__": "__main__", "xb": xb, "np": np, "functools": functools},
+        )
+        xb.register_mitigation(names["Own"])
+        return of_methods(xb.Mitigation.parse("rs+own"))
+
+    assert fingerprint(0.5) == fingerprint(0.5) != fingerprint(0.6)
 
 
 def test_the_command_line_imports_a_plugin(tmp_path, monkeypatch, capsys):

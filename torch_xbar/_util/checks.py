@@ -75,7 +75,7 @@ def prefixing_errors(culprit: str) -> Iterator[None]:
     """Puts `culprit`, unless it is empty, in front of the block's errors."""
     try:
         yield
-    except (ValueError, RuntimeError) as error:
+    except (ValueError, RuntimeError, TypeError, AttributeError, IndexError) as error:
         if culprit and error.args:
             error.args = (f"{culprit}: {error.args[0]}", *error.args[1:])
         raise

@@ -57,7 +57,9 @@ class Mitigation:
 
 def _names_in(text: str) -> tuple[str, ...]:
     if not isinstance(text, str):
-        raise ValueError(f"a mitigation is text such as 'rs+oc+pm' or 'none', not {text!r}")
+        raise ValueError(
+            f"a mitigation is text such as 'rs+oc+pm', 'none' or a registered name, not {text!r}"
+        )
     words = tuple(word.strip().lower() for word in text.split("+"))
     return () if words == ("none",) else words
 

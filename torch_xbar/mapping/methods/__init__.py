@@ -1,8 +1,10 @@
 """The mitigation methods, a file or folder each, and the register that finds them by name."""
 
+import difflib
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from ..._util.checks import unknown
@@ -37,6 +39,13 @@ def register_mitigation(method: Registered) -> Registered:
         raise ValueError(f"the name {name!r} is the package's own; choose another")
     if not any(has_stage(own, stage) for stage in STAGES):
         raise ValueError(f"method {name!r} does nothing: define one of {', '.join(STAGES)}")
+    if not isinstance(own.excludes, Mapping):
+        raise TypeError(f"method {name!r}: excludes must be a dict from names to reasons")
+    for stage in (stage for stage in STAGES if not has_stage(own, stage)):
+        for typo in difflib.get_close_matches(stage, set(dir(own)) - set(STAGES), cutoff=0.87):
+            warnings.warn(
+                f"method {name!r} has {typo}(), which is no stage; did you mean {stage}()?", stacklevel=2
+            )
     _REGISTERED[name] = own
     return method
 
@@ -49,7 +58,9 @@ def registered_methods(names: Iterable[str]) -> dict[str, Method]:
 def method_named(name: str) -> Method:
     if (method := _BUILT_IN.get(name) or _REGISTERED.get(name)) is None:
         error = unknown("mitigation", name, _BUILT_IN | _REGISTERED)
-        raise ValueError(f"{error} (a method of your own needs register_mitigation, or --plugin)")
+        raise ValueError(
+            f"{error} (a method of your own needs register_mitigation, and on the command line --plugin)"
+        )
     return method
 
 

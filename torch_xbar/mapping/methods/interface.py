@@ -2,6 +2,7 @@
 
 import functools
 import math
+import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -239,11 +240,12 @@ class Tiles:
         values are then fitted by least squares, as for `oc`.
         """
         values = _checked("terms", terms, self.used.shape) * self.used
+        is_mask = terms.dtype in (torch.bool, bool)
         if (count := int(values.count_nonzero())) > self.budget:
             raise ValueError(f"it compensates {count:,} weights, but the budget allows {self.budget:,}")
-        if terms.dtype != torch.bool and (values * (self.mapped.gain == 0)[:, None]).any():
+        if not is_mask and (values * (self.mapped.gain == 0)[:, None]).any():
             raise ValueError("it compensates a column whose gain is 0, which would cancel the terms")
-        return self._after("compensate", terms=values.bool() if terms.dtype == torch.bool else values)
+        return self._after("compensate", terms=values.bool() if is_mask else values)
 
     def has(self, *names: str) -> bool:
         """Whether any of these methods is at work on the tiles too."""
@@ -292,7 +294,16 @@ class Tiles:
 
 def _run_stage(method: Method, stage: str, tiles: Tiles) -> Tiles:
     with prefixing_errors(f"method {method.name!r}"):
-        result = getattr(method, stage)(tiles)
+        try:
+            result = getattr(method, stage)(tiles)
+        except Exception as error:  # a sweep keeps only the message, so that must lead to the user's line
+            frame = traceback.extract_tb(error.__traceback__)[1:2]
+            if frame and error.args and not type(method).__module__.startswith(str(__package__)):
+                error.args = (
+                    f"{error.args[0]} ({frame[0].filename}, line {frame[0].lineno})",
+                    *error.args[1:],
+                )
+            raise
         if not isinstance(result, Tiles):
             raise ValueError(f"{stage}() must return Tiles, not {type(result).__name__}")
         if others := result.changed - {stage}:
@@ -302,6 +313,7 @@ def _run_stage(method: Method, stage: str, tiles: Tiles) -> Tiles:
 
 def _checked(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Returns a float64 copy of what a method gave."""
+    values = torch.tensor(values.copy()) if isinstance(values, np.ndarray) else values
     if not isinstance(values, Tensor) or values.shape != shape:
         found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise ValueError(f"{name} must be a tensor of shape {list(shape)}, not {found}")

@@ -32,7 +32,7 @@ class CannotLoad(RuntimeError):
 
     @classmethod
     def there(cls, cause: BaseException) -> "CannotLoad":
-        question = "do they have torch_xbar and the model's code?"
+        question = "do they have torch_xbar and the code of the model and of any plugin?"
         return cls(f"the workers cannot load the study; {question} {cause!r}")
 
 

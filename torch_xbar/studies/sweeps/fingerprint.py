@@ -4,16 +4,17 @@ import functools
 import hashlib
 import inspect
 import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from types import CodeType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ...batching.batches import Batch
 from ...mapping.methods import registered_methods
-from ...mapping.methods.interface import Method
 from ...mapping.mitigation import Mitigation
 
 
@@ -45,25 +46,47 @@ def of_metric(metric: Any) -> str:
 
 
 def of_methods(mitigation: Mitigation) -> dict[str, str]:
-    """Returns a "method" column that hashes any registered methods: their options, code and helpers."""
-    methods, parts = list(registered_methods(mitigation.methods).values()), []
-    homes, waiting, seen = {type(method).__module__ for method in methods}, list(map(type, methods)), set()
-    for each in waiting:  # it grows on the way
-        each = getattr(each, "__func__", each)
-        if not (inspect.isclass(each) or inspect.isfunction(each)) or each in seen:
-            continue
-        seen.add(each)
-        is_users = each.__module__ in homes
-        if inspect.isfunction(each) and is_users:
-            used = {name: each.__globals__.get(name) for name in _names_in(each.__code__)}
-            parts += [of_metric(each), _plain_values(used)]
-            waiting += [*used.values(), *inspect.getclosurevars(each).nonlocals.values()]
-        elif inspect.isclass(each) and (is_users or issubclass(each, Method)) and each is not Method:
-            homes.add(each.__module__)
-            parts.append(_plain_values(vars(each)))
-            waiting += [*vars(each).values(), *each.__bases__]
-    options = [_plain_values(vars(method)) for method in methods]
-    return {"method": of_value([parts, options])} if methods else {}
+    """Returns the column that covers the user's own methods: their values, their code and its helpers."""
+    methods, seen = list(registered_methods(mitigation.methods).values()), {}
+    homes = {type(method).__module__.partition(".")[0] for method in methods}
+
+    def is_users(module: str) -> bool:
+        package, file = module.partition(".")[0], getattr(sys.modules.get(module), "__file__", None) or ""
+        is_library = package in (*sys.stdlib_module_names, "torch_xbar") or "-packages" in file
+        return package in homes or not is_library
+
+    def described(value: Any) -> Any:
+        value = getattr(value, "fget", None) or getattr(value, "__func__", value)
+        if isinstance(value, int | float | str | Tensor | np.ndarray | None):
+            return value.tolist() if isinstance(value, np.ndarray) else value
+        if id(value) in seen or inspect.ismodule(value):
+            return None
+        seen[id(value)] = value
+        if isinstance(value, Mapping | list | tuple):
+            return list(map(described, value.items() if isinstance(value, Mapping) else value))
+        if isinstance(value, functools.partial):
+            return described([value.func, value.args, value.keywords])
+        if not is_users(getattr(value, "__module__", None) or "builtins"):
+            return sorted(map(repr, value)) if isinstance(value, set | frozenset) else repr(value)
+        if not inspect.isfunction(value):  # a class or an instance
+            own = {
+                key: each
+                for key, each in getattr(value, "__dict__", {}).items()
+                if key[:2] != "__" or callable(each)
+            }
+            return described([getattr(value, "__bases__", type(value)), own])
+        names = _names_in(value.__code__)
+        used = [value.__globals__.get(name) for name in names]
+        used += [
+            vars(each).get(name)
+            for each in used
+            if inspect.ismodule(each) and is_users(each.__name__)
+            for name in names
+        ]
+        held = inspect.getclosurevars(value).nonlocals, value.__defaults__, value.__kwdefaults__
+        return [_code(value.__code__), described([used, held])]
+
+    return {"method": of_value(described(methods))} if methods else {}
 
 
 def _names_in(code: CodeType) -> list[str]:
