@@ -147,8 +147,61 @@ def test_a_deep_copy_that_runs_its_original_s_crossbars_is_an_error(make):
 def test_a_part_that_leads_back_to_the_original_gets_a_warning():
     model = mlp()
     model[2].forward = out_of_reach(model[2])
-    with pytest.warns(UserWarning, match=r"original model's '2\.0\.weight'"):
-        xb.convert(model, example=X)
+    for work in (lambda: xb.convert(model, example=X), lambda: xb.trainable(model)(X)):
+        with pytest.warns(UserWarning, match="parameter that is not its own"):
+            work()
+
+
+@pytest.mark.parametrize("kind", [types.SimpleNamespace, type("Trainer", (), {}), dict])
+def test_what_merely_holds_the_model_too_stays_the_user_s_own(kind):
+    model, holder = mlp(), kind()
+    inner, values = model.forward, holder if kind is dict else vars(holder)
+    values.update(model=model, scale=1)
+    model.forward = lambda x: inner(x) * (holder["scale"] if isinstance(holder, dict) else holder.scale)
+    chip = xb.convert(model, **FAULTS)
+    values["scale"] = 10
+    assert_near(chip(X), 10 * xb.convert(mlp(), **FAULTS)(X))
+
+
+def test_copying_leaves_what_the_model_shares_with_its_copies():
+    class Sharing(nn.Sequential):
+        def __deepcopy__(self, memo):
+            twin = memo[id(self)] = Sharing(*(copy.deepcopy(part, memo) for part in self))
+            twin.taps = self.taps
+            return twin
+
+    model = Sharing(nn.Linear(8, 4))
+    model.taps = [model[0]]
+    chip = xb.convert(model)
+    assert model.taps == [model[0]] and chip.taps == [chip[0]]
+
+
+def test_a_chip_may_call_itself():
+    class Recursive(nn.Sequential):
+        def forward(self, x, depth=2):
+            return super().forward(self(x, depth - 1)) if depth else x
+
+    chip = xb.convert(Recursive(nn.Linear(8, 8)), **FAULTS)
+    assert_near(chip(X), chip[0](chip[0](X)))
+    with pytest.raises(RuntimeError, match="none of its crossbars"):
+        chip(X, 0)
+
+
+def test_a_copied_part_joins_the_trainable_model_that_it_is_put_in():
+    net = xb.trainable(nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8)), exclude="0", **FAULTS)
+    net.extend([copy.deepcopy(part) for part in net]).eval()
+    assert_near(net(X), xb.convert(net, exclude="0", **FAULTS)(X))
+
+
+def test_an_average_of_a_model_that_accelerate_prepared():
+    accelerate = pytest.importorskip("accelerate")
+    net = (
+        accelerate.Accelerator(cpu=True, mixed_precision="bf16").prepare(xb.trainable(mlp(), **FAULTS)).eval()
+    )
+    average, expected = torch.optim.swa_utils.AveragedModel(net), net(X)
+    net[0].weight.data *= 2
+    assert torch.equal(average(X), expected) and torch.equal(average.module.forward(X), expected)
+    assert_near(expected, xb.convert(mlp(), **FAULTS)(X), 0.05)
 
 
 class Branching(nn.Module):

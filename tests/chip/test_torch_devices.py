@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 import torch_xbar as xb
 from torch_xbar.nn import geometry
-from torch_xbar.nn.paths.precision import working_dtype
+from torch_xbar.nn.paths.chain import working_dtype
 
 
 @pytest.mark.long

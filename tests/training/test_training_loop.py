@@ -113,7 +113,10 @@ def test_other_copies_keep_their_own_calibration():
     best, rival, alone = copy.deepcopy(net), copy.deepcopy(net), pickle.loads(pickle.dumps(net))
     expected = validated(net)
     step(net, 10)
+    best.load_state_dict(dict(best.state_dict()))
     assert torch.equal(validated(best), expected)
+    with torch.inference_mode():
+        assert torch.equal(validated(copy.deepcopy(net)), validated(net))
     for each in (rival, alone):
         torch.manual_seed(1)
         step(each)

@@ -2,8 +2,11 @@
 
 import contextlib
 import contextvars
+import functools
 import inspect
+import itertools
 import threading
+import traceback
 from collections.abc import Iterable
 from typing import Any, NoReturn, Protocol
 
@@ -38,13 +41,26 @@ class _Intercepted:
 
     replaced: Any = None  # what the instance itself had under this name, such as a library's wrapper
 
-    def __init__(self, module: nn.Module, method: str, around: Interceptor) -> None:
+    def __init__(self, module: nn.Module, method: str, around: Interceptor | None) -> None:
         self.module, self.method, self.around = module, method, around
         self.replaced = vars(module).get(method)
 
     @property
     def __self__(self) -> nn.Module:
         return self.module
+
+    @property
+    def __func__(self) -> Any:
+        """Libraries bind this to the module again, so that their wrapper follows a deep copy."""
+        unbound, method = self.__wrapped__.__func__, self.method
+
+        @functools.wraps(unbound)
+        def call(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+            own = _Intercepted(module, method, interceptor_of(module))
+            own.replaced = unbound.__get__(module)
+            return own(*args, **kwargs)
+
+        return call
 
     @property
     def __wrapped__(self) -> Any:
@@ -55,7 +71,7 @@ class _Intercepted:
 
     def call(self, args: Any, kwargs: dict[str, Any]) -> Any:
         # A wrapper may still hold this after its module was released.
-        if _unwatched.get() or interceptor_of(self.module) is not self.around:
+        if _unwatched.get() or self.around is None or interceptor_of(self.module) is not self.around:
             return self.__wrapped__(*args, **kwargs)
         is_outermost = _running.get()[1] is not self.around
         with (
@@ -137,12 +153,9 @@ def running() -> nn.Module | None:
 
 def would_rerun_unseen() -> bool:
     """Whether a checkpoint has begun since the innermost call, so that its second run would be in none."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not _Intercepted.call.__code__:
-        if frame.f_globals.get("__name__") == "torch.utils.checkpoint":
-            return True
-        frame = frame.f_back
-    return False
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    since = itertools.takewhile(lambda frame: frame.f_code is not _Intercepted.call.__code__, frames)
+    return any(frame.f_globals.get("__name__") == "torch.utils.checkpoint" for frame in since)
 
 
 def _refuse() -> NoReturn:
@@ -187,7 +200,12 @@ def _note_start(chip: nn.Module) -> None:
 def _check_reached(chip: nn.Module) -> None:
     began = _began.pop((id(chip), threading.get_ident()), 0)
     layers = (module for module in chip.modules() if isinstance(module, XbarLayer))
-    if not any(has_run_since(layer, began) for layer in layers) and not _unwatched.get():
+    if any(has_run_since(layer, began) for layer in layers) or _unwatched.get():
+        return
+    calls = [
+        frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if frame.f_code.co_name == CALL
+    ]
+    if sum(frame.f_locals.get("self") is chip for frame in calls) <= 1:  # or it has called itself
         raise bypass_error(chip, "chip")
 
 

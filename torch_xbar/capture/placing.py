@@ -67,6 +67,7 @@ def place_layers(
     if not analog_weights(chip):
         advice = "; if it multiplies by weights in its own code, pass an example= input" * (examples is None)
         raise ValueError(f"the model has no product with a weight left to convert{advice}")
+    discovery.tracer.warn_of_strangers()
     report_digital(chip, discovery, excluded, traced=examples is not None)
     finish(chip)
 

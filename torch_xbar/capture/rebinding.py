@@ -6,9 +6,10 @@ go on using the original's layers and weights.
 
 import contextlib
 import copy
+import dis
 import functools
 import weakref
-from types import CellType, FunctionType, MethodType
+from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 from torch import Tensor, nn
@@ -16,14 +17,15 @@ from torch import Tensor, nn
 from .._torch.modules import call_hooks
 
 _WRAPPERS = (FunctionType, MethodType, functools.partial, CellType, tuple, weakref.ref)
+# A longer list or dict is data, and no way to a layer.
+_MOST_ITEMS = 1000
+_OPAQUE = ("__del__", "__slots__")
 
 
 def rebind(model: nn.Module, duplicate: nn.Module, memo: dict[int, Any]) -> None:
     """Replaces all that leads from `duplicate` back to `model`. `memo` is that of the deep copy."""
     made = [twin for key, twin in memo.items() if key not in (id(twin), id(memo))]
-    for module in duplicate.modules():  # one that copies itself may leave no trace in the memo
-        made += [module, *(part for part in vars(module).values() if isinstance(part, dict | list))]
-    made = [each for each in made if not isinstance(each, (*_WRAPPERS, Tensor))]
+    made = [each for each in (*made, *duplicate.modules()) if not isinstance(each, (*_WRAPPERS, Tensor))]
     modules, tensors = set(map(id, model.modules())), set(map(id, (*model.parameters(), *model.buffers())))
     # A hook goes on reporting to the user's own objects, so it is not followed into them.
     shallow = _Rebinder(modules, memo, made, deep=False)
@@ -32,7 +34,7 @@ def rebind(model: nn.Module, duplicate: nn.Module, memo: dict[int, Any]) -> None
     for holder in made:
         rebound, items = shallow if id(holder) in hooks else deep, _items_of(holder)
         for key, item in list(enumerate(items) if isinstance(items, list) else items.items()):
-            if (callable(item) or isinstance(item, tuple)) and (new := rebound(item)) is not item:
+            if (new := rebound.afresh(item)) is not item:
                 items[key] = new
 
 
@@ -52,12 +54,21 @@ class _Globals(dict[str, Any]):
 
 
 class _Rebinder:
-    """Rebuilds the objects on any way to one of the `originals`, and shares all others."""
+    """Rebuilds the objects on any way to one of the `originals`, and shares all others.
+
+    From a function it enters only the attributes and keys that its code names, so that an object which
+    merely holds the model too, such as a trainer, stays the user's own.
+    """
 
     def __init__(self, originals: set[int], memo: dict[int, Any], made: list[Any], *, deep: bool) -> None:
         self._originals, self._deep = originals, deep
         self._twins = {key: twin for key, twin in memo.items() if key != id(twin)}
-        self._dead_ends = {id(each): each for each in made}
+        self._made = set(map(id, made))
+        self._names: set[str] | None = None
+
+    def afresh(self, value: Any) -> Any:
+        self._names = None
+        return self(value)
 
     def __call__(self, value: Any) -> Any:
         if not self._leads_back(value):
@@ -89,7 +100,7 @@ class _Rebinder:
         if isinstance(value, dict | list):
             return copy.copy(value)
         if not isinstance(value, FunctionType):
-            return CellType() if isinstance(value, CellType) else object.__new__(type(value))
+            return value.__new__(type(value))
         scope = value.__globals__
         if named := self._globals_of(value):
             scope = _Globals(self._each(named), __builtins__=value.__builtins__, __name__=value.__module__)  # type: ignore[attr-defined]
@@ -102,36 +113,61 @@ class _Rebinder:
 
     def _globals_of(self, function: FunctionType) -> dict[str, Any]:
         """The original's modules and their methods, where a script keeps them in global names."""
-        named = {name: function.__globals__.get(name) for name in function.__code__.co_names if self._deep}
-        owners = {name: getattr(own, "__self__", own) for name, own in named.items() if callable(own)}
-        return {name: named[name] for name, owner in owners.items() if id(owner) in self._originals}
+        steps = list(dis.get_instructions(function)) if self._deep else []
+        if any(step.opname == "STORE_GLOBAL" for step in steps):  # it must go on writing to the real ones
+            return {}
+        names = (step.argval for step in steps if step.opname == "LOAD_GLOBAL")
+        named = {name: own for name in names if callable(own := function.__globals__.get(name))}
+        return {
+            name: own for name, own in named.items() if id(getattr(own, "__self__", own)) in self._originals
+        }
+
+    def _learn_names(self, *functions: Any) -> None:
+        for code in (each.__code__ for each in functions if isinstance(each, FunctionType)):
+            self._names = {
+                *(self._names or ()),
+                *code.co_names,
+                *(c for c in code.co_consts if isinstance(c, str)),
+            }
 
     def _leads_back(self, value: Any) -> bool:
         seen, waiting = {}, [value]
         while waiting:
             if id(each := waiting.pop()) in self._originals:
                 return id(each) in self._twins
-            if id(each) not in seen and id(each) not in self._dead_ends:
+            if id(each) not in seen and id(each) not in self._made:
                 seen[id(each)] = each
                 waiting += self._parts(each)
-        self._dead_ends |= seen
         return False
 
     def _parts(self, value: Any) -> list[Any]:
-        if isinstance(value, MethodType):
-            return [value.__func__, value.__self__]
-        if isinstance(value, functools.partial):
-            return [value.func, value.args, *value.keywords.values(), *vars(value).values()]
-        if isinstance(value, FunctionType):
+        kind = type(value)  # a proxy would pass `isinstance` as what it stands for
+        if kind is MethodType:
+            return [value.__self__, value.__func__]
+        if issubclass(kind, functools.partial):
+            return [value.args, *value.keywords.values(), *vars(value).values(), value.func]
+        if kind is FunctionType:
+            self._learn_names(value)
             named = (value.__kwdefaults__ or {}) | vars(value) | self._globals_of(value)
             return [value.__defaults__, value.__closure__, *named.values()]
-        if isinstance(value, weakref.ref):
+        if kind is weakref.ref:
             return [value()] if id(value()) in self._originals else []
-        if isinstance(value, CellType):
+        if kind is CellType:
             with contextlib.suppress(ValueError):  # an empty cell
                 return [value.cell_contents]
-        if isinstance(value, tuple) or (self._deep and isinstance(value, list | dict)):
-            return list(value.values() if isinstance(value, dict) else value)
+        if issubclass(kind, tuple) or (self._deep and issubclass(kind, list)):
+            return list(value) if len(value) <= _MOST_ITEMS else []
         # Only a plain Python object can be rebuilt from its attributes.
-        is_plain = type(value).__new__ is object.__new__ and not hasattr(type(value), "__del__")
-        return list(_items_of(value).values()) if self._deep and is_plain else []
+        is_plain = kind.__new__ is object.__new__ and not any(getattr(kind, name, None) for name in _OPAQUE)
+        if (
+            not self._deep
+            or kind in weakref.ProxyTypes
+            or not (is_plain or issubclass(kind, dict | SimpleNamespace))
+        ):
+            return []
+        self._learn_names(*(getattr(kind, name, None) for name in ("__call__", *(self._names or ()))))
+        return [
+            item
+            for key, item in _items_of(value).items()
+            if self._names is None or key in self._names or callable(value)
+        ]

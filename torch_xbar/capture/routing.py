@@ -33,10 +33,8 @@ def connect(chip: nn.Module, findings: Mapping[Place, Finding]) -> None:
             _add_layer(chip, name, layer)
         for place in finding.places:
             if own_tensor(*place) is not None:
-                shares = place.tensor is main.tensor
-                _add_origin(
-                    place, paths[place.module], finding.layers.values() if shares else (), finding.mixes
-                )
+                layers = finding.layers.values() if place.tensor is main.tensor else ()
+                _add_origin(place, paths[place.module], layers, finding.mixes)
     if findings:
         _finish(chip)
 
@@ -144,12 +142,10 @@ def rebuild(chip: nn.Module, described: Mapping[str, Any]) -> None:
             for name in (name for name in entry["layers"] if name not in modules):
                 fields = described["layers"][name].items()
                 geometry = Geometry(**{key: tuple(v) if isinstance(v, list) else v for key, v in fields})  # type: ignore[arg-type]
-                modules[name] = layer_for(
-                    name, geometry, torch.zeros(geometry.weight_shape, device=tensor.device), None
-                )
-            _add_origin(
-                place, entry["module"], [modules[name] for name in entry["layers"]], frozenset(entry["mixes"])
-            )
+                zeros = torch.zeros(geometry.weight_shape, device=tensor.device)
+                modules[name] = layer_for(name, geometry, zeros, None)
+            layers = [modules[name] for name in entry["layers"]]
+            _add_origin(place, entry["module"], layers, frozenset(entry["mixes"]))
             if source := sources_of(place.module).get(place.name):
                 source.digital_user = entry["digital_user"]
         for name in described["layers"]:

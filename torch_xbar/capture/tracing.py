@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -61,7 +62,7 @@ class Tracer(TorchFunctionMode):
         super().__init__()
         self._multiply, self._answer, self._routes = multiply, answer, routes
         self._lineages, self._inputs = WeakIdKeyDictionary(), WeakIdKeyDictionary()
-        self._paused = False
+        self._paused = self._met_stranger = False
         self.touched: set[Place] = set()
         self.written: set[Place] = set()
         self.tables: set[Place] = set()
@@ -146,7 +147,21 @@ class Tracer(TorchFunctionMode):
         return result
 
     def _is_weight(self, value: Any) -> bool:
-        return self._lineage(value) is not None and value.layout == torch.strided
+        if self._lineage(value) is not None:
+            return value.layout == torch.strided
+        for own in (value, viewed_tensor(value)) if isinstance(value, Tensor) else ():
+            self._met_stranger |= (
+                type(own) is nn.Parameter and own not in self._inputs and own not in self._own
+            )
+        return False
+
+    def warn_of_strangers(self) -> None:
+        if self._met_stranger:
+            warnings.warn(
+                "the model multiplies by a parameter that is not its own, which stays digital. If a wrapper "
+                "or hook leads to the model that this is a copy of, add it after copying",
+                stacklevel=2,
+            )
 
     def _follow(
         self, operands: Operands, lineages: list[Lineage | None], targets: list[Lineage | None], result: Any

@@ -76,7 +76,7 @@ def convert(
         with working_on(model, inplace) as chip:
             place_layers(chip, selectors, None if shown is None else shown.look_ahead)
             if first is not None and expected is not None:
-                warn_if_unlike(expected, chip, first, None if inplace else model)
+                warn_if_unlike(expected, chip, first, copied=not inplace)
             program(chip, _jobs(chip, hardware, defects, mitigation, budget, seed), data, progress)
     return chip
 

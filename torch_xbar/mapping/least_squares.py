@@ -176,10 +176,8 @@ class OutputError:
 
     def coupled(self, rows: slice) -> slice:
         """The inputs that H joins to `rows`, and those themselves."""
-        touched = [own for own, _, _ in self.blocks if own.start < rows.stop and rows.start < own.stop] or [
-            rows
-        ]
-        return slice(touched[0].start, touched[-1].stop)
+        touched = [own for own, _, _ in self.blocks if own.start < rows.stop and rows.start < own.stop]
+        return slice(touched[0].start, touched[-1].stop) if touched else rows
 
     def times(self, values: Tensor, rows: slice | None = None) -> Tensor:
         """H times [groups, inputs, outputs] weights. If they are only `rows`, it gives the `coupled` rows."""

@@ -18,8 +18,7 @@ from .methods.interface import Tiles
 from .mitigation import Mitigation
 from .periphery.drive import Drive
 from .plan import Plan, plan_tiles
-from .sparse_tiles import SparseTiles
-from .tiling import Piece, Tiling
+from .tiling import Piece, SparseTiles, Tiling
 
 # From this many weights on, compensation's coefficients are kept without their zeros.
 _SPARSE_FROM = 1 << 24

@@ -15,8 +15,7 @@ from .mitigation import Mitigation
 from .periphery.adc_ranges import AdcRanges
 from .periphery.digital_terms import DigitalTerms
 from .periphery.drive import Drive, Reading, Written
-from .sparse_tiles import SparseTiles
-from .tiling import Tiling, unshuffled
+from .tiling import SparseTiles, Tiling, unshuffled
 
 
 @dataclass

@@ -7,9 +7,8 @@ is the whole array instead, and its block leaves rows and columns idle.
 """
 
 import copy
-import itertools
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -146,9 +145,8 @@ class Tiling:
 
     def input_blocks(self) -> list[slice]:
         """The inputs of a group that each row of tiles takes."""
-        return list(
-            itertools.starmap(slice, itertools.pairwise(_edges(self.inputs, self.row_blocks).tolist()))
-        )
+        edges = _edges(self.inputs, self.row_blocks).tolist()
+        return list(map(slice, edges[:-1], edges[1:]))
 
     def batches(self) -> list[slice]:
         return slices(self.count, max(1, _BATCH_CELLS // (self.rows * max(self.rows, self.cols))))
@@ -166,9 +164,8 @@ class Tiling:
         own.input_index = self.input_index[tiles]
         own.heights = self.heights[tiles]
         own.widths = self.widths[tiles]
-        own.output_index = (index // self.outputs * own.outputs + index % self.outputs - first).where(
-            index >= 0, -1
-        )
+        renumbered = index // self.outputs * own.outputs + index % self.outputs - first
+        own.output_index = renumbered.where(index >= 0, -1)
         return Piece(own, tiles, slice(first, end))
 
     def empty_matrix(self, dtype: torch.dtype) -> Tensor:
@@ -238,3 +235,32 @@ def reorder(rows: Tensor, order: Tensor | None) -> Tensor:
 def unshuffled(rows: Tensor, order: Tensor | None) -> Tensor:
     """The inverse of `reorder`."""
     return rows if order is None else reorder(rows, order.argsort(1))
+
+
+class SparseTiles:
+    """Keeps [tiles, rows, width] float64 values on the CPU, as each tile's entries that are not zero."""
+
+    def __init__(self, count: int, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+        self._tiles: list[Any] = [None] * count
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_tiles" not in state:  # release 0.2 kept them all in one run
+            runs = map(slice, state["_starts"], state["_ends"])
+            state["_tiles"] = [(state["_places"][run], state["_values"][run]) for run in runs]
+        self._shape, self._tiles = state["_shape"], state["_tiles"]
+
+    def __setitem__(self, numbers: Tensor, tiles: Tensor) -> None:
+        flat = tiles.flatten(1)
+        which, places = flat.nonzero().T
+        counts = which.bincount(minlength=len(tiles)).tolist()
+        runs = zip(places.int().split(counts), flat[which, places].split(counts), strict=True)
+        for number, run in zip(numbers.tolist(), runs, strict=True):
+            self._tiles[number] = run
+
+    def dense(self, part: slice = slice(None)) -> Tensor:
+        runs = self._tiles[part]
+        tiles = torch.zeros(len(runs), *self._shape, dtype=torch.float64, device="cpu")
+        for tile, (places, values) in zip(tiles.flatten(1), runs, strict=True):
+            tile[places.cpu()] = values.cpu()
+        return tiles

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .._torch.modules import PACKS_PROJECTIONS, Extensible
 from .intercept.float_weight import is_weight_name, new_weight_error
-from .intercept.products.attention import attend
+from .intercept.products.composites import attend
 
 _OPTIONS = ("num_heads", "bias_k", "bias_v", "add_zero_attn")
 

@@ -8,8 +8,7 @@ from torch.utils.hooks import RemovableHandle
 from .._torch.modules import buffer_table
 from .._util.modes import plain_tensors
 from ..mapping.encoding import Encoding
-from ..mapping.sparse_tiles import SparseTiles
-from ..mapping.tiling import reorder
+from ..mapping.tiling import SparseTiles, reorder
 from .physical import Physical, watched
 
 

@@ -38,13 +38,9 @@ class CellNoise:
         self._healthy = cells.fixed.isnan().to(device)
         self._stuck_reading = working(cells.stuck_read_noise() / (top - bottom))
         self._states = states._replace(places=working(states.places))
-        self._writing, self._reading = (
-            [
-                working(each)
-                for each in (root, torch.gradient(root, spacing=[states.places])[0].nan_to_num(0, 0, 0))
-            ]
-            for root in (states.writing.sqrt(), states.reading.sqrt())
-        )
+        roots = states.writing.sqrt(), states.reading.sqrt()
+        slopes = (torch.gradient(root, spacing=[states.places])[0].nan_to_num(0, 0, 0) for root in roots)
+        self._writing, self._reading = (list(map(working, pair)) for pair in zip(roots, slopes, strict=True))
 
     def rounded(self, weights: Tensor) -> Tensor:
         """The nearest that the levels give."""

@@ -32,7 +32,7 @@ from ..nn.counters import ClippingMeter
 from ..nn.intercept.products import Product
 from ..nn.job import PlanWarnings
 from ..nn.layers import layer_for
-from ..nn.paths.precision import result_dtype
+from ..nn.paths.chain import result_dtype
 
 # The latest training vectors, which calibrate the next chip: its ranges alone, or its least squares too.
 _FEW_VECTORS, _MANY_VECTORS = 512, SAMPLE_VECTORS

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch.modules import CALL
-from .._torch.tensors import count_writes, is_transformed, without_function_modes
+from .._torch.tensors import is_transformed, without_function_modes
 from .._util.checks import listed
 from .._util.seeds import seed_or_draw
 from ..capture.calls import (
@@ -19,6 +19,7 @@ from ..capture.calls import (
     intercept,
     intercept_state,
     interceptor_of,
+    release,
     running,
     would_rerun_unseen,
 )
@@ -66,12 +67,11 @@ def trainable(
     net = copy_model(model)
     if any(isinstance(module, XbarLayer) for module in net.modules()):
         raise ValueError("this model is already converted; pass the float model, or use tune() on a chip")
-    if scripted := [
-        name for name, module in net.named_modules() if isinstance(module, torch.jit.ScriptModule)
-    ]:
-        raise ValueError(
-            f"{listed(scripted, 1)} is TorchScript, whose products cannot be seen; pass Python modules"
-        )
+    for name, module in net.named_modules():
+        if isinstance(module, torch.jit.ScriptModule):
+            raise ValueError(
+                f"{listed([name])} is TorchScript, whose products are hidden; pass Python modules"
+            )
     mark_multiplied(net)
     chips = _Chips(net, as_selectors(exclude), (hardware, read_if_file(defects), mitigation))
     chips.intercept()
@@ -92,7 +92,7 @@ class _Chips:
         """`settings` are the hardware, the defects and the mitigation, as they were given."""
         self._model, self._exclude, self._settings = model, exclude, settings
         self._weights: dict[str, HardwareAwareWeight] = {}
-        self._marks: list[tuple[int, float]] = []
+        self._sums: list[float] = []
         self._has_warned = False
         call = _Call(model, exclude)
         possible = call.names.possible()
@@ -116,12 +116,15 @@ class _Chips:
         twin = memo[id(self)] = object.__new__(_Chips)
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         twin._leader = self._weights
-        twin._marks = _marks_of(copy.deepcopy(list(self._model.parameters()), memo))
+        twin._sums = _sums_of(self._model)
         return twin
 
     def intercept(self) -> None:
         intercept_state(self._model)
-        for module in self._model.modules():
+        modules = dict.fromkeys(self._model.modules())
+        for module in modules:
+            if isinstance(other := interceptor_of(module), _Chips) and other._model not in modules:
+                release(module)  # a copy of a part, or a part of another model
             if interceptor_of(module) is None and next(module.parameters(), None) is not None:
                 methods = methods_that_multiply(module) | ({"forward"} if module is self._model else set())
                 intercept(module, methods, self)
@@ -135,12 +138,12 @@ class _Chips:
             self._leader = None
         self._follow_leader()
         call, before = _Call(self._model, self._exclude), self._products
-        with Tracer(module, functools.partial(self._multiply, call), Call.analog, routes=False).watching(
-            inputs
-        ):
+        tracer = Tracer(module, functools.partial(self._multiply, call), Call.analog, routes=False)
+        with tracer.watching(inputs):
             yield
         if self._products == before and module is self._model and method in (CALL, "forward"):
             raise bypass_error(module, "trainable model")
+        tracer.warn_of_strangers()
         if not self._has_warned:
             self._has_warned = True
             call.report.warn()
@@ -155,13 +158,14 @@ class _Chips:
         for name, fields in metadata.get(_CALIBRATION, {}).items():
             self._weight(name).calibrate_on(Inputs(**fields | {"vectors": fields["vectors"].cpu().float()}))
         if _CALIBRATION in metadata and self._leader is not None:
-            self._marks = _marks_of(self._model.parameters())
+            self._sums = _sums_of(self._model)
 
     def _follow_leader(self) -> None:
-        if self._leader is not None and (marks := _marks_of(self._model.parameters())) != self._marks:
-            self._marks = marks
+        if self._leader is not None:
+            before, self._sums = self._sums, _sums_of(self._model)
             for name, weight in list(self._leader.items()):
-                self._weight(name).calibrate_on(weight.calibration())
+                if self._sums != before or self._weight(name).calibration() is None:
+                    self._weight(name).calibrate_on(weight.calibration())
 
     def _multiply(self, call: "_Call", product: Product, lineage: Lineage) -> Tensor:
         with without_function_modes():
@@ -230,6 +234,6 @@ def _recipes(names: list[str], settings: Sequence[Any]) -> dict[str, Recipe]:
     return recipes({name: [name] for name in names}, hardware, defects, mitigation, None, default="none")
 
 
-def _marks_of(weights: Iterable[Tensor]) -> list[tuple[int, float]]:
-    """Tells that weights were written to. Writes through `.data` are not counted, but change a sum."""
-    return [(count_writes(own), float(own.detach().sum(dtype=torch.float32))) for own in weights]
+def _sums_of(model: nn.Module) -> list[float]:
+    """Enough to tell that its weights have changed, without a copy of them."""
+    return [float(own.detach().sum(dtype=torch.float32)) for own in model.parameters() if not own.is_meta]

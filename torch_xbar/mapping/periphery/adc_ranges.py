@@ -71,16 +71,13 @@ class AdcRanges:
             return low - (high - low) * hardware.adc_margin / 2, high + (high - low) * hardware.adc_margin / 2
         low, high = least_error_range(sensed, bits)
         least, most = self._possible(tiles, readout, signed=self._signed)
-        if (
-            hardware.linear and hardware.dac_bits is None
-        ):  # nothing keeps an input within the calibrated scale
+        if hardware.linear and hardware.dac_bits is None:  # nothing keeps an input within its scale
             least, most = 2 * least, 2 * most
 
         response, peaks = self._written.response[tiles], volts.abs().amax(1)
         driven = self._written.driven(tiles)
-        unheard = (self._slopes(response, readout) * (self._loud - peaks).relu()[..., None] * driven).norm(
-            dim=1
-        )
+        missing = (self._loud - peaks).relu()[..., None]
+        unheard = (self._slopes(response, readout) * missing * driven).norm(dim=1)
         fluctuation = response * read_share(self._written.conductance[tiles], hardware)
         noise = _NOISE_DEVIATIONS * readout.combined_noise(fluctuation, volts)
         # The fewer the samples, the less their extremes say.
@@ -89,9 +86,8 @@ class AdcRanges:
             high > low, half + (most - least) / count**2, half.maximum((most - least) / count**0.5)
         )
         centre = (low + high) / 2
-        return (centre - half).maximum(least).minimum(low) - noise, (centre + half).minimum(most).maximum(
-            high
-        ) + noise
+        low = (centre - half).maximum(least).minimum(low)
+        return low - noise, (centre + half).minimum(most).maximum(high) + noise
 
 
 def least_error_range(currents: Tensor, bits: int) -> tuple[Tensor, Tensor]:

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from ..._util.modes import holding
 from ..geometry import Geometry
-from .chain import Chain
+from .chain import Chain, working_dtype
 from .expanded import Expanded
 from .fold import Fold
 from .fused import Fused
-from .precision import working_dtype
 
 
 class Path(Protocol):

@@ -17,8 +17,7 @@ from ...circuit.solver.expansion import Expansion
 from ...mapping.encoding import Encoding
 from .. import counters
 from ..geometry import Geometry
-from .chain import Chain
-from .precision import in_full_precision, working_dtype
+from .chain import Chain, in_full_precision, working_dtype
 
 # A vector's rms error may be this share of its signal: its own norm times the layer's rms weight.
 TOLERANCE = 2.0**-10

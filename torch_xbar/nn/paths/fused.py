@@ -11,10 +11,9 @@ from ..._util.threads import idle_threads, slices
 from ...circuit.solver import as_linear_cells_see
 from .. import counters
 from ..geometry import Geometry
-from .chain import Chain, with_bias
+from .chain import Chain, in_full_precision, with_bias, working_dtype
 from .expanded import Trusted, is_good_enough
 from .kernel import layer_arguments, window_arguments
-from .precision import in_full_precision, working_dtype
 
 # Values that are worked on at once, so that they stay in the cache from the DACs to the kernel.
 _CHUNK_VALUES = 1 << 20

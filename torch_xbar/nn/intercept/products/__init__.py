@@ -11,12 +11,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import attention, matrices, recurrent
+from . import composites, matrices
 from .matrices import PRIMITIVES, Product
 
 __all__ = ["PRODUCT_NAMES", "Product", "is_product", "route"]
 
-_REWRITES: dict[str, Callable[..., Any]] = matrices.REWRITES | recurrent.REWRITES | attention.REWRITES
+_REWRITES: dict[str, Callable[..., Any]] = matrices.REWRITES | composites.REWRITES
 
 
 def _spellings(name: str) -> list[Any]:

@@ -135,9 +135,8 @@ def _bilinear(
 ) -> Any:
     if not is_weight(weight):
         return NotImplemented
-    y = (F.linear(input2, weight.flatten(0, 1)).unflatten(-1, weight.shape[:2]) * input1.unsqueeze(-2)).sum(
-        -1
-    )
+    by_first = F.linear(input2, weight.flatten(0, 1)).unflatten(-1, weight.shape[:2])
+    y = (by_first * input1.unsqueeze(-2)).sum(-1)
     return y if bias is None else y + bias
 
 
@@ -159,14 +158,9 @@ def _grouped_mm(
 
 
 def _einsum(is_weight: IsWeight, equation: Any, *operands: Any, path: Any = None) -> Any:
-    operands = (
-        tuple(operands[0]) if len(operands) == 1 and isinstance(operands[0], list | tuple) else operands
-    )
-    if (
-        not isinstance(equation, str)
-        or len(operands) != 2
-        or is_weight(operands[0]) == is_weight(operands[1])
-    ):
+    if len(operands) == 1 and isinstance(operands[0], list | tuple):
+        operands = tuple(operands[0])
+    if not isinstance(equation, str) or len(operands) != 2 or sum(map(is_weight, operands)) != 1:
         return NotImplemented
     terms, arrow, result = equation.replace(" ", "").partition("->")
     spare = "".join(letter for letter in string.ascii_letters if letter not in equation)
