@@ -194,6 +194,7 @@ def test_graphs_language_models_and_sparse_compensation(name, form):
     assert xb.summary(chip, x).analog_share == 1
 
 
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="it holds a generator of NumPy 2")
 def test_a_pickled_trainable_model_goes_on_where_it_was():
     net, x = torch.load(SPECIAL_FOLDER / "trainable.pickle", weights_only=False), SPECIAL_RECORDED["input"]
     torch.manual_seed(SEED)
