@@ -73,7 +73,7 @@ SLICED = [
 ]
 
 # The published baselines are for 8-bit weights on 1-bit cells, and take no account of wires.
-BITS = WORDS[-1] | {"seed": range(3)}
+BITS = WORDS[-1] | {"weight_scale": "tile", "seed": range(3)}
 NO_WIRES = {"r_wire": 0, "r_in": 0, "r_out": 0}
 BASELINES = [
     BITS

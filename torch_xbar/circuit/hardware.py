@@ -55,6 +55,8 @@ class Hardware(Saveable):
         weight_slices: Over how many cells, or pairs, a weight is spread. Each holds one digit of it, in the
             base of the number of `levels`, on bit lines of its own.
         input_slices: Over how many reads the `dac_bits` of an input are fed, with a conversion after each.
+        weight_scale: Whether the weights of a "tile" share one scale, as in the paper, or each "column" has
+            its own. None is "column" if there are converters, noise or levels, and else "tile".
     """
 
     r_on: float = setting(Number(unit="Ω", above=True), 15e3)
@@ -81,6 +83,7 @@ class Hardware(Saveable):
     fixed_tiles: bool = setting(Flag(), False)
     weight_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
     input_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
+    weight_scale: str | None = setting(Choice(("tile", "column"), optional=True), None)
     _FILE_FORMAT = 1
 
     def __post_init__(self) -> None:
@@ -211,6 +214,14 @@ class Hardware(Saveable):
             is_part = isinstance(value, Mapping) and "kind" not in value and isinstance(start.get(name), dict)
             start[name] = start[name] | dict(value) if is_part else value
         return declared.from_plain(Hardware, _KEY, start)
+
+
+def scales_columns(hardware: Hardware) -> bool:
+    """Whether each column has its own weight scale. With a shared one, errors swamp the faint columns."""
+    if hardware.weight_scale is not None:
+        return hardware.weight_scale == "column"
+    rounding = hardware.dac_bits or hardware.adc_bits or hardware.levels
+    return bool(rounding or hardware.write_noise or hardware.read_noise)
 
 
 def mirrored(hardware: Hardware) -> Hardware:

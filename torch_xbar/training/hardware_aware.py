@@ -17,7 +17,7 @@ from .._util.modes import plain_tensors
 from .._util.threads import one_thread_each
 from ..chip.calibration import Sampler
 from ..chip.programming import Recipe
-from ..circuit.hardware import Hardware
+from ..circuit.hardware import Hardware, scales_columns
 from ..circuit.solver import linear_response
 from ..circuit.solver.linearise import linear_hardware, secant
 from ..mapping.encoding import Encoding, effective_weights, folds
@@ -217,7 +217,8 @@ def solve_with_gradient(
         return linear_response(slopes.to(precision), wires), matrix - matrix.detach()
 
     tiling, encoding, (bottom, top) = plan.tiling, Encoding.of(hardware), hardware.programmable
-    weights, by_column = reorder(tiling.split(matrix.cpu()).double(), plan.order), trims(hardware, mitigation)
+    weights = reorder(tiling.split(matrix.cpu()).double(), plan.order)
+    by_column = scales_columns(hardware) or trims(hardware, mitigation)
     is_blank = ~weights.ne(0).any(1, keepdim=True)
     is_blank = is_blank if by_column else is_blank.all(2, keepdim=True)
     weights = weights + _TINY * is_blank

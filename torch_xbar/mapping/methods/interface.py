@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._util.checks import prefixing_errors
 from ..._util.threads import in_parallel
-from ...circuit.hardware import Hardware
+from ...circuit.hardware import Hardware, scales_columns
 from ...circuit.solver.linearise import secant
 from ...circuit.writing import nearest_level
 from ..encoding import effective_weights
@@ -262,7 +262,7 @@ class Tiles:
         partners = self.has("oc", "oc-a") and self.hardware.cells_per_weight > 1
         partners = partners and int(substrate.defective.count_nonzero()) > self.budget
         # Columns that are trimmed have their own gain anyway, so each can use its own window too.
-        by_column = pm and not self.hardware.linear
+        by_column = scales_columns(self.hardware) or (pm and not self.hardware.linear)
         options = {"shuffle": shuffle, "pm": pm, "partners": partners, "by_column": by_column}
 
         def lay_out(part: slice) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._util.threads import in_parallel
+from ...circuit.hardware import scales_columns
 from ..layout import Substrate
 from ..tiling import reorder
 from .assignment import best_columns, best_order, stuck_cost
@@ -37,7 +38,8 @@ def _on_best_columns(matrix: Tensor, substrate: Substrate) -> Substrate:
 
     def choose(part: slice) -> Tensor:
         stuck, driven = substrate.stuck[part], substrate.driven(part=part)
-        unit = encoding.encode(tiling.split(matrix, part).double()).unit
+        weights = tiling.split(matrix, part).double()
+        unit = encoding.encode(weights, by_column=scales_columns(substrate.hardware)).unit
         target, importance = limits[0] + unit * (limits[1] - limits[0]), encoding.importance(unit)
 
         def columns_for(wanted: Tensor, met: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from torch import nn
@@ -19,7 +19,7 @@ from ...batching.forms import LabelPlace
 from ...capture.calls import interceptor_of
 from ...capture.copying import check_model, copy_model
 from ...capture.selection import Selector, as_selectors
-from ...circuit.hardware import Hardware, or_default
+from ...circuit.hardware import Hardware, or_default, scales_columns
 from ...mapping.defaults import TUNING_STEPS
 from ...nn.paths import is_exact
 from . import cluster, dispatch, fingerprint, local
@@ -137,7 +137,7 @@ def _run(
         if out is not None:
             rows, append = stack.enter_context(resuming(out, study.identity, set(points)))
         kept = {point: rows[point] for point in points if point in rows and rows[point]["error"] is None}
-        _check_kept(kept.values(), out)
+        _check_kept(kept, out)
         code = {own: fingerprint.of_methods(own) for own in {point.mitigation for point in points}}
         method = {point: code[point.mitigation].get("method") for point in kept}
         if edited := [row for point, row in kept.items() if row.get("method") != method[point]]:
@@ -166,16 +166,30 @@ def _run(
     return results
 
 
-def _check_kept(rows: Collection[Row], out: FilePath | None) -> None:
+def _check_kept(kept: Mapping[Point, Row], out: FilePath | None) -> None:
+    rows = kept.values()
     if is_exact() and (fast := sum(row.get("exact") is False for row in rows)):
         raise ValueError(
             f"{out} holds {fast} of these points from the fast paths, not the full solver; "
             "write to a new file, or delete their lines"
         )
-    older = [row for row in rows if str(row.get("version.torch_xbar")).startswith("0.1.")]
+    older = [row for row in rows if _release(row) == "0.1"]
     if stale := sum(row["adc_bits"] is not None or row["dac_bits"] is not None for row in older):
         warnings.warn(
             f"{stale} of the kept results have converters whose ranges were chosen by release 0.1, and would "
             "differ today; delete their lines to measure them again",
             stacklevel=2,
         )
+    shared = [point for point, row in kept.items() if _release(row) in ("0.1", "0.2")]
+    if stale := sum(
+        scales_columns(point.hardware) and "fit" not in point.mitigation.methods for point in shared
+    ):
+        warnings.warn(
+            f"{stale} of the kept results have one weight scale for each tile, and would have one for each "
+            "column today; delete their lines to measure them again",
+            stacklevel=2,
+        )
+
+
+def _release(row: Row) -> str:
+    return ".".join(str(row.get("version.torch_xbar")).split(".")[:2])
