@@ -69,7 +69,7 @@ def library(name: str, sources: list[str], **options: object) -> Extension:
 
 
 def libraries() -> list[Extension]:
-    cpu_sources = ["csrc/schema.cpp", *sorted(map(str, Path("csrc/cpu").glob("*.cpp")))]
+    cpu_sources = sorted(str(path) for path in Path("csrc").rglob("*.cpp") if path.parent.name != "cuda")
     cpu = library("_C", cpu_sources, libraries=["torch_cpu"])
     try:
         return [cpu] if CUDA == "0" else [cpu, cuda_library()]

@@ -1,4 +1,4 @@
-// The operators' schemas. Their kernels are under cpu/ and cuda/.
+// The operators' schemas. Their kernels are under cpu/, cuda/ and mapping/.
 #include <Python.h>
 #include <torch/csrc/stable/library.h>
 
@@ -52,14 +52,16 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "Tensor? adcs=None, "       // [tiles, ADCs, 2]
       "int lines_per_adc=1, float highest_code=0, "
       "Tensor? table=None, float table_limit=0, "  // [pairs, 257, 4] and volts, for nonlinear cells
-      "Tensor? mean_lines=None, "                  // [tiles, rows, 4]
-      "Tensor? error_weights=None"                 // [tiles, 8]
+      "Tensor? mean_lines=None, "                  // [tiles, rows, 6]
+      "Tensor? lifts=None, "  // [tiles, cols]
+      "Tensor? error_weights=None, "               // [tiles, 9]
+      "bool checked=False"  // whether an earlier call has found the layer's indices in range
       ") -> Tensor");
 
   // [groups, m, k] times [groups, k, n] in float32, with the same bits at any number of threads.
   m.def("matmul(Tensor left, Tensor right) -> Tensor");
 
-  // The [weights, slices] digits of cpu/digits.h that come nearest to each weight's wanted `change`.
+  // The [weights, slices] digits of mapping/digits.h that come nearest to each weight's wanted `change`.
   m.def("nearest_digits(Tensor change, Tensor reach, Tensor places) -> Tensor");
 
   // Gives [groups, rows, outputs] weights their best states, row by row. Each row's change from `before`,
@@ -67,6 +69,45 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
   m.def(
       "round_rows(Tensor wanted, Tensor before, Tensor coupling, Tensor stiffness, Tensor choices, "
       "Tensor reach, Tensor states, int[] jumps) -> Tensor");
+
+ // The rest serve conversion, on contiguous tensors in float64 unless they say otherwise.
+
+  // [tiles, rows, cols] places in a window above `bottom`, and fixed cells' siemens or NaN
+  //   -> the widest [tiles, cols / lines] spans that can be programmed through the wires, or 0,
+  //      the siemens to give each free cell, and the share of a volt that is left across each cell.
+  m.def(
+      "widest_window(Tensor unit, Tensor fixed, float[] wires, float bottom, float top, int lines, "
+      "bool by_column) -> (Tensor, Tensor, Tensor)");
+
+  // [tiles, rows, cols] siemens -> [2, tiles, rows, cols], in one pass: the share of each cell's siemens that
+  // its two lines let through, and an estimate of the siemens that reach its bit line through other cells.
+  m.def("estimate_transfer(Tensor conductance, float[] wires) -> Tensor");
+
+  // [tiles, cols, rows] siemens, a [tiles, lines, cols] stuck map and [cols] factors
+  //   -> [tiles, lines, rows], the weighted L1 error of each row on each line's stuck cells.
+  m.def("stuck_cost(Tensor targets, Tensor stuck, Tensor importance) -> Tensor");
+
+  // A goal's harm is its squared distance to an interval, times its sensitivity, up to the interval's cap.
+  // [tiles, places, n] intervals and [tiles, n, lines] goals -> [tiles, places, lines] sums, all in float32.
+  m.def("pair_harms(Tensor low, Tensor high, Tensor cap, Tensor goal, Tensor sensitivity) -> Tensor");
+
+  // [tiles, rows, width] intervals and goals, and [tiles, rows] sensitivities
+  //   -> [tiles, scales, width], each column's harm with its intervals times each scale.
+  m.def(
+      "scale_harms(Tensor low, Tensor high, Tensor cap, Tensor goal, Tensor sensitivity, Tensor scales"
+      ") -> Tensor");
+
+  // [tiles, places, items] costs -> [tiles, places], the items of least total cost. Only those from each
+  // tile's start to its stop are moved.
+  m.def("assign(Tensor cost, Tensor starts, Tensor stops) -> Tensor");
+
+  // Solves each column's normal equations, on the rows that its [tiles, rows, width] `support` marks.
+  // `gram` is [tiles, rows, rows]; `cross` and the result are [tiles, rows, width, sides].
+  m.def("solve_on_support(Tensor gram, Tensor cross, Tensor support) -> Tensor");
+
+  // [tiles, lines, n] values -> [tiles, lines, 3 + 2 * shares]: the least, the greatest and the mean; then the
+  // mean squared excess beyond each share of the way from the mean to the least, and to the greatest. In float32.
+  m.def("survey(Tensor values, Tensor shares) -> Tensor");
 
   m.def("instruction_set() -> str");
 }

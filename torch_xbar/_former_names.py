@@ -26,7 +26,7 @@ _MOVED = {
     **{f"mapping.measured{name}": f"defects{name}" for name in ("", ".cells", ".defect_map")},
     "mapping.measured.files": "defects.files.reading",
     **{f"nn.{name}": f"chip.{name}" for name in ("ageing", "convert", "export", "storage")},
-    "mapping.sparse_tiles": "mapping.tiling",
+    "mapping.sparse_tiles": "mapping.packing",
     "nn.clipping": "nn.counters",
     **{f"nn.{name}": f"nn.intercept.{name}" for name in ("float_weight", "sources")},
     "studies.tradeoff": "studies.plots",

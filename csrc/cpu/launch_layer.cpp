@@ -5,31 +5,16 @@
 
 #include <algorithm>
 #include <optional>
-#include <type_traits>
 
+#include "../arguments.h"
 #include "kernel.h"
 #include "tasks.h"
 
 namespace xbar {
 namespace {
 
-using torch::headeronly::ScalarType;
 using torch::stable::Tensor;
 using Optional = std::optional<Tensor>;
-
-// The tensor as `count` items, each an integer or some floats.
-template <class Item>
-const Item* items(const Optional& tensor, int64_t count, const char* name) {
-  if (!tensor) return nullptr;
-  constexpr ScalarType type = std::is_same_v<Item, int64_t>   ? ScalarType::Long
-                              : std::is_same_v<Item, int32_t> ? ScalarType::Int
-                                                              : ScalarType::Float;
-  constexpr int64_t numbers = std::is_integral_v<Item> ? 1 : sizeof(Item) / sizeof(float);
-  STD_TORCH_CHECK(tensor->is_cpu() && tensor->is_contiguous() && tensor->scalar_type() == type &&
-                      tensor->numel() == count * numbers,
-                  name, " has the wrong size, dtype, device or layout");
-  return static_cast<const Item*>(tensor->const_data_ptr());
-}
 
 // Returns the greatest of them.
 template <class Index>
@@ -55,16 +40,15 @@ Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor inpu
                  Tensor outputs, Tensor matrices, Tensor significances, Tensor decoders,
                  Optional compensation_starts, Optional compensation_rows, Optional coefficients,
                  Optional variances, Optional adcs, int64_t lines_per_adc, double highest_code,
-                 Optional table, double table_limit, Optional mean_lines, Optional error_weights) {
+                 Optional table, double table_limit, Optional mean_lines, Optional lifts, Optional error_weights, bool checked) {
   STD_TORCH_CHECK(result.dim() == 3 && inputs.dim() == 4 && outputs.dim() == 3 && inputs.numel() > 0 &&
                       outputs.numel() > 0 && significances.numel() > 0,
                   "result, inputs or outputs has the wrong shape");
   STD_TORCH_CHECK(!compensation_starts == !compensation_rows && !compensation_starts == !coefficients &&
-                      !table == !mean_lines && !table == !error_weights,
+                      !table == !mean_lines && !table == !lifts && !table == !error_weights,
                   "compensation and the expansion each need all of their tensors");
   STD_TORCH_CHECK(lines_per_adc > 0 && significances.numel() % lines_per_adc == 0,
                   "lines_per_adc must divide a weight's bit lines");
-#define XBAR_ITEMS(Item, tensor, count) items<Item>(tensor, count, #tensor)
   Layer layer{};
   layer.groups = inputs.size(0), layer.row_blocks = inputs.size(1), layer.col_blocks = inputs.size(2);
   layer.rows = inputs.size(3), layer.width = outputs.size(2);
@@ -86,6 +70,7 @@ Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor inpu
   layer.table = XBAR_ITEMS(float, table, layer.curve_pairs * kTableSize);
   layer.table_limit = float(table_limit);
   layer.mean_lines = XBAR_ITEMS(MeanLineRow, mean_lines, tiles * layer.rows);
+  layer.lifts = XBAR_ITEMS(float, lifts, tiles * layer.cols);
   layer.error_weights = XBAR_ITEMS(float, error_weights, tiles * kSymptoms);
   layer.matrices = XBAR_ITEMS(float, matrices, cells * layer.terms());
 
@@ -98,14 +83,15 @@ Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor inpu
   batch.per_volt = XBAR_ITEMS(float, per_volt, batch.samples);
   batch.shift = XBAR_ITEMS(float, shift, batch.channels);
   batch.result = const_cast<float*>(XBAR_ITEMS(float, result, result.numel()));
-#undef XBAR_ITEMS
 
   Tensor findings = torch::stable::new_empty(volts, {kFindings, layer.stacks(), batch.vectors()});
   if (batch.vectors() == 0) return findings;
   batch.findings = static_cast<float*>(findings.mutable_data_ptr());
-  check_range(layer.inputs, tiles * layer.rows, -1, input_offsets.numel(), "inputs");
-  check_range(layer.outputs, outputs.numel(), -1, batch.channels, "outputs");
-  if (coefficients) {
+  if (!checked) {  // for one vector, this would take half as long as the work
+    check_range(layer.inputs, tiles * layer.rows, -1, input_offsets.numel(), "inputs");
+    check_range(layer.outputs, outputs.numel(), -1, batch.channels, "outputs");
+  }
+  if (coefficients && !checked) {
     check_range(layer.compensation_starts, columns + 1, 0, terms + 1, "compensation_starts");
     check_range(layer.compensation_rows, terms, 0, layer.rows, "compensation_rows");
   }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <type_traits>
+#include <utility>
 
 #if defined(__SSE2__)
 #include <immintrin.h>
@@ -113,6 +114,23 @@ struct Lanes<Doubles> : SimdLanes<double, Doubles, DoubleBits> {};
 template <class T>
 using Simd = std::conditional_t<sizeof(T) == 4, Floats, Doubles>;
 
+// Each lane of the result is lane `pick(lane)` of a followed by b.
+template <auto pick, class Lane, int... lanes>
+XBAR_INLINE Lane shuffled(Lane a, Lane b, std::integer_sequence<int, lanes...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, pick(lanes)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){pick(lanes)...});
+#endif
+}
+
+template <auto pick, class Lane>
+XBAR_INLINE Lane shuffled(Lane a, Lane b) {
+  return shuffled<pick>(a, b, std::make_integer_sequence<int, Lanes<Lane>::width>{});
+}
+
+XBAR_INLINE float nearest(float x) { return __builtin_rintf(x); }
+
 // The nearest whole number; ties go to the even one.
 XBAR_INLINE Floats nearest(Floats x) {
 #if defined(__AVX512F__)
@@ -126,27 +144,37 @@ XBAR_INLINE Floats nearest(Floats x) {
 }
 
 // For each lane, the first three of the four numbers that begin at its `index`.
+// Loading whole entries and transposing them is several times faster than the processors' gathers.
 XBAR_INLINE void look_up(const float* table, const Ints& index, Floats (&columns)[3]) {
 #if defined(__AVX512F__)
-  for (int c = 0; c < 3; ++c) {
-    columns[c] = _mm512_mask_i32gather_ps(Floats{}, 0xFFFF, (__m512i)index, table + c, 4);
+  Floats entries[4];
+  XBAR_UNROLL
+  for (int k = 0; k < 4; ++k) {
+    entries[k] = _mm512_maskz_broadcast_f32x4(0x000F, _mm_loadu_ps(table + index[k]));
+    XBAR_UNROLL
+    for (int part = 1; part < 4; ++part) {
+      const __m128 entry = _mm_loadu_ps(table + index[k + 4 * part]);
+      entries[k] = _mm512_mask_broadcast_f32x4(entries[k], __mmask16(0xF << 4 * part), entry);
+    }
   }
 #elif defined(__AVX2__)
-  // Loading whole entries and transposing them is several times faster than AVX2's gathers.
-  __m256 entries[4];
+  Floats entries[4];
   XBAR_UNROLL
   for (int k = 0; k < 4; ++k) entries[k] = _mm256_loadu2_m128(table + index[k + 4], table + index[k]);
-  const __m256 left = _mm256_unpacklo_ps(entries[0], entries[1]),
-               right = _mm256_unpacklo_ps(entries[2], entries[3]);
-  columns[0] = _mm256_shuffle_ps(left, right, 0x44);
-  columns[1] = _mm256_shuffle_ps(left, right, 0xEE);
-  columns[2] = _mm256_shuffle_ps(_mm256_unpackhi_ps(entries[0], entries[1]),
-                                 _mm256_unpackhi_ps(entries[2], entries[3]), 0x44);
 #else
-  for (int c = 0; c < 3; ++c) {
-    columns[c] = Floats{table[index[0] + c], table[index[1] + c], table[index[2] + c], table[index[3] + c]};
-  }
+  Floats entries[4];
+  for (int k = 0; k < 4; ++k) entries[k] = Lanes<Floats>::load(table + index[k], 4);
 #endif
+  // Every four lanes are transposed among themselves.
+  constexpr int n = Lanes<Floats>::width;
+  constexpr auto front = [](int lane) { return lane / 4 * 4 + lane % 4 / 2 + lane % 2 * n; };
+  constexpr auto back = [](int lane) { return lane / 4 * 4 + lane % 4 / 2 + lane % 2 * n + 2; };
+  constexpr auto firsts = [](int lane) { return lane / 4 * 4 + lane % 2 + lane % 4 / 2 * n; };
+  constexpr auto seconds = [](int lane) { return lane / 4 * 4 + lane % 2 + lane % 4 / 2 * n + 2; };
+  const Floats left = shuffled<front>(entries[0], entries[1]), right = shuffled<front>(entries[2], entries[3]);
+  columns[0] = shuffled<firsts>(left, right);
+  columns[1] = shuffled<seconds>(left, right);
+  columns[2] = shuffled<firsts>(shuffled<back>(entries[0], entries[1]), shuffled<back>(entries[2], entries[3]));
 }
 
 }  // namespace XBAR_TARGET

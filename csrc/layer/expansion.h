@@ -9,16 +9,19 @@ inline namespace XBAR_TARGET {
 
 // Sums over a tile's rows. x is a row's volts less the bit lines' rise, and g the slope of its remainder.
 struct RowSums {
-  Floats g{}, gg{}, gx{}, ggx{}, own{}, largest{};
+  Floats g{}, gg{}, gx{}, ggx{}, own{}, cosine{}, sine{}, largest{};
 };
 
-// Leaves each row's x in `across`, and returns the mean bit line's current.
-XBAR_INLINE Block solve_mean_line(const MeanLineRow* line, int64_t rows, const Block* volts, Block* across) {
+// Leaves each row's x in `across`, and the weighted mean of x times the rise in `lifted`.
+// Returns the mean bit line's current.
+XBAR_INLINE Block solve_mean_line(const MeanLineRow* line, int64_t rows, const Block* volts, Block* across, Block& lifted) {
   Block gathered{}, rise{};
   for (int64_t row = 0; row < rows; ++row) across[row] = gathered = gathered + line[row].inflow * volts[row];
   for (int64_t row = rows - 1; row >= 0; --row) {
     rise = rise + line[row].ohms * across[row];
-    across[row] = volts[row] - line[row].reach * rise;
+    const Block own = line[row].reach * rise, x = volts[row] - own;
+    across[row] = x;
+    lifted = lifted + line[row].weight * own * x;
   }
   return gathered;
 }
@@ -54,6 +57,8 @@ XBAR_FUNCTION void evaluate_curves(const Layer& layer, int64_t pair, const MeanL
     sums.gx += weighted * x;
     sums.ggx += weighted * gx;
     sums.own += gx * gx;
+    sums.cosine += line[k].cosine * g;
+    sums.sine += line[k].sine * g;
     sums.largest = larger(sums.largest, Lanes<Floats>::abs(x));
   }
   total = sums;
@@ -65,7 +70,8 @@ XBAR_FUNCTION Block expand(const Layer& layer, int64_t tile, const Block* volts,
                            Block* across, Block* features, Block* change, Block* currents) {
   const int64_t rows = layer.rows, cols = layer.cols;
   const MeanLineRow* const line = layer.mean_lines + tile * rows;
-  const Block mean = solve_mean_line(line, rows, volts, across);
+  Block lifted{};
+  const Block mean = solve_mean_line(line, rows, volts, across, lifted);
   Block *const first = features, *const second = features + kChunkRows;
   RowSums sums[kBand];
   for (int64_t start = 0; start < rows; start += kChunkRows) {
@@ -96,14 +102,17 @@ XBAR_FUNCTION Block expand(const Layer& layer, int64_t tile, const Block* volts,
                                         load,
                                         load * load,
                                         sum.gx * sum.gx,
-                                        sum.ggx * sum.ggx};
+                                        sum.ggx * sum.ggx,
+ p * (sum.cosine * sum.cosine + sum.sine * sum.sine)};
     for (int s = 0; s < kSymptoms; ++s) {
       error.row[r] += layer.error_weights[tile * kSymptoms + s] * symptoms[s];
     }
     error.row[r] = if_above(sum.largest, layer.table_limit, INFINITY - Floats{}, error.row[r]);
     slope.row[r] = sum.g;
   }
-  for (int64_t col = 0; col < cols; ++col) currents[col] = currents[col] + slope * change[col];
+  for (int64_t col = 0; col < cols; ++col) {
+    currents[col] = currents[col] + slope * change[col] + layer.lifts[tile * cols + col] * lifted;
+  }
   return error;
 }
 

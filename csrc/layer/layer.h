@@ -6,7 +6,7 @@
 namespace xbar {
 
 // Keep these equal to those in torch_xbar/circuit/solver/expansion.py.
-constexpr int kTableSteps = 128, kTableWidth = 4, kSymptoms = 8;
+constexpr int kTableSteps = 128, kTableWidth = 4, kSymptoms = 9;
 constexpr int kTableSize = (2 * kTableSteps + 1) * kTableWidth;  // for each pair of curves
 enum Term : int { kLinear, kSlopeChange, kFirstCurve };
 
@@ -14,7 +14,7 @@ enum Term : int { kLinear, kSlopeChange, kFirstCurve };
 constexpr int kChunkRows = 64;
 
 struct MeanLineRow {
-  float inflow, reach, ohms, weight;
+  float inflow, reach, ohms, weight, cosine, sine;
 };
 
 struct Decoder {
@@ -42,7 +42,7 @@ struct Layer {
   int64_t lines_per_adc;
   float highest_code;
 
-  const float *table, *error_weights;
+  const float *table, *lifts, *error_weights;
   const MeanLineRow* mean_lines;
   float table_limit;
   int64_t curve_pairs;
@@ -51,6 +51,11 @@ struct Layer {
   XBAR_INLINE int64_t stacks() const { return groups * col_blocks; }
   XBAR_INLINE int64_t tile(int64_t stack, int64_t row_block) const {
     return (stack / col_blocks * row_blocks + row_block) * col_blocks + stack % col_blocks;
+  }
+  XBAR_INLINE int64_t used_columns(int64_t stack) const {
+    int64_t count = 0;
+    while (count < width && outputs[stack * width + count] >= 0) ++count;
+    return count;
   }
   XBAR_INLINE int64_t terms() const { return table ? kFirstCurve + 2 * curve_pairs : 1; }
   // Blocks of scratch memory for one thread; see Scratch.

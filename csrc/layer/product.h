@@ -34,8 +34,12 @@ XBAR_INLINE void multiply_columns(const float* matrix, int64_t stride, const Blo
 // Sets `sums[c]` to, or `add`s to it, the sum over `count` rows k of  matrix[c * stride + k] * features[k].
 XBAR_FUNCTION void multiply(const float* matrix, int64_t stride, int64_t cols, const Block* features,
                             int64_t count, bool add, Block* sums) {
-  // Three columns fill the registers. One alone would wait on its own sums, so four go as two pairs.
+  // Three columns fill 16 registers, and six fill AVX-512's. One alone would wait on its own sums, so four go
+  // as two pairs.
   int64_t c = 0;
+  for (; kVectorBytes == 64 && (cols - c > 7 || cols - c == 6); c += 6) {
+    multiply_columns<6>(matrix + c * stride, stride, features, count, add, sums + c);
+  }
   for (; cols - c > 4 || cols - c == 3; c += 3) {
     multiply_columns<3>(matrix + c * stride, stride, features, count, add, sums + c);
   }

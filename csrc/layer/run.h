@@ -3,9 +3,13 @@
 
 #include "expansion.h"
 #include "normal.h"
+#include "one_vector.h"
 
 namespace xbar {
 inline namespace XBAR_TARGET {
+
+// Up to so many vectors are quicker one at a time than as a block with idle lanes.
+constexpr int kFewVectors = 3;
 
 struct Scratch {
   Block *volts, *across, *features, *currents, *change, *variance, *outputs;
@@ -37,43 +41,51 @@ XBAR_INLINE void add_read_noise(const Layer& layer, int64_t tile, int64_t first_
   }
 }
 
+// From here on, `Value` is a block of vectors or the float of one.
+
 // Rounds and clips amperes. NaN passes through.
-XBAR_INLINE Block convert(const Adc& adc, float highest, const Block& current, Block* findings) {
-  Block result;
+template <class Value>
+XBAR_INLINE Value convert(const Adc& adc, float highest, Value current, Value& clipped, Value& squared_excess) {
+  const Value code = nearest((current - adc.low) / adc.step);
+  const Value kept = smaller(highest - Value{}, larger(Value{}, code)), excess = code - kept;
+  clipped += if_above(excess * excess, 0, 1 - Value{}, Value{});
+  squared_excess += excess * excess;
+  return kept * adc.step + adc.low;
+}
+
+XBAR_INLINE Block convert(const Adc& adc, float highest, Block current, Block& clipped, Block& squared_excess) {
   XBAR_UNROLL
   for (int r = 0; r < kBand; ++r) {
-    const Floats code = nearest((current.row[r] - adc.low) / adc.step);
-    const Floats kept = smaller(highest - Floats{}, larger(Floats{}, code)), excess = code - kept;
-    findings[kClipped].row[r] += if_above(excess * excess, 0, 1 - Floats{}, Floats{});
-    findings[kSquaredExcess].row[r] += excess * excess;
-    result.row[r] = kept * adc.step + adc.low;
+    current.row[r] = convert(adc, highest, current.row[r], clipped.row[r], squared_excess.row[r]);
   }
-  return result;
+  return current;
 }
 
 // The net amperes of one column of weights, after its ADCs.
-XBAR_INLINE Block read_out(const Layer& layer, int64_t column, const Block* lines, const Block& total,
-                           Block* findings) {
-  const int64_t count = layer.cols / layer.width;
+template <class Value>
+XBAR_INLINE Value read_out(const Layer& layer, int64_t column, int64_t count, int64_t adcs, const Value* lines,
+                           const Value& total, Value* findings) {
   const float* const significances = layer.significances;
-  Block net{};
+  Value net{};
   if (!layer.adcs) {
     for (int64_t line = 0; line < count; ++line) net = net + significances[line] * lines[line];
     return net;
   }
-  const Adc* adc = layer.adcs + column * (count / layer.lines_per_adc);
+  const Adc* adc = layer.adcs + column * adcs;
   for (int64_t first = 0; first < count; first += layer.lines_per_adc, ++adc) {
-    Block sensed = lines[first] - layer.decoders[column].reference * total;
+    Value sensed = lines[first] - layer.decoders[column].reference * total;
     for (int64_t line = first + 1; line < first + layer.lines_per_adc; ++line) {
       sensed = sensed + significances[line] / significances[first] * lines[line];
     }
-    net = net + significances[first] * convert(*adc, layer.highest_code, sensed, findings);
+    sensed = convert(*adc, layer.highest_code, sensed, findings[kClipped], findings[kSquaredExcess]);
+    net = net + significances[first] * sensed;
   }
   return net;
 }
 
-XBAR_INLINE Block compensation(const Layer& layer, int64_t column, const Block* volts) {
-  Block even{}, odd{};  // two sums, so that neither waits for the other
+template <class Value>
+XBAR_INLINE Value compensation(const Layer& layer, int64_t column, const Value* volts) {
+  Value even{}, odd{};  // two sums, so that neither waits for the other
   int64_t k = layer.compensation_starts[column];
   const int64_t end = layer.compensation_starts[column + 1];
   for (; k + 1 < end; k += 2) {
@@ -84,17 +96,67 @@ XBAR_INLINE Block compensation(const Layer& layer, int64_t column, const Block* 
   return even + odd;
 }
 
+// Converts, compensates and decodes a tile's `currents`, and adds them to its `used` columns' `outputs`.
+template <class Value>
+XBAR_INLINE void decode(const Layer& layer, int64_t tile, int64_t used, const Value* volts, const Value& total,
+                        const Value* currents, Value* outputs, Value* findings) {
+  const int64_t lines = layer.cols / layer.width, adcs = lines / layer.lines_per_adc;
+  for (int64_t w = 0; w < used; ++w) {
+    const int64_t column = tile * layer.width + w;
+    const Decoder& decoder = layer.decoders[column];
+    Value net = decoder.constant + read_out(layer, column, lines, adcs, currents + w * lines, total, findings);
+    if (layer.compensation_starts) net = net + compensation(layer, column, volts);
+    outputs[w] = outputs[w] + (decoder.gain * net - decoder.offset * total);
+  }
+}
+
+// The same as `run_block`, for one vector through ohmic cells with no read noise.
+XBAR_FUNCTION void run_vector(const Layer& layer, const Batch& batch, int64_t stack, int64_t vector,
+                              void* memory) {
+  const int64_t rows = layer.rows, cols = layer.cols, used = layer.used_columns(stack);
+  const int64_t sample = vector / batch.positions, position = vector % batch.positions;
+  const float* const source = batch.volts + sample * batch.sample_stride + batch.position_offsets[position];
+  float *const volts = static_cast<float*>(memory), *const currents = volts + rows, *const sums = currents + cols;
+  float findings[kFindings] = {};
+  for (int64_t w = 0; w < used; ++w) sums[w] = 0;
+  for (int64_t row_block = 0; row_block < layer.row_blocks; ++row_block) {
+    const int64_t tile = layer.tile(stack, row_block);
+    float total = 0, power = 0;
+    for (int64_t row = 0; row < rows; ++row) {
+      const int64_t input = layer.inputs[tile * rows + row];
+      volts[row] = input >= 0 ? source[batch.input_offsets[input]] : 0;
+      total += volts[row], power += volts[row] * volts[row];
+    }
+    findings[kPower] += power;
+    multiply_vector(layer.matrices + tile * cols * rows, rows, cols, volts, currents);
+    decode(layer, tile, used, volts, total, currents, sums, findings);
+  }
+  for (int64_t w = 0; w < used; ++w) {
+    const int64_t output = layer.outputs[stack * layer.width + w];
+    batch.result[(sample * batch.channels + output) * batch.positions + position] =
+        batch.shift[output] + batch.per_volt[sample] * sums[w];
+  }
+  for (int kind = 0; kind < kFindings; ++kind) {
+    batch.findings[(kind * layer.stacks() + stack) * batch.vectors() + vector] = findings[kind];
+  }
+}
+
 XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t stack, int64_t first,
                              void* memory) {
   const Scratch work(memory, layer);
   const int64_t rows = layer.rows, cols = layer.cols, *const outputs = layer.outputs + stack * layer.width;
   const int count = int(smaller<int64_t>(kBlockVectors, batch.vectors() - first));
+  if (count <= kFewVectors && !layer.table && !layer.variances && cols >= kLanes) {
+    for (int vector = 0; vector < count; ++vector) run_vector(layer, batch, stack, first + vector, memory);
+    return;
+  }
+  const int64_t used = layer.used_columns(stack);
   const Places source(first, count, batch.positions, batch.sample_stride,
                       [&](int64_t position) { return batch.position_offsets[position]; });
   const Places target(first, count, batch.positions, batch.channels * batch.positions,
                       [](int64_t position) { return position; });
   Block findings[kFindings] = {};
-  for (int64_t w = 0; w < layer.width && outputs[w] >= 0; ++w) {
+  for (int64_t w = 0; w < used; ++w) {
     work.outputs[w] = Block{};
     target.prefetch(batch.result + outputs[w] * batch.positions);
   }
@@ -122,20 +184,12 @@ XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t sta
       }
     }
     if (layer.variances) add_read_noise(layer, tile, first, work);
-
-    const Block* lines = work.currents;
-    for (int64_t w = 0, step = cols / layer.width; w < layer.width && outputs[w] >= 0; ++w, lines += step) {
-      const int64_t column = tile * layer.width + w;
-      const Decoder& decoder = layer.decoders[column];
-      Block net = decoder.constant + read_out(layer, column, lines, total, findings);
-      if (layer.compensation_starts) net = net + compensation(layer, column, work.volts);
-      work.outputs[w] = work.outputs[w] + (decoder.gain * net - decoder.offset * total);
-    }
+    decode(layer, tile, used, work.volts, total, work.currents, work.outputs, findings);
   }
 
   Block per_volt;
   Places(first, count, batch.positions, 1, [](int64_t) { return 0; }).load(batch.per_volt, per_volt);
-  for (int64_t w = 0; w < layer.width && outputs[w] >= 0; ++w) {
+  for (int64_t w = 0; w < used; ++w) {
     target.store(batch.result + outputs[w] * batch.positions,
                  batch.shift[outputs[w]] + per_volt * work.outputs[w]);
   }

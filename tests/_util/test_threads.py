@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_xbar as xb
 from torch_xbar._util.private_draws import PrivateDraws
 from torch_xbar._util.threads import in_parallel, one_thread_each
-from torch_xbar.mapping import least_squares, pieces, tiling
+from torch_xbar.mapping import least_squares, packing, tiling
 from torch_xbar.nn.geometry import Geometry
 from torch_xbar.nn.paths import fold
 
@@ -205,7 +205,7 @@ def test_sparse_coefficients_behave_as_dense_ones(hardware, tmp_path):
     layer, x = nn.Linear(20, 10), torch.randn(30, 20)
 
     def chip(sparse_from):
-        with in_small_pieces(), mock.patch.object(pieces, "_SPARSE_FROM", sparse_from):
+        with in_small_pieces(), mock.patch.object(packing, "PACKED_FROM", sparse_from):
             return xb.convert(layer, hardware, defects=0.1, calibration=x)
 
     dense, sparse = chip(10**9), chip(1)

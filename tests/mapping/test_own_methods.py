@@ -19,7 +19,7 @@ from torch import nn
 
 import torch_xbar as xb
 from torch_xbar.cli import main
-from torch_xbar.mapping import methods, pieces, tiling
+from torch_xbar.mapping import methods, packing, tiling
 from torch_xbar.studies.sweeps.fingerprint import of_methods
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(beyond compensation's budget|clip, which|did not lower)")
@@ -125,7 +125,7 @@ def test_given_terms_are_applied_as_they_are_and_counted(rate, in_pieces):
     layer, options = linear(13, 21), {"defects": rate, "budget": 0.2, "calibration": uniform(40, 13)}
     with (
         mock.patch.object(tiling, "_PIECE_CELLS", 90 if in_pieces else 10**6),
-        mock.patch.object(pieces, "_SPARSE_FROM", 1),
+        mock.patch.object(packing, "PACKED_FROM", 1),
     ):
         bare, chip = (xb.convert(layer, SMALL, mitigation=name, **options) for name in ("none", "top"))
     before, after = (each.effective_weight() - layer.weight for each in (bare, chip))

@@ -164,7 +164,7 @@ def spreads_at_once(monkeypatch):
     monkeypatch.setattr(local, "SETTLING_SECONDS", 0)
     monkeypatch.setattr(local, "WORTH_SECONDS", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr(processes, "that_fit_in_memory", lambda: 8)
+    monkeypatch.setattr(processes, "available_memory", lambda: 1 << 50)
     monkeypatch.setattr(
         processes.Processes,
         "__init__",

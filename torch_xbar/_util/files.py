@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .memory import require_memory
+
 FilePath = str | os.PathLike[str]
 MOST_MODEL_BYTES = 1 << 40
 
@@ -19,9 +21,10 @@ _MARKS = {
 
 
 def check_size(path: FilePath, most: int) -> None:
-    """Raises ValueError if the file is larger than `most` bytes."""
-    if os.path.getsize(path) > most:
+    """Raises ValueError if the file is larger than `most` bytes, and MemoryError if it cannot be held."""
+    if (size := os.path.getsize(path)) > most:
         raise _too_large(path, most)
+    require_memory(size, f"{path}: reading it")
 
 
 def _too_large(path: FilePath, most: int) -> ValueError:

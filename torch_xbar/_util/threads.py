@@ -6,7 +6,6 @@ piece runs on one thread.
 
 import contextlib
 import contextvars
-import ctypes
 import functools
 import math
 import os
@@ -184,8 +183,3 @@ def scratch(*shape: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT  # BLAS rounds by the alignment, so it must not vary
     return torch.from_numpy(memory[start : start + size]).view(dtype).view(shape)
-
-
-def give_back() -> None:
-    """glibc keeps what each thread has freed, which is hundreds of megabytes after a large layer."""
-    getattr(ctypes.CDLL(None), "malloc_trim", lambda pad: 0)(0)

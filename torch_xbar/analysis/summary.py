@@ -255,13 +255,13 @@ def summarise(
 
 
 def _row(name: str, layer: XbarLayer, activity: Activity | None, costs: Costs) -> LayerSummary:
-    tiling, stuck, compensation = layer.tiling, layer.array.stuck, layer.array.active_compensation()
+    tiling, stuck, compensation = layer.tiling, layer.array.part("stuck"), layer.array.active_compensation()
     real, encoding = tiling.output_index >= 0, Encoding.of(layer.hardware)
     left, counts = stuck.cpu(), Counts.of(layer)
     if tiling.is_fixed:  # most of its cells may be idle
         left = left & (layer.word_line_inputs().cpu() >= 0)[:, :, None] & encoding.per_cell(real)[:, None]
     if compensation is not None:
-        left = left & ~encoding.per_cell(compensation.compensated.cpu())
+        left = left & ~encoding.per_cell(compensation.part("compensated").cpu())
     components = pricing.price(layer, counts, activity, costs)
     return LayerSummary(
         name=name,

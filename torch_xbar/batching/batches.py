@@ -20,7 +20,7 @@ from .forms import Arguments, BatchForm, LabelPlace, as_tensors, is_array, is_re
 
 Data = Tensor | np.ndarray | Dataset | Iterable[Any]
 CALIBRATION_BATCH = 32
-_GLIMPSED = 4
+_GLIMPSED = 2
 IGNORED_LABEL = -100  # as in torch's losses
 
 

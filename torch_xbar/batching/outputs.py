@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..nn.intercept.operands import map_tensors, tensors_in
 
+_CHUNK = 1 << 17  # values that stay in the cache
+
 
 def float_outputs(output: Any) -> list[Tensor]:
     """What a model answers: its logits if it names them, or else every real tensor that it returns."""
@@ -37,7 +39,9 @@ def squared_error(expected: list[Tensor], actual: list[Tensor]) -> tuple[float, 
         return math.nan, math.nan
     error = size = 0.0
     for wanted, found in zip(expected, actual, strict=True):
-        finite = wanted.isfinite()  # masked logits are infinite
-        wanted, found = wanted[finite].cpu().double(), found[finite].cpu().double()
-        error, size = error + float((found - wanted).square().sum()), size + float(wanted.square().sum())
+        for pair in zip(*(each.flatten().split(_CHUNK) for each in (wanted, found)), strict=True):
+            own, other = (each.cpu().double() for each in pair)
+            if not own.sum().isfinite():  # masked logits are infinite
+                own, other = own[own.isfinite()], other[own.isfinite()]
+            error, size = error + float((other - own).square_().sum()), size + float(own.square().sum())
     return error, size

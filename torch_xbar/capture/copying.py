@@ -5,12 +5,14 @@ import warnings
 import weakref
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from .._torch.modules import call_hooks
+from .._util.memory import require_memory
 from .calls import GUARD_HOOKS, release
 from .rebinding import rebind
 
@@ -33,6 +35,14 @@ def copy_model(model: nn.Module) -> nn.Module:
     That of a `trainable` model is a plain one.
     """
     check_model(model)
+    plain = (
+        tensor
+        for tensor in (*model.parameters(), *model.buffers())
+        if tensor.is_cpu and tensor.layout == torch.strided
+    )
+    require_memory(
+        sum(tensor.nbytes for tensor in plain), "a copy of the model", "inplace=True works without one"
+    )
     modules = {id(module): module for module in model.modules()}
     memo: dict[int, Any] = {}
     for module in modules.values():

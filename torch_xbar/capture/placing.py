@@ -40,9 +40,15 @@ from .weights import (
 
 
 def place_layers(
-    chip: nn.Module, exclude: list[Selector], examples: Callable[[], Iterable[Batch]] | None
+    chip: nn.Module,
+    exclude: list[Selector],
+    examples: Callable[[], Iterable[Batch]] | None,
+    few: Batch | None = None,
 ) -> None:
-    """Gives each product with a weight a layer that awaits programming. `examples` gives batches."""
+    """Gives each product with a weight a layer that awaits programming.
+
+    `examples` gives batches. They are not traced if a `few` of their samples show only plain layers at work.
+    """
     if any(isinstance(module, XbarLayer) for module in chip.modules()):
         raise ValueError("this model is already converted; pass the float model, or use repair() on a chip")
     others = _mark_excluded(chip, exclude)
@@ -60,7 +66,7 @@ def place_layers(
     # Other attention reads its output projection's weight rather than calling it.
     layers = set(filter(is_plain, _candidates(chip))) - {module.out_proj for module in attention - plain}
     _warn_of_type_tests(chip, layers)
-    discovery = _swap_and_discover(chip, layers, examples or tuple, excluded)
+    discovery = _swap_and_discover(chip, layers, examples or tuple, excluded, few)
     if discovery.findings:
         connect(chip, that_hold_up(chip, discovery))
         seal(chip)
@@ -107,10 +113,18 @@ def _freeze_weight_observers(chip: nn.Module) -> None:
 
 
 def _swap_and_discover(
-    chip: nn.Module, layers: set[nn.Module], examples: Callable[[], Iterable[Batch]], excluded: set[Place]
+    chip: nn.Module,
+    layers: set[nn.Module],
+    examples: Callable[[], Iterable[Batch]],
+    excluded: set[Place],
+    few: Batch | None,
 ) -> Discovery:
     before = Snapshot(layers)
     swap_layers(chip, layers)
+    if few is not None and not digital_matrices(chip):
+        discovery = Discovery(chip, [few], excluded)
+        if discovery.used >= layers and not (discovery.findings or discovery.tracer.written):
+            return discovery
     while True:
         discovery = Discovery(chip, examples(), excluded)
         # A layer whose weight is only raw material, or is rewritten in each pass, must stay a float module.

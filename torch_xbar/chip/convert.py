@@ -69,12 +69,14 @@ def convert(
         data = None if calibration is None else Batches(calibration, CALIBRATION_BATCH, model)
         shown = data if example is None else Batches(example, CALIBRATION_BATCH, model)
         first = expected = None
-        for first in [] if shown is None else shown.glimpses():
+        glimpses = [] if shown is None else shown.glimpses()
+        for first in glimpses:
             with contextlib.suppress(Exception):  # if all fail, the chip will too, and name the layer
                 expected = behaviour(model, first, keep_weights=True)
                 break
         with working_on(model, inplace) as chip:
-            place_layers(chip, selectors, None if shown is None else shown.look_ahead)
+            few = first if glimpses and first is not glimpses[-1] else None
+            place_layers(chip, selectors, None if shown is None else shown.look_ahead, few)
             if first is not None and expected is not None:
                 warn_if_unlike(expected, chip, first, copied=not inplace)
             program(chip, _jobs(chip, hardware, defects, mitigation, budget, seed), data, progress)

@@ -106,7 +106,9 @@ def _tile_arrays(layer: XbarLayer) -> Iterator[dict[str, np.ndarray]]:
             "constant": tile.conductance.new_zeros(width),
         }
         if compensation is not None:
-            tensors["coefficients"] = compensation.coefficients_of(slice(index, index + 1))[0, rows, :width]
+            tensors["coefficients"] = compensation.part("coefficients", slice(index, index + 1))[
+                0, rows, :width
+            ]
             tensors["constant"] = compensation.constant[index, :width]
         if array.adc_low is not None and array.adc_high is not None:
             readout = array.readout(array.adc_low)

@@ -24,6 +24,7 @@ from ..mapping.stuck import LayerDefects, as_layer_defects, faults_of, is_measur
 from ..nn.base import XbarLayer, blaming
 from ..nn.job import Job, PlanWarnings
 from .calibration import Observed, observe
+from .footprint import check_fits
 from .running_order import in_running_order
 
 
@@ -69,6 +70,7 @@ def program(
 ) -> None:
     """Programs the layers in place. Requests that cannot work are refused before any is started."""
     tilings = {layer: job.checked_tiling(layer) for layer, job in jobs.items()}
+    check_fits(jobs, tilings)
     seed, waiting, report = next(iter(jobs.values())).seed, dict(jobs), PlanWarnings()
     fitted = {layer for layer, job in jobs.items() if job.mitigation.any_method("fits_outputs")}
     missed: dict[XbarLayer, Tensor | None] = {}

@@ -19,8 +19,8 @@ from .calibration import SAMPLE_VALUES, Kept, Observed, extremes
 # It is not a power of two, since rows that far apart would fight over the cache.
 _FIT_VECTORS, _FIT_VALUES = 32_720, 1 << 25
 _VECTORS_PER_INPUT, _LEAST_VECTORS = 57, 8_208
-# The most values in one layer's input or output, if all the batches are to run as one: 2,048 CIFAR images.
-_JOINED_VALUES = 1 << 25
+# The most values in one layer's input or output, if all the batches are to run as one: 4,096 CIFAR images.
+_JOINED_VALUES = 1 << 26
 # Otherwise the layers take turns, with a pass over the data for each. Large models share a few passes.
 _PASS_VALUES, _LEAST_PASSES = 1 << 26, 8
 # The samples of each batch that are tried together, where the data was cut into batches here.

@@ -29,7 +29,7 @@ from ..capture.weights import MATRICES, REASON
 from ..nn.attention import ProjectedAttention
 from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.layer_state import FORMAT
-from ..nn.physical import checksum
+from ..nn.physical import checksum, saving_packed
 
 _HEADER_KEY = "torch_xbar"
 
@@ -39,7 +39,9 @@ def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
     """Writes the hardware, the defects, all that was programmed and the digital parameters, atomically."""
     layers, modules = crossbar_layers(chip), dict(chip.named_modules())
     tensors, storages = {}, set()
-    for key, value in chip.state_dict().items():
+    with saving_packed():
+        state = chip.state_dict()
+    for key, value in state.items():
         if not isinstance(value, Tensor):
             raise ValueError(f"{key!r} is a {type(value).__name__}, but a chip file holds only tensors")
         tensor = value.detach().cpu().contiguous()

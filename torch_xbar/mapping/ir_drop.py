@@ -4,6 +4,7 @@ Cells are linear here, with one volt on every word line, so amperes equal siemen
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor
 from .._util.threads import in_parallel
 from ..circuit.hardware import Hardware
 from ..circuit.solver.linearise import secant
+from ..circuit.solver.native import wires
 from ..circuit.writing import level_siemens, read_share
-from .encoding import Encoding
 from .layout import Substrate
 
 _SETTLE_ROUNDS = 60
@@ -31,6 +32,9 @@ class LoadedCells:
     def __init__(self, substrate: Substrate) -> None:
         self._substrate, self.encoding, self.fixed = substrate, substrate.encoding, substrate.fixed()
         self.attenuation, self.slopes = torch.ones_like(self.fixed), self.fixed
+        self._is_free = self.fixed.isnan()
+        self._bounds = [self.fixed.nan_to_num(end) for end in substrate.limits]
+        self._misjudged: Tensor | float = 0.0  # by the estimate, at the last full solve
 
     @staticmethod
     def of(substrate: Substrate) -> "LoadedCells":
@@ -38,7 +42,7 @@ class LoadedCells:
 
     def reach(self) -> tuple[Tensor, Tensor]:
         """The least and most that each cell can add to its bit line, in siemens."""
-        low, high = (self.fixed.nan_to_num(end) * self.attenuation for end in self._substrate.limits)
+        low, high = (end * self.attenuation for end in self._bounds)
         return low, high
 
     def net(self) -> Tensor:
@@ -50,24 +54,38 @@ class LoadedCells:
         substrate = self._substrate
         return self.fixed.nan_to_num(0) * read_share(substrate.stuck.nan_to_num(0), substrate.hardware)
 
-    def aim(self, net: Tensor, occupied: Tensor, settable: Callable[[Tensor], Tensor]) -> float:
+    def aim(
+        self, net: Tensor, occupied: Tensor, settable: Callable[[Tensor], Tensor], *, roughly: bool = False
+    ) -> float:
         """Sets the `occupied` cells as near to `net` as they are `settable`, rests the others, and solves."""
-        bottom, top = self._substrate.limits
-        wanted = self.encoding.cells_for(net, *self.reach())
-        return self.solve(settable((wanted / self.attenuation).clamp(bottom, top)).where(occupied, bottom))
+        return self.solve(
+            self._slopes_for(net, settable).where(occupied, self._substrate.limits[0]), roughly=roughly
+        )
 
-    def solve(self, slopes: Tensor) -> float:
-        """Gives the healthy cells these siemens. Returns the attenuation's largest change."""
-        substrate, self.slopes = self._substrate, slopes.where(self.fixed.isnan(), self.fixed)
+    def solve(self, slopes: Tensor, *, roughly: bool = False) -> float:
+        """Gives the healthy cells these siemens. Returns the attenuation's largest change, if it is known.
+
+        `roughly` only estimates how the circuit has changed since its last full solve, which is far quicker.
+        """
+        substrate, self.slopes = self._substrate, slopes.where(self._is_free, self.fixed).contiguous()
+        share, leak = torch.ops.torch_xbar.estimate_transfer(self.slopes, wires(substrate.hardware))
+        estimate, before = leak.addcmul_(share, self.slopes), self.attenuation
+        if roughly:
+            self._follow(estimate.add_(self._misjudged), share)
+            return math.inf
         parts = [self.slopes[part] for part in substrate.tiling.batches()]
-        responses = in_parallel(lambda cells: substrate.response(cells.float()), parts)
-        attenuation = self._attenuation_in(torch.cat(responses))
-        change = float(((attenuation - self.attenuation) * self.slopes).abs().max()) / substrate.limits[1]
-        self.attenuation = attenuation
-        return change
+        response = torch.cat(in_parallel(lambda cells: substrate.response(cells.float()), parts)).double()
+        self._misjudged = response - estimate
+        self._follow(response, share)
+        return float((self.attenuation - before).mul_(self.slopes).abs_().max()) / substrate.limits[1]
 
-    def _attenuation_in(self, response: Tensor) -> Tensor:
-        return torch.where(self.slopes > 0, response / self.slopes, 1).clamp(min=1e-12)
+    def _slopes_for(self, net: Tensor, settable: Callable[[Tensor], Tensor]) -> Tensor:
+        wanted = self.encoding.cells_for(net, *self.reach())
+        return settable(wanted.div_(self.attenuation).clamp_(*self._substrate.limits))
+
+    def _follow(self, response: Tensor, share: Tensor) -> None:
+        """Takes over the transfer matrices. `share` is what the lines alone let through."""
+        self.attenuation = response.div_(self.slopes).nan_to_num_(1, 1, 1).clamp_(min=1e-12)
 
 
 class SlicedCells(LoadedCells):
@@ -89,29 +107,14 @@ class SlicedCells(LoadedCells):
     def net(self) -> Tensor:
         return self.encoding.net(torch.addcmul(self._leak, self.slopes, self.attenuation))
 
-    def aim(self, net: Tensor, occupied: Tensor, settable: Callable[[Tensor], Tensor]) -> float:
+    def _slopes_for(self, net: Tensor, settable: Callable[[Tensor], Tensor]) -> Tensor:
         """The digits are on levels already."""
         slopes = self.encoding.cells_for(net, *self.reach()).sub_(self._leak).div_(self.attenuation)
-        bottom, top = self._substrate.limits
-        return self.solve(slopes.clamp_(bottom, top).where(occupied, bottom))
+        return slopes.clamp_(*self._substrate.limits)
 
-    def _attenuation_in(self, response: Tensor) -> Tensor:
-        hardware = self._substrate.hardware
-        word = _ladder(self.slopes.movedim(2, 0), hardware.r_in, hardware.r_wire).movedim(0, 2)
-        bit = _ladder(self.slopes.movedim(1, 0).flip(0), hardware.r_out, hardware.r_bit).flip(0).movedim(0, 1)
-        attenuation = (word * bit).clamp(min=1e-12).contiguous()
-        self._leak = response - self.slopes * attenuation
-        return attenuation
-
-
-def _ladder(shunts: Tensor, first: float, ohms: float) -> Tensor:
-    """The share of a line's drive that reaches each of its [nodes, ...] siemens to ground."""
-    onward = shunts.clone(memory_format=torch.contiguous_format)
-    for node in reversed(range(len(onward) - 1)):
-        onward[node].addcdiv_(onward[node + 1], 1 + ohms * onward[node + 1])
-    onward[0] *= first
-    onward[1:] *= ohms
-    return onward.add_(1).cumprod(0).reciprocal_()
+    def _follow(self, response: Tensor, share: Tensor) -> None:
+        self.attenuation = share.clamp(min=1e-12)
+        self._leak = response.addcmul_(self.slopes, self.attenuation, value=-1)
 
 
 def settle(aim: Callable[[], float]) -> None:
@@ -123,21 +126,6 @@ def settle(aim: Callable[[], float]) -> None:
 
 # Below this share of the conductance range, rounding and noise would swamp the weights.
 _NARROWEST = 1e-3
-_MAX_STEPS = 500
-_TOLERANCE = 1e-6
-
-
-def wire_drops(currents: Tensor, hardware: Hardware) -> Tensor:
-    """The volts that both wires take from each cell, given all [tiles, rows, cols] cell currents."""
-    along = currents.cumsum(2)
-    passing = (along[:, :, -1:] - along).add_(currents)
-    word = (
-        passing.cumsum(2).mul_(hardware.r_wire).add_(passing[:, :, :1], alpha=hardware.r_in - hardware.r_wire)
-    )
-    passing = currents.cumsum(1)
-    above = passing.cumsum(1)
-    bit = (above[:, -1:] - above).add_(passing).mul_(hardware.r_bit)
-    return word.add_(bit).add_(passing[:, -1:], alpha=hardware.r_out - hardware.r_bit)
 
 
 def widest_mapping(
@@ -154,31 +142,13 @@ def widest_mapping(
         The [tiles, width] span of the window above the lower limit, the siemens to give each cell, and the
         volts left across each.
     """
-    (bottom, top), free, encoding = limits, fixed.isnan(), Encoding.of(hardware)
-    load, unit = fixed.nan_to_num(0), unit * free
-    span = unit.new_full(encoding.by_weight(unit[:, 0]).shape[:2], top - bottom)
-    # Fixed cells draw less as the drop grows, and that feedback overshoots unless it is damped.
-    damping = 2 / (2 + wire_drops(load, hardware).amax((1, 2), keepdim=True))
-    cost_of_span = wire_drops(unit, hardware).mul_(top).add_(unit).clamp_(min=1e-12)
-    floor, never_binding = free * unit.new_tensor(bottom), torch.where(free, 0, torch.inf)
-    fixed_currents = torch.zeros_like(load)
-    for _ in range(_MAX_STEPS):
-        wanted = torch.addcmul(floor, unit, encoding.per_cell(span)[:, None])
-        across = 1 - wire_drops(wanted + fixed_currents, hardware)
-        slack = (top * across).sub_(wanted).div_(cost_of_span).add_(never_binding)
-        room = encoding.by_weight(slack.amin(1)).amin(-1)
-        allowed = (span + (room if by_column else room.amin(1, keepdim=True))).clamp(0, top - bottom)
-        correction = (load * across).sub_(fixed_currents)
-        if max((allowed - span).abs().max(), correction.abs().max()) < _TOLERANCE * top:
-            break
-        span = allowed
-        fixed_currents.addcmul_(correction, damping)
-    else:
+    cells, lines = (unit.contiguous(), fixed.contiguous()), hardware.cells_per_weight
+    span, slopes, across = torch.ops.torch_xbar.widest_window(
+        *cells, wires(hardware), *limits, lines, by_column
+    )
+    if not span.min() >= _NARROWEST * (limits[1] - limits[0]):
         raise ValueError(too_resistive(unit.shape[1], unit.shape[2], hardware))
-    if span.min() < _NARROWEST * (top - bottom):
-        raise ValueError(too_resistive(unit.shape[1], unit.shape[2], hardware))
-    across = across.clamp(min=1e-12)
-    return span, wanted / across, across
+    return span, slopes, across
 
 
 def is_hopeless(rows: int, cols: int, hardware: Hardware) -> bool:

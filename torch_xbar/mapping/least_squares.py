@@ -47,8 +47,12 @@ _OVERSHOOT = 1.6
 
 
 class Block(NamedTuple):
+    """Some inputs' [groups, n, n] correlation, also in float32, its Cholesky factor, and ADMM's matrix."""
+
     rows: slice
     correlation: Tensor
+    single: Tensor
+    factor: Tensor
     smoother: Tensor
 
 
@@ -79,14 +83,17 @@ class Correlations:
         self.blocks = in_parallel(lambda pair: self._block(*pair), zip(parts, moments, strict=True))
 
     def _block(self, rows: slice, moment: Tensor) -> Block:
-        identity, mean = torch.eye(moment.shape[1], dtype=torch.float64), self.mean[:, rows]
-        covariance = moment.double() - mean * mean.mT + self.ridge * identity
-        variance = covariance.diagonal(dim1=1, dim2=2)
-        self.deviation[:, rows, 0] = variance.sqrt()
-        correlation = covariance / (variance[:, :, None] * variance[:, None]).sqrt()
-        smoother = _PENALTY * torch.linalg.inv((correlation + _PENALTY * identity).float())
+        mean = self.mean[:, rows]
+        covariance = moment.double().baddbmm_(mean, mean.mT, alpha=-1)
+        variance = covariance.diagonal(dim1=1, dim2=2).add_(self.ridge[:, 0]).clone()
+        self.deviation[:, rows, 0] = deviation = variance.sqrt()
+        correlation = covariance.div_(deviation[:, :, None]).div_(deviation[:, None])
+        single = correlation.float()
+        penalised = single + _PENALTY * torch.eye(len(mean[0]), dtype=torch.float32)
+        # It is symmetric, and its transpose is the contiguous one.
+        smoother = torch.cholesky_inverse(torch.linalg.cholesky(penalised)).mT.contiguous().mul_(_PENALTY)
         self.sensitivity.view(len(moment), -1)[:, rows] = variance / smoother.diagonal(dim1=1, dim2=2)
-        return Block(rows, correlation, smoother.contiguous())
+        return Block(rows, correlation, single, torch.linalg.cholesky(correlation), smoother)
 
 
 class OutputError:
@@ -131,11 +138,14 @@ class OutputError:
         x, count, mean_wanted = known.vectors, wanted.shape[2], wanted.mean(2, keepdim=True)
         size = _squares(wanted.sub_(mean_wanted))
         missed, correction, step, stepped = wanted, torch.zeros_like(self.goal), self.goal, slice(None)
-        for rows, correlation, _ in self.blocks:
+        for rows, _, _, factor, _ in self.blocks:
             missed -= matmul(step.mT.float(), x[:, stepped])
             missed -= missed.mean(2, keepdim=True)
             deviation, covariance = self.deviation[:, rows], matmul(x[:, rows], missed.mT).double() / count
-            step = correction[:, rows] = torch.linalg.solve(correlation, covariance / deviation) / deviation
+            half = torch.linalg.solve_triangular(factor, covariance / deviation, upper=False)
+            step = correction[:, rows] = (
+                torch.linalg.solve_triangular(factor.mT, half, upper=True) / deviation
+            )
             stepped = rows
         # What the last step leaves follows from its own equations, without another product.
         left = _squares(missed) - count * float((step * (covariance + known.ridge * step)).sum())
@@ -149,7 +159,7 @@ class OutputError:
         """The best weights between `low` and `high`, by ADMM, resuming from the last call."""
 
         def advance(block: Block) -> None:
-            rows, _, smoother = block
+            rows, smoother = block.rows, block.smoother
             own = slice(None), rows
             floor, ceiling = (
                 ((end[own] - self.goal[own]) * self.deviation[:, rows]).float() for end in (low, high)
@@ -169,14 +179,16 @@ class OutputError:
         if not self.has_data:
             return (weights - self.goal).square().sum(1).flatten()
         error = (weights - self.goal) * self.deviation
+        size = error.abs().amax(1, keepdim=True).clamp_(min=1e-300)  # so that float32 holds its squares
+        unit = error.div_(size).float()
         parts = in_parallel(
-            lambda block: error[:, block.rows] * (block.correlation @ error[:, block.rows]), self.blocks
+            lambda block: matmul(block.single, unit[:, block.rows]).mul_(unit[:, block.rows]), self.blocks
         )
-        return torch.cat(parts, 1).sum(1).flatten()
+        return (torch.cat(parts, 1).sum(1, keepdim=True) * size.square()).flatten()
 
     def coupled(self, rows: slice) -> slice:
         """The inputs that H joins to `rows`, and those themselves."""
-        touched = [own for own, _, _ in self.blocks if own.start < rows.stop and rows.start < own.stop]
+        touched = [own for own, *_ in self.blocks if own.start < rows.stop and rows.start < own.stop]
         return slice(touched[0].start, touched[-1].stop) if touched else rows
 
     def times(self, values: Tensor, rows: slice | None = None) -> Tensor:
@@ -185,7 +197,7 @@ class OutputError:
         if not self.has_data:
             return values.clone()
         scaled, parts = values * self.deviation[:, rows], []
-        for own, correlation, _ in self.blocks:
+        for own, correlation, *_ in self.blocks:
             if (start := max(rows.start, own.start)) < (stop := min(rows.stop, own.stop)):
                 columns = correlation[..., start - own.start : stop - own.start]
                 parts.append(columns @ scaled[:, start - rows.start : stop - rows.start])

@@ -9,19 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util.threads import give_back, in_parallel
+from .._util.memory import give_back
+from .._util.threads import in_parallel
 from ..circuit.hardware import Hardware
 from .encoding import Encoding
 from .layout import Inputs, Shortfall, Substrate
 from .least_squares import Correlations
 from .methods.interface import Tiles
 from .mitigation import Mitigation
+from .packing import Packed, PackedCells, PackedMask, SparseTiles, exact_values, is_packed
 from .periphery.drive import Drive
 from .plan import Plan, plan_tiles
-from .tiling import Piece, SparseTiles, Tiling
-
-# From this many weights on, compensation's coefficients are kept without their zeros.
-_SPARSE_FROM = 1 << 24
+from .tiling import Piece, Tiling
 
 
 def plan_layer(
@@ -33,6 +32,8 @@ def plan_layer(
     inputs: Inputs | None,
     rng: np.random.Generator,
     advance: Callable[[float], None],
+    *,
+    may_pack: bool,
 ) -> Plan:
     """Plans [groups, inputs, outputs] weights around a stuck map, which it may overwrite.
 
@@ -42,6 +43,8 @@ def plan_layer(
     drive, pieces = Drive.of(inputs, tiling, hardware, input_rng), tiling.pieces()
     fits = mitigation.any_method("fits_outputs")
     correlations = Correlations(inputs, tiling) if inputs is not None and fits else None
+    packs = may_pack and is_packed(tiling.weights)
+    exact = exact_values(stuck, tiling.batches(), hardware) if packs else None
 
     def plan(piece: Piece, budget: float, own_rng: np.random.Generator) -> Plan:
         own_inputs = inputs
@@ -55,16 +58,28 @@ def plan_layer(
         )
         tiles = tiles.through("transform", "place", "program")
         advance(piece.tiling.weights)
-        return plan_tiles(tiles, mitigation, drive, own_rng)
+        return plan_tiles(tiles, mitigation, drive, own_rng, exact)
 
-    if len(pieces) == 1:
+    if len(pieces) == 1 and not packs:
         return plan(pieces[0], mitigation.budget, write_rng)
     defective, encoding = torch.empty(tiling.count, dtype=torch.int64), Encoding.of(hardware)
     for part in tiling.batches():
         defective[part] = encoding.by_weight(~stuck[part].isnan()).any(-1).sum((1, 2))
-    whole, rngs = _Assembly(tiling, stuck), write_rng.spawn(len(pieces))
-    if mitigation.compensates and tiling.weights >= max(_SPARSE_FROM, 2 * defective.sum().item()):
-        whole.fields["coefficients"] = SparseTiles(tiling.count, (tiling.rows, tiling.width))
+    packed: dict[str, Packed] = {}
+    by_weight = tiling.count, tiling.rows, tiling.width
+    if exact is not None:
+        packed |= {
+            name: PackedCells(tiling.shape, exact)
+            for name in ("conductance", "target")[: 1 + bool(hardware.write_noise)]
+        }
+    if packs:
+        packed["stuck"] = PackedMask(tiling.shape)
+    if packs and mitigation.compensates:
+        packed["compensated"] = PackedMask(by_weight)
+        if tiling.weights >= 2 * int(defective.sum()) or mitigation.budget <= 0.5:
+            packed["coefficients"] = SparseTiles(by_weight)
+    whole = _Assembly(tiling, {"conductance": stuck} | packed)
+    rngs = write_rng.spawn(len(pieces)) if len(pieces) > 1 else [write_rng]
 
     def add(index: int) -> Shortfall | None:
         piece = pieces[index]
@@ -79,15 +94,16 @@ def plan_layer(
 
     shortfalls = in_parallel(add, range(len(pieces)))
     give_back()
-    return Plan(tiling, **whole.fields, shortfall=_pooled(shortfalls, pieces, tiling))
+    fields: dict[str, Any] = whole.fields | dict.fromkeys(packed)
+    return Plan(tiling, **fields, packed=packed, shortfall=_pooled(shortfalls, pieces, tiling))
 
 
 class _Assembly:
-    """The fields of a layer's `Plan`. Its conductances take the place of the stuck map, piece by piece."""
+    """The fields of a layer's `Plan`. Unless they are packed, its conductances overwrite the stuck map."""
 
-    def __init__(self, tiling: Tiling, stuck: Tensor) -> None:
+    def __init__(self, tiling: Tiling, fields: dict[str, Any]) -> None:
         self._tiling, self._adding = tiling, threading.Lock()
-        self.fields: dict[str, Any] = {"conductance": stuck}
+        self.fields = fields
 
     def add(self, piece: Piece, part: Plan) -> None:
         for name, values in vars(part).items():

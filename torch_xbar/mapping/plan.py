@@ -1,6 +1,6 @@
 """Plans a layer, or a piece of one: map the weights, write the cells, then calibrate what is digital."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,10 +12,11 @@ from .encoding import Encoding, effective_weights, folds
 from .layout import Shortfall, Substrate
 from .methods.interface import Tiles
 from .mitigation import Mitigation
+from .packing import Packed, as_packed
 from .periphery.adc_ranges import AdcRanges
 from .periphery.digital_terms import DigitalTerms
 from .periphery.drive import Drive, Reading, Written
-from .tiling import SparseTiles, Tiling, unshuffled
+from .tiling import Tiling, unshuffled
 
 
 @dataclass
@@ -25,7 +26,8 @@ class Plan:
     Those from `matrix` on are not stored. If planning had to solve the circuit anyway, it leaves in float32
     what the layer will run on: the [groups, inputs, outputs] `matrix` of a layer that folds, or else the
     `response`. `missed` is the stuck map of the cells that planning was not told of. Compensation has
-    free terms unless those of a column share one factor.
+    free terms unless those of a column share one factor. A large layer has some fields in `packed`, and
+    None in their place.
     """
 
     tiling: Tiling
@@ -39,7 +41,7 @@ class Plan:
     target: Tensor | None = None
     order: Tensor | None = None
     compensated: Tensor | None = None
-    coefficients: Tensor | SparseTiles | None = None
+    coefficients: Tensor | None = None
     constant: Tensor | None = None
     adc_low: Tensor | None = None
     adc_high: Tensor | None = None
@@ -58,14 +60,14 @@ class Plan:
     shortfall: Shortfall | None = None
     missed: Tensor | None = None
     has_free_terms: bool = False
+    packed: dict[str, Packed] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.tiling = self.tiling.with_columns(self.columns)
 
     def effective_weights(self, response: Tensor, hardware: Hardware) -> Tensor:
         """Returns the [tiles, rows, width] weights that these transfer matrices give, in word-line order."""
-        terms = self.coefficients.dense() if isinstance(self.coefficients, SparseTiles) else self.coefficients
-        return effective_weights(response, Encoding.of(hardware), self.gain, self.offset, terms)
+        return effective_weights(response, Encoding.of(hardware), self.gain, self.offset, self.coefficients)
 
     def fold(self, response: Tensor, hardware: Hardware, dtype: torch.dtype) -> None:
         """Sets `matrix` to the effective weights."""
@@ -73,13 +75,22 @@ class Plan:
         self.matrix = self.tiling.empty_matrix(dtype).copy_(self.tiling.merge(weights))
 
 
-def plan_tiles(tiles: Tiles, mitigation: Mitigation, drive: Drive, write_rng: np.random.Generator) -> Plan:
-    """Writes the cells as they are mapped, and calibrates what is digital. It takes over their tensors."""
+def plan_tiles(
+    tiles: Tiles,
+    mitigation: Mitigation,
+    drive: Drive,
+    write_rng: np.random.Generator,
+    exact: Tensor | None = None,
+) -> Plan:
+    """Writes the cells as they are mapped, and calibrates what is digital. It takes over their tensors.
+
+    Cells that are to be packed with these `exact` values are rounded so first.
+    """
     substrate, layout, hardware = tiles.substrate, tiles.mapped, tiles.hardware
     tiling = substrate.tiling
     plan = Plan(
         tiling,
-        _write(layout.target, substrate, write_rng),
+        _write(layout.target, substrate, write_rng, exact),
         ~substrate.stuck.isnan(),
         layout.gain,
         layout.offset,
@@ -118,7 +129,7 @@ def _fits_columns(hardware: Hardware, mitigation: Mitigation, calibrated: bool) 
     return trims(hardware, mitigation) or (calibrated and mitigation.any_method("fits_outputs"))
 
 
-def _write(target: Tensor, substrate: Substrate, rng: np.random.Generator) -> Tensor:
+def _write(target: Tensor, substrate: Substrate, rng: np.random.Generator, exact: Tensor | None) -> Tensor:
     """Rounds `target` to what can be asked for, in place, and returns what the cells end up at."""
     hardware = substrate.hardware
     written = torch.empty_like(target) if hardware.write_noise else target
@@ -128,6 +139,9 @@ def _write(target: Tensor, substrate: Substrate, rng: np.random.Generator) -> Te
         if hardware.write_noise:
             draws = torch.from_numpy(rng.standard_normal(fixed.shape))
             written[part] = as_written(target[part], draws, hardware).where(fixed.isnan(), fixed)
+        if exact is not None:
+            for cells in (target, written)[: 1 + (written is not target)]:
+                cells[part] = as_packed(cells[part], exact)
     return written
 
 

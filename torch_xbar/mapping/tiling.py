@@ -8,7 +8,7 @@ is the whole array instead, and its block leaves rows and columns idle.
 
 import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -189,7 +189,8 @@ class Tiling:
         grid = self.in_block_order(tiles, 2).unflatten(0, (self.groups, self.row_blocks, self.col_blocks))
         grid = grid.transpose(2, 3).reshape(self.groups, self.row_blocks * self.rows, -1)
         real_rows = self.input_index[: self.row_blocks * self.col_blocks : self.col_blocks].flatten() >= 0
-        return grid[:, real_rows][:, :, self._real_columns()]
+        grid = grid if real_rows.all() else grid[:, real_rows]
+        return grid if grid.shape[2] == self.outputs else grid[:, :, self._real_columns()]
 
     def spread(self, vectors: Tensor, part: slice = slice(None), order: Tensor | None = None) -> Tensor:
         """Deals [groups × inputs, n] values out to [tiles, rows, n], in `order`, with zeros on idle rows."""
@@ -235,32 +236,3 @@ def reorder(rows: Tensor, order: Tensor | None) -> Tensor:
 def unshuffled(rows: Tensor, order: Tensor | None) -> Tensor:
     """The inverse of `reorder`."""
     return rows if order is None else reorder(rows, order.argsort(1))
-
-
-class SparseTiles:
-    """Keeps [tiles, rows, width] float64 values on the CPU, as each tile's entries that are not zero."""
-
-    def __init__(self, count: int, shape: tuple[int, ...]) -> None:
-        self._shape = shape
-        self._tiles: list[Any] = [None] * count
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_tiles" not in state:  # release 0.2 kept them all in one run
-            runs = map(slice, state["_starts"], state["_ends"])
-            state["_tiles"] = [(state["_places"][run], state["_values"][run]) for run in runs]
-        self._shape, self._tiles = state["_shape"], state["_tiles"]
-
-    def __setitem__(self, numbers: Tensor, tiles: Tensor) -> None:
-        flat = tiles.flatten(1)
-        which, places = flat.nonzero().T
-        counts = which.bincount(minlength=len(tiles)).tolist()
-        runs = zip(places.int().split(counts), flat[which, places].split(counts), strict=True)
-        for number, run in zip(numbers.tolist(), runs, strict=True):
-            self._tiles[number] = run
-
-    def dense(self, part: slice = slice(None)) -> Tensor:
-        runs = self._tiles[part]
-        tiles = torch.zeros(len(runs), *self._shape, dtype=torch.float64, device="cpu")
-        for tile, (places, values) in zip(tiles.flatten(1), runs, strict=True):
-            tile[places.cpu()] = values.cpu()
-        return tiles

@@ -68,12 +68,14 @@ class CrossbarArray(Physical):
 
     def install(self, plan: Plan, hardware: Hardware, noise_seed: int) -> None:
         self.hardware, self.noise_seed, self.reads = hardware, noise_seed, 0
-        self.set_buffers(**{name: getattr(plan, name) for name in _BUFFERS})
+        fields: dict[str, Any] = vars(plan) | plan.packed
+        self.set_buffers(**{name: fields[name] for name in _BUFFERS})
         self.shuffle = self.compensation = None
         if plan.order is not None:
             self.shuffle = RowShuffle(order=plan.order)
-        if plan.compensated is not None and plan.coefficients is not None and plan.constant is not None:
-            self.compensation = Compensation(plan.compensated, plan.coefficients, plan.constant)
+        terms = [fields[name] for name in ("compensated", "coefficients", "constant")]
+        if all(each is not None for each in terms):
+            self.compensation = Compensation(*terms)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -104,7 +106,7 @@ class CrossbarArray(Physical):
 
     @property
     def known_stuck(self) -> Tensor:
-        return self.stuck if self.undetected is None else self.stuck & ~self.undetected
+        return self.part("stuck") if self.undetected is None else self.part("stuck") & ~self.undetected
 
     def stick_unnoticed(self, missed: Tensor | None) -> None:
         """Puts a stuck map's values into cells that were just programmed as healthy."""
@@ -170,9 +172,9 @@ class CrossbarArray(Physical):
         """The [tiles, rows, cols] transfer matrices, linearised if the cells are not ohmic."""
 
         def solve() -> Tensor:
-            cells = self.checked_conductance()
-            whole = torch.empty(cells.shape, dtype=like.dtype, device=like.device)
-            parts = slices(len(cells), max(1, _SOLVED_CELLS // cells[0].numel()))
+            shape = (self.packed().get("conductance") or self.conductance).shape
+            whole = torch.empty(shape, dtype=like.dtype, device=like.device)
+            parts = slices(shape[0], max(1, _SOLVED_CELLS // (shape[1] * shape[2])))
             in_parallel(lambda part: whole[part].copy_(self.solve_response(part).to(like.dtype)), parts)
             return whole
 
@@ -180,7 +182,9 @@ class CrossbarArray(Physical):
 
     def solve_response(self, part: slice) -> Tensor:
         """Solves for some tiles' transfer matrices, in float64, without keeping them."""
-        return linearised_response(self.checked_conductance()[part], float(self.amplitude), self.hardware)
+        cells = self.part("conductance", part)
+        check_conductance_values(cells, self.hardware)
+        return linearised_response(cells, float(self.amplitude), self.hardware)
 
     def remember_response(self, response: Tensor) -> None:
         """Takes the transfer matrices of the present cells, which spares solving for them."""
@@ -189,7 +193,7 @@ class CrossbarArray(Physical):
     def noise_share(self, part: slice = slice(None)) -> Tensor:
         """The standard deviation of some tiles' cells in one read, as a share of their siemens."""
         if self.read_share is None:
-            return read_share(self.conductance[part], self.hardware)
+            return read_share(self.part("conductance", part), self.hardware)
         return self.read_share[part]
 
     def noise_variances(self, like: Tensor) -> Tensor:

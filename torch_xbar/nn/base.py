@@ -30,7 +30,7 @@ from .intercept.float_weight import FloatWeight, Seal, is_weight_name, new_weigh
 from .paths import choose_path, fold
 from .paths.chain import Chain
 from .periphery import Periphery
-from .physical import Cache, Watching
+from .physical import Cache, Physical, Watching
 
 _STAND_IN = "_stand_in"
 
@@ -153,7 +153,7 @@ class XbarLayer(Watching):
         self.periphery.install(plan)
         self._seal = Seal(self.float_weight)
         for part in (self.array, self.periphery):
-            if plan.conductance.device != self.float_weight.device:
+            if plan.gain.device != self.float_weight.device:
                 part.to(self.float_weight.device)
             part.train(self.training)
         if plan.response is not None:
@@ -190,7 +190,10 @@ class XbarLayer(Watching):
         for tile in range(self.tiling.count):
             rows, cols = self.tiling.region(tile)
             outputs = self.tiling.output_index[tile, : places[tile]]
-            cells = (state[tile, rows, cols].clone() for state in (self.array.conductance, self.array.stuck))
+            cells = (
+                self.array.part(name, slice(tile, tile + 1))[0, rows, cols].clone()
+                for name in ("conductance", "stuck")
+            )
             yield Tile(*cells, inputs[tile, rows].clone(), outputs.clone())  # type: ignore[call-arg]
 
     def path(self) -> str:
@@ -204,7 +207,7 @@ class XbarLayer(Watching):
 
     def stuck_map(self) -> Tensor:
         """Returns the siemens of each stuck cell and NaN elsewhere, [tiles, rows, cols]."""
-        return self.array.conductance.where(self.array.stuck, torch.nan).cpu()
+        return self.array.part("conductance").where(self.array.part("stuck"), torch.nan).cpu()
 
     def faults(self) -> Faults:
         """The stuck map, split by whether the mapping knows."""
@@ -288,8 +291,14 @@ class XbarLayer(Watching):
         tensors = sorted(array.state_dict(prefix="array.") | self.periphery.state_dict(prefix="periphery."))
         hooks = [name for name, hook in array.named_children() if hook in array.hooks()]
         programmed = self.name, geometry, self.hardware, self.mitigation, self.seed
+        packed = [
+            f"{path}.{name}"
+            for path, part in array.named_modules(prefix="array")
+            if isinstance(part, Physical)
+            for name in part.packed()
+        ]
         state = array.reads, self.digital_user, self._seal.checksum, tensors, hooks
-        return layer_state.pack(layer_state.Settings(*programmed, *state))
+        return layer_state.pack(layer_state.Settings(*programmed, *state, packed))
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: the settings decide which buffers exist, so they were read first."""
@@ -310,6 +319,8 @@ class XbarLayer(Watching):
                 self.name, self.digital_user = settings.name, settings.digital_user
                 self.install(plan, settings.hardware, settings.mitigation, settings.seed)
                 self.array.reads = settings.reads
+                for key in layer_state.packed_keys(settings):  # no buffer awaits these
+                    del state_dict[prefix + key]
                 for name, hook in self.array.named_children():
                     if isinstance(hook, ArrayHook) and name not in settings.hooks:
                         hook.remove()

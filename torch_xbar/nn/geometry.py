@@ -213,7 +213,10 @@ class Geometry:
             return x, self
         sides = list(zip(self.before, x.shape[-len(self.kernel) :], self.after, strict=True))
         none = (0,) * len(self.kernel)
-        padded = scratch(*x.shape[: -len(sides)], *map(sum, sides), dtype=x.dtype).zero_()
+        padded = scratch(*x.shape[: -len(sides)], *map(sum, sides), dtype=x.dtype)
+        for dim, (start, size, end) in enumerate(sides, -len(sides)):
+            padded.narrow(dim, 0, start).zero_()
+            padded.narrow(dim, start + size, end).zero_()
         inside: list[Any] = [..., *(slice(start, start + size) for start, size, _ in sides)]
         padded[tuple(inside)] = x
         return padded, dataclasses.replace(self, before=none, after=none)

@@ -5,11 +5,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._torch.modules import buffer_table
-from .._util.modes import plain_tensors
 from ..mapping.encoding import Encoding
-from ..mapping.tiling import SparseTiles, reorder
-from .physical import Physical, watched
+from ..mapping.packing import Packed
+from ..mapping.tiling import reorder
+from .physical import Physical
 
 
 class ArrayHook(Physical):
@@ -46,8 +45,7 @@ class Compensation(ArrayHook):
 
     Attributes:
         compensated: [tiles, rows, width], the weights that cost a digital multiply-add.
-        coefficients: Their siemens, by word line; zero elsewhere. A very large layer keeps them without the
-            zeros until they are asked for by this name.
+        coefficients: Their siemens, by word line; zero elsewhere.
         constant: [tiles, width] amperes.
     """
 
@@ -55,34 +53,13 @@ class Compensation(ArrayHook):
     coefficients: Tensor
     constant: Tensor
 
-    def __init__(self, compensated: Tensor, coefficients: Tensor | SparseTiles, constant: Tensor) -> None:
-        super().__init__(compensated=compensated)
-        if isinstance(coefficients, SparseTiles):
-            self._sparse = coefficients
-        else:
-            self.set_buffers(coefficients=coefficients)
-        self.set_buffers(constant=constant)
+    def __init__(self, compensated: Tensor | Packed, coefficients: Tensor | Packed, constant: Tensor) -> None:
+        super().__init__(compensated=compensated, coefficients=coefficients, constant=constant)
 
-    def coefficients_of(self, part: slice) -> Tensor:
-        """Returns some tiles' coefficients, which must not be written to."""
-        sparse = vars(self).get("_sparse")
-        return self.coefficients[part] if sparse is None else sparse.dense(part).to(self.constant.device)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "coefficients" and "_sparse" in vars(self):
-            with plain_tensors():
-                buffer_table(self)[name] = watched(self.coefficients_of(slice(None)))
-            vars(self).pop("_sparse", None)
-        return super().__getattr__(name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "coefficients" and vars(self).pop("_sparse", None):
-            buffer_table(self)[name] = None
-        super().__setattr__(name, value)
-
-    def _save_state(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        getattr(self, "coefficients")  # noqa: B009 (a state dict's tensors are the module's own)
-        super()._save_state(destination, prefix, keep_vars)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if sparse := vars(self).pop("_sparse", None):  # from release 0.2
+            self.set_buffers(coefficients=sparse)
 
     def _register(self, array: nn.Module) -> RemovableHandle:
         return array.register_forward_hook(self, prepend=True)

@@ -85,12 +85,16 @@ class Job(NamedTuple):
         tiling: Tiling,
         inputs: Inputs | None,
         advance: Callable[[float], None] = lambda weights: None,
+        *,
+        may_pack: bool = True,
     ) -> Plan:
         """Changes nothing, so it may run on any thread."""
         matrix = layer.geometry.to_matrix(layer.float_weight.cpu())
         rng = stream(self.seed, layer.name, "programming")
         known, missed = self.faults(tiling)
-        plan = plan_layer(matrix, known, tiling, self.hardware, self.mitigation, inputs, rng, advance)
+        plan = plan_layer(
+            matrix, known, tiling, self.hardware, self.mitigation, inputs, rng, advance, may_pack=may_pack
+        )
         plan.missed = missed
         return plan
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,13 +11,14 @@ from torch import Tensor
 from .._torch.modules import EXTRA_STATE
 from ..circuit.hardware import Hardware
 from ..mapping.mitigation import Mitigation, stored_mitigation
+from ..mapping.packing import FORMS, Packed
 from ..mapping.periphery.converters import Readout
 from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
 from .geometry import Geometry
 from .physical import checksum
 
-FORMAT = 2
+FORMAT = 3
 _DTYPES = dict.fromkeys(("stuck", "compensated", "signed", "undetected"), torch.bool)
 _DTYPES |= dict.fromkeys(("order", "columns", "drift_seed", "tuned_steps"), torch.int64)
 
@@ -33,6 +34,7 @@ class Settings(NamedTuple):
     weight_checksum: int | None
     tensors: list[str]
     hooks: list[str]
+    packed: Sequence[str] = ()
 
 
 def pack(settings: Settings) -> Tensor:
@@ -68,9 +70,10 @@ def unpack(
             raise ValueError(f"it was saved for another architecture, with {key} {saved}, not {wanted}")
     tiling = Tiling(*geometry.matrix_shape, settings.hardware)
     expected = _shapes(tiling, settings.hardware)
-    fields: dict[str, Any] = {}
-    for key in settings.tensors:
-        field, tensor = key.rpartition(".")[2], state.get(key)
+    packed = {_field(key): _read_packed(state, key, expected) for key in settings.packed}
+    fields: dict[str, Any] = dict.fromkeys(packed)
+    for key in sorted(set(settings.tensors) - packed_keys(settings)):
+        field, tensor = _field(key), state.get(key)
         if tensor is None:
             raise ValueError(f"its tensor {key!r} is missing")
         if (tuple(tensor.shape), tensor.dtype) != (expected.get(field), _DTYPES.get(field, torch.float64)):
@@ -83,7 +86,27 @@ def unpack(
             "its float_weight is not the one that was programmed into the crossbars, and cannot be changed; "
             "change the float model and convert it again"
         )
-    return settings, Plan(tiling, **fields)
+    return settings, Plan(tiling, **fields, packed=packed)
+
+
+def packed_keys(settings: Settings) -> set[str]:
+    """The names of all the tensors that hold packed fields."""
+    return {key + ending for key in settings.packed for ending in FORMS[_field(key)].STORED}
+
+
+def _field(key: str) -> str:
+    return key.rpartition(".")[2]
+
+
+def _read_packed(state: Mapping[str, Tensor], key: str, shapes: Mapping[str, tuple[int, ...]]) -> Packed:
+    form, packed = FORMS.get(_field(key)), None
+    if form and all(
+        getattr(state.get(key + end), "dtype", None) == dtype for end, dtype in form.STORED.items()
+    ):
+        packed = form.from_stored(shapes[_field(key)], *(state[key + end].cpu() for end in form.STORED))
+    if packed is None:
+        raise ValueError(f"its packed tensor {key!r} is missing, or was reshaped or cast")
+    return packed
 
 
 def _read_settings(packed: Tensor) -> Settings:

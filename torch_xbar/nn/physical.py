@@ -1,15 +1,19 @@
 """The base of modules that hold a chip's state, and the means to notice when that state changes."""
 
+import contextlib
+import contextvars
+import threading
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._torch.modules import Extensible, buffer_table
 from .._torch.tensors import count_writes, plain_results, without_transforms
-from .._util.modes import has_float64, plain_tensors
+from .._util.modes import has_float64, holding, plain_tensors
+from ..mapping.packing import Packed
 
 Value = TypeVar("Value")
 
@@ -37,6 +41,12 @@ class Watched(Tensor):
 
     def __repr__(self, **options: Any) -> str:  # type: ignore[override]
         return repr(self.detach())
+
+
+class WatchedParameter(nn.Parameter):
+    """A parameter whose count of writes includes those through `.data`. It is pickled as a plain one."""
+
+    data = Watched.data  # type: ignore[assignment]
 
 
 def watched(tensor: Tensor) -> Tensor:
@@ -102,22 +112,91 @@ class Cache:
         return Cache, ()
 
 
-class Physical(Watching):
-    """A module of physical state. It follows `.to(device)` but keeps its dtype, or siemens underflow."""
+_UNPACKING = threading.Lock()
+_saving_packed = contextvars.ContextVar("saving_packed", default=False)
 
-    def __init__(self, **buffers: Tensor | None) -> None:
+
+def saving_packed() -> contextlib.AbstractContextManager[None]:
+    """Within it, state dicts hold what is packed as it is, in place of unpacking it."""
+    return holding(_saving_packed, True)
+
+
+class Physical(Watching):
+    """A module of physical state. It follows `.to(device)` but keeps its dtype, or siemens underflow.
+
+    A buffer may be given `Packed`. It stays so until it is asked for by its name; `part` reads it meanwhile.
+    """
+
+    # These are replaced and never changed, since copies of a module may share them.
+    _packed: Mapping[str, Packed] = {}
+    _unpacked: Mapping[str, tuple[Tensor, int]] = {}  # each buffer, and its count of writes when it was made
+    _edition: object = None
+
+    def __init__(self, **buffers: Tensor | Packed | None) -> None:
         super().__init__()
         self._cache = Cache()
         self.set_buffers(**buffers)
 
-    def set_buffers(self, **buffers: Tensor | None) -> None:
-        for name, tensor in buffers.items():
-            self.register_buffer(name, tensor)
+    def set_buffers(self, **buffers: Tensor | Packed | None) -> None:
+        for name, value in buffers.items():
+            self.register_buffer(name, None if isinstance(value, Packed) else value)
+            if isinstance(value, Packed):
+                vars(self).update(_packed={**self._packed, name: value}, _edition=object())
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        if name in self._packed or name in self._unpacked:
+            vars(self).update(
+                _packed=_without(name, self._packed),
+                _unpacked=_without(name, self._unpacked),
+                _edition=object(),
+            )
+        super().register_buffer(name, tensor, persistent)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._packed:
+            with _UNPACKING, plain_tensors():
+                buffer_table(self)[name] = tensor = watched(
+                    self.part(name) if name in self.packed() else buffer_table(self)[name]
+                )
+                unpacked = {name: (tensor, count_writes(tensor)), **self._unpacked}
+                vars(self).update(_unpacked=unpacked, _packed=_without(name, self._packed))
+        return super().__getattr__(name)
+
+    def packed(self) -> dict[str, Packed]:
+        """The buffers that are still packed."""
+        return {name: value for name, value in self._packed.items() if buffer_table(self)[name] is None}
+
+    def part(self, name: str, tiles: slice = slice(None)) -> Tensor:
+        """Some tiles of a buffer, which must not be written to. A packed one stays packed."""
+        packed, tensor = self._packed.get(name), buffer_table(self)[name]
+        if packed is None or tensor is not None:
+            return tensor[tiles]
+        device = next(each.device for each in buffer_table(self).values() if each is not None)
+        return packed.dense(tiles).to(device)
 
     def state(self) -> list[Any]:
-        """All that this module's behaviour depends on."""
+        """All that this module's behaviour depends on. Unpacking a buffer does not change it."""
         self.watch_buffers()
-        return list(buffer_table(self).values())
+        buffers = buffer_table(self)
+        for name, (tensor, writes) in self._unpacked.items():
+            if buffers.get(name) is tensor and count_writes(tensor) == writes:
+                buffers = buffers | {name: None}
+        return [*buffers.values(), self._edition]
+
+    def _save_state(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        for name, packed in self.packed().items():
+            if _saving_packed.get():
+                names = (prefix + name + ending for ending in packed.STORED)
+                destination.update(zip(names, packed.stored(), strict=True))
+            else:
+                getattr(self, name)  # a state dict's tensors are the module's own
+        super()._save_state(destination, prefix, keep_vars)
+
+    def _load_state(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name in self.packed():
+            if prefix + name in state_dict:
+                getattr(self, name)
+        super()._load_state(state_dict, prefix, *args, **kwargs)
 
     def working(self, name: str, like: Tensor) -> Tensor:
         """A buffer in the dtype and on the device of `like`."""
@@ -132,6 +211,7 @@ class Physical(Watching):
             return fn(tensor) if fn(tensor.new_empty(0)).dtype == tensor.dtype else tensor.to(device)
 
         self._cache.clear()
+        vars(self).pop("_unpacked", None)
         return super()._move(keeping_dtype, recurse)
 
     def forget(self) -> None:
@@ -139,3 +219,7 @@ class Physical(Watching):
         for module in self.modules():
             if isinstance(module, Physical):
                 module._cache.clear()
+
+
+def _without(name: str, table: Mapping[str, Value]) -> dict[str, Value]:
+    return {key: value for key, value in table.items() if key != name}

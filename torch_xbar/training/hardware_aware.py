@@ -175,7 +175,7 @@ class HardwareAwareWeight:
         job = self._recipe.job(self._name, chip.seed)
         tiling = job.checked_tiling(layer)
         with blaming(self._name):
-            plan = job.plan(layer, tiling, chip.inputs)
+            plan = job.plan(layer, tiling, chip.inputs, may_pack=False)
         if plan.missed is not None:
             plan.conductance = plan.conductance.where(plan.missed.isnan(), plan.missed)
             plan.stuck = plan.stuck | ~plan.missed.isnan()

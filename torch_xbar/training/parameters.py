@@ -205,7 +205,7 @@ class DigitalParameters:
         plan, stretch = self._plan, _physical(self._stretch.exp())[:, 0]
         gain, shift = plan.gain * stretch, plan.shift + _physical(self.weights(None)[1])
         plan = dataclasses.replace(plan, gain=gain, offset=plan.offset * stretch, shift=shift, matrix=None)
-        if isinstance(plan.coefficients, Tensor) and plan.constant is not None:
+        if plan.coefficients is not None and plan.constant is not None:
             added = _physical(self._places) * self._frame.unit / gain[:, None]
             plan.coefficients = plan.coefficients + added.where(self._free.cpu(), 0)
             plan.constant = plan.constant / stretch

@@ -90,7 +90,7 @@ class _PowerMeter:
         order = None if shuffle is None else shuffle.order.cpu()
         volts = tiling.spread(vectors.double(), order=order)
         squares = tiling.spread(self._squared_volts[:, None], order=order)
-        cells, solved = layer.array.conductance.cpu(), 0.0
+        cells, solved = layer.array.part("conductance").cpu(), 0.0
         for part in tiling.batches():
             for drive in volts[part].mT.split(math.ceil(_CELL_SOLVES / cells[part].numel()), 1):
                 drawn = solve_nodes(cells[part], drive, layer.hardware).cell_current.sum(3)

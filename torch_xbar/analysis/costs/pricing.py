@@ -53,7 +53,11 @@ def _compensated(layer: XbarLayer) -> int:
     if (compensation := layer.array.active_compensation()) is None:
         return 0
     return sum(
-        int((compensation.compensated[part] | (compensation.coefficients_of(part) != 0)).count_nonzero())
+        int(
+            (
+                compensation.part("compensated", part) | (compensation.part("coefficients", part) != 0)
+            ).count_nonzero()
+        )
         for part in layer.tiling.batches()
     )
 

@@ -167,15 +167,18 @@ class Expansion(NamedTuple):
 
     With x a row's volts v less the mean bit line's, and ḡ the weighted mean slope of the remainders:
 
-        currents = v·M₀ + ḡ·(v·M₁) + curve₁(x)·M₂ + curve₂(x)·M₃ + …
+        currents = v·M₀ + ḡ·(v·M₁) + curve₁(x)·M₂ + curve₂(x)·M₃ + … + lifted·lifts
 
     Attributes:
         matrices: [tiles, 2 + curves, cols, rows] siemens.
-        lines: [tiles, rows, 4], the fields of `MeanLine` and then each row's weight in ḡ.
+        lines: [tiles, rows, 6], the fields of `MeanLine`, each row's weight in ḡ, and that weight times a
+            cosine and a sine along the line.
+        lifts: [tiles, cols] amperes for each squared volt of `lifted`. They are 0 until they are fitted.
     """
 
     matrices: Tensor
     lines: Tensor
+    lifts: Tensor
     curves: Curves
 
     @classmethod
@@ -184,7 +187,7 @@ class Expansion(NamedTuple):
         tiles, rows, cols = conductance.shape
         shapes = _main_shapes(conductance, hardware)
         matrices = torch.empty(tiles, 2 + shapes.shape[1], cols, rows, dtype=torch.float32)
-        lines = torch.empty(tiles, rows, 4, dtype=torch.float32)
+        lines = torch.empty(tiles, rows, 6, dtype=torch.float32)
 
         def expand(part: slice) -> Tensor:
             slopes = secant(conductance[part], amplitude * _SLOPE_AT, hardware)
@@ -194,26 +197,36 @@ class Expansion(NamedTuple):
 
         linear, first = torch.stack(in_parallel(expand, parts)).sum(0).tolist()
         curves = Curves.of(shapes, linear / first if first else 0.0, hardware)
-        return cls(matrices, lines, curves._replace(table=curves.table.float()))
+        return cls(matrices, lines, lines.new_zeros(tiles, cols), curves._replace(table=curves.table.float()))
 
     def like(self, tensor: Tensor, tiles: slice = slice(None)) -> "Expansion":
         """Returns the chosen `tiles`, in the dtype and on the device of `tensor`."""
         curves = self.curves._replace(table=self.curves.table.to(tensor))
-        return Expansion(self.matrices[tiles].to(tensor), self.lines[tiles].to(tensor), curves)
+        matrices, lines, lifts = (field[tiles].to(tensor) for field in self[:3])
+        return Expansion(matrices, lines, lifts, curves)
+
+    def lifted(self, volts: Tensor) -> Tensor:
+        """The rows' weighted mean of x times the bit line's rise, [tiles, n], for [tiles, rows, n] volts.
+
+        The rise lifts each transistor's source, which takes about that product from its cell's current.
+        """
+        *line, weight, _, _ = self.lines.split(1, 2)
+        rise, _ = MeanLine(*line).solve(volts)
+        return (weight * rise * (volts - rise)).sum(1)
 
     def currents(self, volts: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns [tiles, cols, n] amperes and [tiles, n, 8] error symptoms for [tiles, rows, n] volts.
+        """Returns [tiles, cols, n] amperes and [tiles, n, 9] error symptoms for [tiles, rows, n] volts.
 
         Each symptom grows with the square of something that the expansion leaves out. The first is the
         vector's sum of squares, or infinite if the vector leaves the table.
         """
-        *line, weight = self.lines.split(1, 2)
+        *line, weight, cosine, sine = self.lines.split(1, 2)
         rise, mean = MeanLine(*line).solve(volts)
         x = volts - rise
         g, *curves = self.curves.at(x)
         weighted, gx = weight * g, g * x
         slope, power = weighted.sum(1), volts.square().sum(1)
-        currents = self.matrices[:, 0] @ volts
+        currents = self.matrices[:, 0] @ volts + self.lifts[..., None] * self.lifted(volts)[:, None]
         for term, feature in enumerate((volts * slope[:, None], *(x * curve for curve in curves)), 1):
             currents.baddbmm_(self.matrices[:, term], feature)
         symptoms = [
@@ -225,6 +238,8 @@ class Expansion(NamedTuple):
             mean.pow(4),  # a transistor's raised source
             (weighted * x).sum(1).square(),
             (weighted * gx).sum(1).square(),  # remainders acting on each other
+            # Slopes that differ from one stretch of the line to another, whose errors do not average out.
+            power * ((cosine * g).sum(1).square() + (sine * g).sum(1).square()),
         ]
         return currents, torch.stack(symptoms, 2)
 
@@ -261,4 +276,7 @@ def _terms(slopes: Tensor, patterns: Tensor, across: Tensor, hardware: Hardware)
     missed = (nudged - base) / step - line.through(curves[0])
     weight = line.reach * line.solve(torch.ones_like(line.reach))[0] * change.sum(2, keepdim=True).abs()
     weight /= weight.sum(1, keepdim=True).clamp(min=1e-300)
-    return torch.stack([base + line.through(linear), missed, *curves], 1).mT, torch.cat([*line, weight], 2)
+    angle = 2 * torch.pi * (weight.cumsum(1) - weight / 2)
+    waves = (weight * (wave - (weight * wave).sum(1, keepdim=True)) for wave in (angle.cos(), angle.sin()))
+    matrices = torch.stack([base + line.through(linear), missed, *curves], 1).mT
+    return matrices, torch.cat([*line, weight, *waves], 2)

@@ -60,7 +60,7 @@ def map_linearly(
     for _ in range(2 if shuffle and pm else 1):
         if shuffle:
             met = fixed.masked_fill(stuck.isnan() | ~used, torch.nan)
-            cost = stuck_cost(window(), met, limits, encoding.importance(met))
+            cost = stuck_cost(window(), met, encoding.importance(met))
             order = best_order(cost * driven.mT, tiling, part)
         if pm:
             span, slopes, across = through_wires(fixed)

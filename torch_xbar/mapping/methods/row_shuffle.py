@@ -46,13 +46,13 @@ def _on_best_columns(matrix: Tensor, substrate: Substrate) -> Substrate:
             """Columns cost as the rows of the transposed array do, one bit line of a weight at a time."""
             parts = (wanted, met, importance[: len(encoding.significances)])
             lines = zip(*(encoding.by_weight(each).unbind(-1) for each in parts), strict=True)
-            costs = [stuck_cost(own.mT, fixed.mT, limits, factor) for own, fixed, factor in lines]
+            costs = [stuck_cost(own.mT, fixed.mT, factor) for own, fixed, factor in lines]
             return best_columns(torch.stack(costs).sum(0), tiling, part)
 
         def rows_for(columns: Tensor) -> Tensor:
             used = encoding.per_cell(tiling.output_index[part].gather(1, columns) >= 0)[:, None]
             moved = reorder(encoding.by_weight(target).transpose(1, 2), columns).transpose(1, 2)
-            cost = stuck_cost(moved.flatten(2), stuck.where(used, torch.nan), limits, importance)
+            cost = stuck_cost(moved.flatten(2), stuck.where(used, torch.nan), importance)
             return best_order(cost * driven.mT, tiling, part)
 
         # Before any row is chosen, a stuck cell meets an average one.

@@ -43,43 +43,41 @@ class AdcRanges:
             self.reference[tiles], readout = each_line, readout._replace(reference=each_line)
         if self._hardware.adc_range is not None:
             self.low[tiles], self.high[tiles] = self._hardware.adc_range
-        elif not self._has_data or reading.volts is None:
+        elif not self._has_data:
             self.low[tiles], self.high[tiles] = self._possible(tiles, readout, signed=True)
         else:
-            self.low[tiles], self.high[tiles] = self._calibrated(tiles, readout, *reading.each_read())
-
-    def _slopes(self, cells: Tensor, readout: Readout) -> Tensor:
-        """Returns each ADC's amperes for one volt on each row, [tiles, rows, ADCs]."""
-        return readout.sensed(cells, torch.ones_like(cells[..., :1]))
+            self.low[tiles], self.high[tiles] = self._calibrated(reading, readout)
 
     def _possible(self, tiles: slice, readout: Readout, *, signed: bool) -> tuple[Tensor, Tensor]:
         """The range that no input within `v_read` exceeds."""
-        least = most = self._slopes(self._written.response[tiles], readout)
+        least = most = readout.slopes(self._written.response[tiles])
         if not self._hardware.linear:  # at full scale a cell may conduct up to its own conductance
-            at_full_scale = self._slopes(self._written.conductance[tiles], readout)
+            at_full_scale = readout.slopes(self._written.conductance[tiles])
             least, most = least.minimum(at_full_scale), most.maximum(at_full_scale)
         low, high = (end.sum(1) * self._hardware.v_read for end in (least.clamp(max=0), most.clamp(min=0)))
         return (low - high, high - low) if signed else (low, high)
 
-    def _calibrated(
-        self, tiles: slice, readout: Readout, volts: Tensor, currents: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        hardware, sensed = self._hardware, readout.sensed(currents, volts)
-        bits, count = hardware.adc_bits or 0, sensed.shape[1]
+    def _calibrated(self, reading: Reading, readout: Readout) -> tuple[Tensor, Tensor]:
+        hardware, tiles = self._hardware, reading.tiles
+        bits, surveys, count = hardware.adc_bits or 0, [], 0
+        for sensed in reading.sensed(readout):
+            surveys.append(torch.ops.torch_xbar.survey(sensed, torch.tensor(_ENDS, dtype=torch.float32)))
+            count = sensed.shape[2]
+        survey = torch.cat(surveys).double()
         if hardware.adc_margin is not None:
-            low, high = sensed.aminmax(dim=1)
+            low, high = survey[..., 0], survey[..., 1]
             return low - (high - low) * hardware.adc_margin / 2, high + (high - low) * hardware.adc_margin / 2
-        low, high = least_error_range(sensed, bits)
+        low, high = least_error_range(survey, bits)
         least, most = self._possible(tiles, readout, signed=self._signed)
         if hardware.linear and hardware.dac_bits is None:  # nothing keeps an input within its scale
             least, most = 2 * least, 2 * most
 
-        response, peaks = self._written.response[tiles], volts.abs().amax(1)
+        response, (peaks, power) = self._written.response[tiles], reading.pulse_sizes()
         driven = self._written.driven(tiles)
         missing = (self._loud - peaks).relu()[..., None]
-        unheard = (self._slopes(response, readout) * missing * driven).norm(dim=1)
+        unheard = (readout.slopes(response) * missing * driven).norm(dim=1)
         fluctuation = response * read_share(self._written.conductance[tiles], hardware)
-        noise = _NOISE_DEVIATIONS * readout.combined_noise(fluctuation, volts)
+        noise = _NOISE_DEVIATIONS * readout.combined_noise(fluctuation, power)
         # The fewer the samples, the less their extremes say.
         half = ((high - low) / 2 + _QUIET_WEIGHT * unheard) * (1 + 2 / count**0.5) * headroom(bits)
         half = torch.where(
@@ -90,20 +88,14 @@ class AdcRanges:
         return low - noise, (centre + half).minimum(most).maximum(high) + noise
 
 
-def least_error_range(currents: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    """The [tiles, ADCs] ends at which clipping and rounding [tiles, n, ADCs] currents cost least together."""
-    low, high = currents.aminmax(dim=1)
+def least_error_range(survey: Tensor, bits: int) -> tuple[Tensor, ...]:
+    """The [tiles, ADCs] ends at which clipping and rounding cost least together.
+
+    `survey` is what the operator of that name in csrc/schema.cpp finds of the currents, for `_ENDS`.
+    """
+    extremes, mean, clipping = survey[..., :2], survey[..., 2:3], survey[..., 3:].unflatten(2, (-1, 2))
     if headroom(bits) > 1:
-        return low, high
-    mean, extent = currents.mean(1), (high - low).clamp(min=1e-300)
-    centred = ((currents - mean[:, None]) / extent[:, None]).float()
-    ends = []
-    for sign, extreme in ((-1, low), (1, high)):
-        outward, reach = centred * sign, ((extreme - mean).abs() / extent).float()
-        errors = [
-            (outward - end * reach[:, None]).relu_().square_().mean(1)
-            + ((1 - (1 - end) * reach) / (2.0**bits - 1)).square() / 12
-            for end in _ENDS
-        ]
-        ends.append(mean.lerp(extreme, mean.new_tensor(_ENDS)[torch.stack(errors).argmin(0)]))
-    return ends[0], ends[1]
+        return extremes.unbind(2)
+    shares, reach = survey.new_tensor(_ENDS), (extremes - mean).abs()[:, :, None]
+    step = (reach.sum(3, keepdim=True) - (1 - shares[:, None]) * reach) / (2.0**bits - 1)
+    return mean.lerp(extremes, shares[(clipping + step.square() / 12).argmin(2)]).unbind(2)

@@ -115,6 +115,10 @@ class Readout(NamedTuple):
             return currents
         return self._with_reference(self.encoding.within_slice.net(currents), voltages, -1)
 
+    def slopes(self, response: Tensor) -> Tensor:
+        """Returns each ADC's amperes for one volt on each row, [tiles, rows, ADCs]."""
+        return self.sensed(response, torch.ones_like(response[..., :1]))
+
     def as_lines(self, sensed: Tensor, voltages: Tensor) -> Tensor:
         """Bit-line currents that would be sensed as these, so that all that follows need not know."""
         if not self.analog:
@@ -122,9 +126,9 @@ class Readout(NamedTuple):
         net, lines = self._with_reference(sensed, voltages, 1), self.encoding.within_slice
         return lines.add_to_net(lines.per_cell(torch.zeros_like(net)), net)
 
-    def combined_noise(self, fluctuation: Tensor, voltages: Tensor) -> Tensor:
-        """Returns the rms amperes at each ADC, [tiles, ADCs], if the response has this deviation."""
-        variance = (voltages.square().mean(1, keepdim=True) @ fluctuation.square())[:, 0]
+    def combined_noise(self, fluctuation: Tensor, power: Tensor) -> Tensor:
+        """The [tiles, ADCs] rms amperes, from the response's deviation and [tiles, rows] squared volts."""
+        variance = (power[:, None] @ fluctuation.square())[:, 0]
         if self.analog:
             variance = self.encoding.within_slice.for_variances().net(variance)
         return variance.sqrt()

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._util.threads import in_parallel, slices
 from ..layout import Layout
-from ..least_squares import gram_matrix
 from .drive import Reading, Written
 
 # The weight of white inputs beside the sampled ones. It keeps rare inputs from getting wild coefficients.
 _RIDGE = 1e-3
-_ELEMENTS = 1 << 22
+# Multiply-adds in one call of the extension, which Ctrl-C must wait for.
+_WORK = 1 << 29
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def fit_correction(
     ideal: Tensor,
     response: Tensor,
     support: Tensor,
-    voltages: Tensor | None,
+    reading: Reading,
     currents: Tensor | None,
     *,
     pattern: Tensor | None,
@@ -39,12 +40,12 @@ def fit_correction(
     constant: bool,
     mean_over: Tensor | None = None,
 ) -> Correction:
-    """Fits the digital terms that bring each column closest to `voltages @ ideal`.
+    """Fits the digital terms that bring each column closest to its volts times `ideal`.
 
     Args:
         ideal, response: [tiles, rows, width] siemens, as wanted and as the linearised circuit gives.
         support: [tiles, rows, width], the weights that may have a coefficient.
-        voltages: A [tiles, n, rows] sample. None means white inputs.
+        reading: The sample of volts. With none, the inputs are taken to be white.
         currents: Its [tiles, n, width] amperes. None means that `response` gives them.
         pattern: For compensation a, the coefficients that each column may only scale.
         trim, constant: Whether to fit the gain and input-sum term, which needs `currents`, and the constant.
@@ -52,31 +53,31 @@ def fit_correction(
             so the input-sum term takes its mean over these rows.
     """
     ones = torch.ones_like(ideal[:, 0])
-    if voltages is None:
+    if not reading.count:
         missed = (ideal - response)[..., None]
         fitted = missed * support[..., None] if pattern is None else _scale_pattern(None, missed, pattern)
         sum_term = 0 * ones if mean_over is None else (missed - fitted)[..., 0].sum(1) / mean_over.sum(1)
         return Correction(fitted[..., 0], 0 * ones, ones, sum_term)
 
     if currents is None and not support.any():  # only the constant is left to fit
-        left = voltages.mean(1, keepdim=True).double() @ (ideal - response) * constant
+        left = reading.mean_volts() @ (ideal - response) * constant
         return Correction(torch.zeros_like(ideal), left[:, 0], ones, 0 * ones)
 
-    count, rows = voltages.shape[1:]
-    mean_volts = voltages.mean(1, keepdim=True).double() * constant
+    count, mean_volts = reading.count, reading.mean_volts() * constant
     if currents is None:
         # Both sides of the equations come from this matrix, so its rounding does no harm.
-        gram = gram_matrix(voltages.mT.float()) - count * mean_volts.mT * mean_volts
+        gram = reading.gram().baddbmm_(mean_volts.mT, mean_volts, alpha=-count)
     else:
-        centred = voltages - mean_volts
+        centred = reading.volts() - mean_volts
         gram = centred.mT @ centred
     # The ridge is as if there were extra samples: one small voltage on each row in turn.
     power = (gram.diagonal(dim1=1, dim2=2)[:, None] / count + mean_volts.square()).mean(2, keepdim=True)
-    nudges = (power * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9) * torch.eye(rows)
-    gram += nudges.square()
+    nudge = (power * (_RIDGE * count + 1)).sqrt().clamp(min=1e-9)
+    gram.diagonal(dim1=1, dim2=2).add_(nudge[:, 0].square())
     if currents is None:
         mean_amperes, signals, cross = mean_volts @ response, [], (gram @ (ideal - response))[..., None]
     else:
+        nudges = nudge * torch.eye(gram.shape[1])
         mean_amperes, voltages = currents.mean(1, keepdim=True) * constant, torch.cat([centred, nudges], 1)
         currents = torch.cat([currents - mean_amperes, nudges @ response], 1)
         signals = [voltages @ ideal - currents]
@@ -99,17 +100,13 @@ def fit_correction(
 
 def _solve_on_support(gram: Tensor, cross: Tensor, support: Tensor) -> Tensor:
     """Compensation b: for each column, the normal equations on its own few rows."""
-    fitted = torch.zeros_like(cross)
-    size = int(support.sum(1).max())
-    if size == 0:
-        return fitted
-    for columns in support.any(1).nonzero().split(max(1, _ELEMENTS // size**2)):
-        tile, col = columns.T[:, :, None]
-        used, rows = support[tile[:, 0], :, col[:, 0]].double().topk(size)
-        system = gram[tile[..., None], rows[:, :, None], rows[:, None]] * used[:, :, None] * used[:, None]
-        system.diagonal(dim1=1, dim2=2).add_(1 - used)
-        fitted[tile, rows, col] = torch.linalg.solve(system, cross[tile, rows, col] * used[..., None])
-    return fitted
+    gram, size = gram.contiguous(), max(1, int(support.sum(1).max()))
+
+    def solve(columns: slice) -> Tensor:
+        own = (each[:, :, columns].contiguous() for each in (cross, support))
+        return torch.ops.torch_xbar.solve_on_support(gram, *own)
+
+    return torch.cat(in_parallel(solve, slices(support.shape[2], max(1, _WORK // (len(gram) * size**3)))), 2)
 
 
 def _scale_pattern(gram: Tensor | None, cross: Tensor, pattern: Tensor) -> Tensor:
@@ -162,8 +159,8 @@ class DigitalTerms:
             layout.ideal[tiles].where(driven & substrate.used(tiles), actual),  # idle cells have no error
             actual,
             support,
-            reading.volts,
-            None if reading.volts is None or substrate.hardware.linear else encoding.net(reading.currents()),
+            reading,
+            None if not reading.count or substrate.hardware.linear else encoding.net(reading.currents()),
             pattern=layout.defect_error[tiles].double() * support if self._scaled else None,
             mean_over=driven if self._centred and encoding.common else None,
             **self._options,

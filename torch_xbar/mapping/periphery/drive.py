@@ -1,6 +1,7 @@
 """The volts that a layer's word lines will typically get, and what its written crossbars answer to them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,53 @@ from ...circuit.hardware import Hardware
 from ...circuit.solver import circuit_currents
 from ...circuit.solver.linearise import secant
 from ..layout import Inputs, Substrate
-from ..tiling import Tiling
+from ..least_squares import gram_matrix, matmul
+from ..tiling import Tiling, reorder, unshuffled
 from . import converters
 from .input_slicing import amplitude, slice_inputs
 
 # Vectors that calibrate the digital terms.
 SAMPLE_VECTORS = 4096
 _WHITE_VECTORS = 1024
+# Where a vector takes several reads, fewer are sampled, down to this many.
+_LEAST_VECTORS = 1024
+
+
+class BlockVolts:
+    """Typical volts, cut into a layer's blocks of rows. All the tiles of a block share what is derived here.
+
+    Tensors are float32 [blocks, rows, ...], with the rows in the matrix's order.
+    """
+
+    def __init__(self, volts: Tensor, signed: bool, tiling: Tiling, hardware: Hardware) -> None:
+        self._volts = volts[:, : max(_LEAST_VECTORS, volts.shape[1] // hardware.input_slices)]
+        self._signed, self._tiling, self._hardware = signed, tiling, hardware
+        self.count = self._volts.shape[1]
+
+    @cached_property
+    def whole(self) -> Tensor:
+        """[blocks, rows, count], before they are cut into pulses."""
+        return self._tiling.spread(self._volts, slice(None, None, self._tiling.col_blocks)).float()
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.whole.mean(2)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        return gram_matrix(self.whole)
+
+    @cached_property
+    def pulses(self) -> tuple[Tensor, Tensor]:
+        """The [blocks, rows, reads × count] volts that the word lines really get, and each read's share."""
+        each, shares = zip(*slice_inputs(self.whole, torch.tensor(self._signed), self._hardware), strict=True)
+        return torch.cat(each, 2) if len(each) > 1 else each[0], torch.stack(shares)
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        """Each row's largest pulse and its mean squared one, [blocks, rows, 2]."""
+        volts, _ = self.pulses
+        return torch.stack([volts.abs().amax(2), volts.square().mean(2)], 2)
 
 
 class Drive(NamedTuple):
@@ -29,12 +70,14 @@ class Drive(NamedTuple):
         volts: [groups × inputs, n] typical volts, if any are needed, before they are cut into pulses.
         signed: Whether the DACs are.
         amplitude: The volts at which a cell's secant is, to first order, its best linear fit over those.
+        blocks: The same volts as the tiles get them.
     """
 
     full_scale: float
     volts: Tensor | None
     signed: bool
     amplitude: float
+    blocks: BlockVolts | None = None
 
     @classmethod
     def of(
@@ -52,24 +95,21 @@ class Drive(NamedTuple):
             if hardware.dac_bits is not None:
                 unit = converters.dac(unit, hardware.dac_bits, torch.tensor(signed))
         volts = unit.mul_(hardware.v_read)
-        if hardware.linear or not volts.any():
-            return cls(scale, volts, signed, hardware.v_read)
-        return cls(scale, volts, signed, amplitude(volts, signed, hardware))
+        size = hardware.v_read if hardware.linear or not volts.any() else amplitude(volts, signed, hardware)
+        return cls(scale, volts, signed, size, BlockVolts(volts, signed, tiling, hardware))
 
 
 # Sampled values that are handled at once.
 _ELEMENTS = 1 << 20
 # Cells times vectors in one call of the solver, which another thread cannot interrupt.
 _CELL_SOLVES = 1 << 24
-# Where a vector takes several reads, fewer are sampled, down to this many.
-_LEAST_VECTORS = 1024
 
 
 class Written:
     """Written crossbars: the [tiles, rows, cols] siemens of the cells, and of the linearised circuit."""
 
     def __init__(self, substrate: Substrate, conductance: Tensor, order: Tensor) -> None:
-        self.substrate, self.conductance, self._order = substrate, conductance, order
+        self.substrate, self.conductance, self.order = substrate, conductance, order
         self.response = torch.empty_like(conductance)
 
         def solve(part: slice) -> None:
@@ -81,53 +121,80 @@ class Written:
 
     def driven(self, tiles: slice) -> Tensor:
         """Marks the word lines that have an input, [tiles, rows, 1]."""
-        return self.substrate.driven(self._order[tiles], tiles)
+        return self.substrate.driven(self.order[tiles], tiles)
 
     def read(self, drive: Drive, use: Callable[["Reading"], None]) -> None:
         """Drives a few tiles at a time. `use` may run on any thread."""
-        tiling, volts, reads = self.substrate.tiling, drive.volts, self.substrate.hardware.input_slices
-        if volts is not None:
-            volts = volts[:, : max(_LEAST_VECTORS, volts.shape[1] // reads)]
-        vectors = 0 if volts is None else volts.shape[1] * reads
-        step = max(1, _ELEMENTS // ((vectors + tiling.rows) * max(tiling.rows, tiling.cols)))
-
-        def read_tiles(part: slice) -> None:
-            own = None if volts is None else tiling.spread(volts, part, self._order[part]).mT
-            use(Reading(self, part, own, drive.signed))
-
-        in_parallel(read_tiles, slices(tiling.count, step))
+        tiling, hardware, parts = (
+            self.substrate.tiling,
+            self.substrate.hardware,
+            self.substrate.tiling.batches(),
+        )
+        if drive.blocks is not None and not hardware.linear:  # the solver's answers are held
+            vectors = drive.blocks.count * hardware.input_slices
+            step = _ELEMENTS // ((vectors + tiling.rows) * max(tiling.rows, tiling.cols))
+            parts = slices(tiling.count, max(1, step))
+        in_parallel(lambda part: use(Reading(self, part, drive.blocks)), parts)
 
 
 class Reading:
-    """Some tiles, and the [tiles, n, rows] `volts` that they are driven with, or None without inputs."""
+    """Some `tiles`, driven with `count` typical vectors, or none. Rows are in word-line order."""
 
-    def __init__(self, written: Written, tiles: slice, volts: Tensor | None, signed: bool) -> None:
-        self._written, self.tiles, self.volts, self._signed = written, tiles, volts, signed
-        # The solver's answers serve more than one user. Ohmic ones are quick, and often not needed.
-        self._reads: tuple[Tensor, Tensor, Tensor] | None = None
+    def __init__(self, written: Written, tiles: slice, volts: BlockVolts | None) -> None:
+        self._written, self.tiles, self._given = written, tiles, volts
+        self.count, self._order = 0 if volts is None else volts.count, written.order[tiles]
+        self._blocks = torch.arange(tiles.start, tiles.stop) // written.substrate.tiling.col_blocks
+        self._solved: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def _shared(self) -> BlockVolts:
+        assert self._given is not None, "this reading has no inputs"
+        return self._given
+
+    def _own(self, shared: Tensor) -> Tensor:
+        return reorder(shared[self._blocks], self._order)
+
+    def volts(self) -> Tensor:
+        """[tiles, count, rows]."""
+        return self._own(self._shared.whole).mT
+
+    def mean_volts(self) -> Tensor:
+        """[tiles, 1, rows]."""
+        return self._own(self._shared.mean)[:, None].double()
+
+    def gram(self) -> Tensor:
+        """The sums of products of the volts, [tiles, rows, rows], with the rounding of float32."""
+        rows = self._own(self._shared.gram)
+        return rows.gather(2, self._order[:, None].expand_as(rows)).double()
+
+    def pulse_sizes(self) -> tuple[Tensor, ...]:
+        """Each word line's largest volts in any read, and its mean squared volts, both [tiles, rows]."""
+        return self._own(self._shared.sizes).double().unbind(2)
 
     def currents(self) -> Tensor:
-        """Returns the bit lines' amperes with each vector's reads shifted and added, [tiles, n, cols]."""
-        _, currents, shares = self._read()
-        return (currents.unflatten(1, (len(shares), -1)) * shares[:, None, None]).sum(1)
+        """The solver's amperes with each vector's reads shifted and added, [tiles, count, cols]."""
+        _, shares = self._shared.pulses
+        return (self._solve()[1].unflatten(1, (len(shares), -1)) * shares[:, None, None]).sum(1)
 
-    def each_read(self) -> tuple[Tensor, Tensor]:
-        """The [tiles, reads × n, rows] volts that the word lines really get, and their amperes."""
-        volts, currents, _ = self._read()
-        return volts.double(), currents
+    def sensed(self, readout: converters.Readout) -> Iterator[Tensor]:
+        """Yields the ADCs' amperes in every read, [tiles, ADCs, n] in float32, for a few tiles at a time."""
+        if not self._written.substrate.hardware.linear:
+            volts, currents = self._solve()
+            yield readout.sensed(currents, volts.double()).mT.float().contiguous()
+            return
+        # Ohmic cells are a matrix, which is far smaller to put in order than the volts are.
+        slopes = unshuffled(readout.slopes(self._written.response[self.tiles]), self._order).mT.float()
+        volts, _ = self._shared.pulses
+        step = max(1, _ELEMENTS // 2 // (volts.shape[2] * max(slopes.shape[1:])))
+        for own, blocks in zip(slopes.split(step), self._blocks.split(step), strict=True):
+            yield matmul(own, volts[blocks] if len(blocks) > 1 else volts[int(blocks), None])
 
-    def _read(self) -> tuple[Tensor, Tensor, Tensor]:
-        assert self.volts is not None, "a reading without inputs has no currents"
-        if self._reads is None:
-            hardware, response = self._written.substrate.hardware, self._written.response[self.tiles]
-            each, shares = zip(*slice_inputs(self.volts, torch.tensor(self._signed), hardware), strict=True)
-            volts = torch.cat(each, 1) if len(each) > 1 else each[0]
-            currents = volts.double() @ response if hardware.linear else self._solve(volts)
-            self._reads = volts, currents, torch.stack(shares)
-        return self._reads
-
-    def _solve(self, volts: Tensor) -> Tensor:
-        hardware, cells = self._written.substrate.hardware, self._written.conductance[self.tiles].float()
-        parts = volts.float().split(16 * max(4, _CELL_SOLVES // (16 * cells.numel())), 1)
-        solved = in_parallel(lambda part: circuit_currents(cells, part, hardware), parts)
-        return torch.cat(solved, 1).double()
+    def _solve(self) -> tuple[Tensor, Tensor]:
+        """The [tiles, reads × count, rows] volts and their amperes, which serve more than one user."""
+        if self._solved is None:
+            hardware, cells = self._written.substrate.hardware, self._written.conductance[self.tiles].float()
+            volts = self._own(self._shared.pulses[0]).mT
+            parts = volts.split(16 * max(4, _CELL_SOLVES // (16 * cells.numel())), 1)
+            solved = in_parallel(lambda part: circuit_currents(cells, part, hardware), parts)
+            self._solved = volts, torch.cat(solved, 1).double()
+        return self._solved

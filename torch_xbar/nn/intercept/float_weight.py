@@ -9,6 +9,7 @@ import contextvars
 import inspect
 import re
 import warnings
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
@@ -17,10 +18,10 @@ import torch
 from torch import Tensor, nn
 
 from ..._torch.modules import CALL
-from ..._torch.tensors import IS_PARAMETER, count_writes
+from ..._torch.tensors import IS_PARAMETER, count_writes, is_transformed
 from ..._util.modes import holding, uncompiled
 from ..geometry import Geometry
-from ..physical import checksum
+from ..physical import Watched, WatchedParameter, checksum
 from .operands import Operands, map_tensors, tensors_in
 from .products import Product, route
 
@@ -170,6 +171,9 @@ class FloatWeight(Tensor):
         else:
             setattr(self.plain, name, value)
 
+    def dim(self) -> int:
+        return self.plain.dim()  # the rewrites ask often, and torch's own way here is slow
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.plain.detach().clone().__reduce_ex__(protocol)
 
@@ -227,14 +231,41 @@ def _multiply(product: Product) -> Tensor:
     x, weight, bias, geometry = product
     assert isinstance(weight, FloatWeight)
     bias = None if bias is None else unwrap(bias)
-    layers = dict.fromkeys(layer for origin in weight.origins for layer in origin.crossbars())
-    if layer := holder_of(weight.plain, geometry, [*_by_position(weight), *layers]):
+    if layer := _remembered_holder(weight, geometry):
         return layer.multiply(x, bias, geometry)
     if not weight.plain.is_meta:
         for origin, tensor in weight.origins.items():
             origin.check_unchanged(tensor)
         note_digital_use(weight.origins)
     return geometry.apply(unwrap(x), weight.plain, bias)
+
+
+# For each origin and view of its tensor: the tensor, its count of writes, and the layer that matched then.
+_matches: weakref.WeakKeyDictionary[Origin, dict[Any, tuple[Any, int, Any]]] = weakref.WeakKeyDictionary()
+
+
+def _remembered_holder(weight: FloatWeight, geometry: Geometry) -> Crossbars | None:
+    """Like `holder_of`, but a view is compared again only after a write: that takes as long as a product."""
+
+    def search() -> Crossbars | None:
+        layers = dict.fromkeys(layer for origin in weight.origins for layer in origin.crossbars())
+        return holder_of(weight.plain, geometry, [*_by_position(weight), *layers])
+
+    (origin, tensor), plain = next(iter(weight.origins.items())), weight.plain
+    counts_writes = type(tensor) in (nn.Parameter, WatchedParameter, Watched) and not tensor.is_inference()
+    if not counts_writes or is_transformed() or not _shares_memory(plain, tensor):
+        return search()
+    views = _matches.setdefault(origin, {})
+    view = plain.storage_offset(), plain.shape, plain.stride(), plain.dtype, geometry.layout
+    if known := views.get(view):
+        seen, writes, layer = known[0](), known[1], known[2]()
+        if seen is tensor and writes == count_writes(tensor) and layer in origin.crossbars():
+            return layer
+    if layer := search():
+        if type(tensor) is nn.Parameter:
+            tensor.__class__ = WatchedParameter
+        views[view] = weakref.ref(tensor), count_writes(tensor), weakref.ref(layer)
+    return layer
 
 
 def _by_position(weight: FloatWeight) -> Iterator[Crossbars]:

@@ -120,11 +120,10 @@ class Chain(NamedTuple):
         array, matrix = self.array, self.tiling.empty_matrix(dtype)
         shuffle, compensation = array.active_shuffle(), array.active_compensation() if digital else None
         encoding = Encoding.of(array.hardware)
-        array.checked_conductance()
 
         def fill(part: slice) -> None:
             scales = self.periphery.gain[part], self.periphery.offset[part] * digital
-            terms = None if compensation is None else compensation.coefficients_of(part)
+            terms = None if compensation is None else compensation.part("coefficients", part)
             weights = effective_weights(array.solve_response(part), encoding, *scales, terms)
             self.tiling.place(
                 matrix, unshuffled(weights, None if shuffle is None else shuffle.order[part]), part

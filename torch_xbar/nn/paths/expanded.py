@@ -25,11 +25,11 @@ TOLERANCE = 2.0**-10
 _MISJUDGED = 4
 _PROBES = 128
 # More rounds would put all the weight on the few symptoms that the probes happen to show best.
-_FIT_ROUNDS = 3
+_FIT_ROUNDS = 10
 
 
 class Trusted(NamedTuple):
-    """An expansion checked against the solver. Its [tiles, 8] weights turn symptoms into squared errors."""
+    """An expansion checked against the solver. Its [tiles, 9] weights turn symptoms into squared errors."""
 
     expansion: Expansion
     error_weights: Tensor
@@ -45,8 +45,12 @@ class Trusted(NamedTuple):
 
         def check(part: slice) -> tuple[Tensor, ...]:
             volts = probes * driven[part]
-            currents, symptoms = expansion.like(volts.float(), part).currents(volts.float())
-            missed = currents.mT - circuit_currents(conductance[part], volts.mT, array.hardware)
+            own = expansion.like(volts.float(), part)
+            currents, symptoms = own.currents(volts.float())
+            missed = circuit_currents(conductance[part], volts.mT, array.hardware) - currents.mT
+            lifted = own.lifted(volts.float()).double()[..., None]
+            expansion.lifts[part] = lifts = _regress(missed, lifted, symptoms[..., :1].double())
+            missed -= lifted * lifts[:, None]
             missed = Encoding.of(array.hardware).net(missed) * chain.periphery.gain[part, None].cpu()
             errors = missed.square().sum(2) / chain.tiling.widths[part, None] / tolerated
             weights = _fit(symptoms.double(), errors)
@@ -80,8 +84,14 @@ def _probes(rows: int) -> Tensor:
     return torch.from_numpy(values * peaks / np.abs(values).max(0).clip(1e-9))
 
 
+def _regress(missed: Tensor, feature: Tensor, power: Tensor) -> Tensor:
+    """The [tiles, cols] multiples of a [tiles, n, 1] feature that best explain amperes, for their `power`."""
+    weighted = (feature / power).nan_to_num(0, 0, 0)
+    return (weighted * missed).sum(1) / (weighted * feature).sum(1).clamp(min=1e-20)
+
+
 def _fit(symptoms: Tensor, errors: Tensor) -> Tensor:
-    """Positive [tiles, 8] weights that take [tiles, n, 8] symptoms close to [tiles, n] errors, in ratio."""
+    """Positive [tiles, 9] weights that take [tiles, n, 9] symptoms close to [tiles, n] errors, in ratio."""
     usable = (symptoms.isfinite().all(2) & (symptoms[..., 0] > 0))[..., None]
     shares = (symptoms / errors.clamp(min=1e-60)[..., None]).where(usable, torch.nan)
     weights = (1 / (shares.nanmedian(1, keepdim=True).values * shares.shape[2])).nan_to_num(0, 0)

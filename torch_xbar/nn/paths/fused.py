@@ -1,7 +1,8 @@
 """The whole chain in one pass of the extension: unrolling, products, noise, ADCs and decoding."""
 
 import math
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,11 +20,13 @@ from .kernel import layer_arguments, window_arguments
 _CHUNK_VALUES = 1 << 20
 
 
-class Fused(NamedTuple):
+@dataclass
+class Fused:
     """A layer that runs in the extension, with the operator's `arguments` that describe it."""
 
     chain: Chain
     arguments: tuple[Any, ...]
+    is_checked: bool = False  # the operator has accepted them once
 
     @property
     def name(self) -> str:
@@ -31,7 +34,7 @@ class Fused(NamedTuple):
 
     @staticmethod
     def applies(chain: Chain, x: Tensor) -> bool:
-        on_cpu = x.is_cpu and chain.array.conductance.is_cpu
+        on_cpu = x.is_cpu and chain.array.amplitude.is_cpu
         return chain.is_unwatched and on_cpu and working_dtype(x) == torch.float32 and not is_transformed()
 
     @classmethod
@@ -69,8 +72,15 @@ class Fused(NamedTuple):
         key = int(array.next_read().integers(2**63)) if hardware.read_noise else 0
         with idle_threads():
             power, squared_error, clipped, squared_excess = torch.ops.torch_xbar.run_layer(
-                y, *window_arguments(windows, geometry), per_volt, shift, key, *self.arguments
+                y,
+                *window_arguments(windows, geometry),
+                per_volt,
+                shift,
+                key,
+                *self.arguments,
+                self.is_checked,
             )
+        self.is_checked = True
         if hardware.adc_bits is not None and (tally := counters.tally("ADC")) is not None:
             each = geometry.out_channels * self.chain.tiling.row_blocks * array.readout(y).adcs_per_weight
             totals = float(clipped.sum()), float(squared_excess.sum())

@@ -41,9 +41,10 @@ def layer_arguments(chain: Chain, trusted: Trusted | None) -> tuple[Any, ...]:
     grid = (tiling.groups, tiling.row_blocks, tiling.col_blocks, -1)
     like = torch.empty(0, dtype=torch.float32)
     matrices = array.response(like).mT[:, None] if trusted is None else trusted.expansion.matrices
-    expansion: tuple[Any, ...] = (None, 0.0, None, None)
+    expansion: tuple[Any, ...] = (None, 0.0, None, None, None)
     if trusted is not None:
-        expansion = (*trusted.expansion.curves, trusted.expansion.lines, trusted.error_weights)
+        lifts = _packed(_used(trusted.expansion.lifts, tiling))
+        expansion = (*trusted.expansion.curves, trusted.expansion.lines, lifts, trusted.error_weights)
     return (
         chain.word_line_inputs().reshape(grid).contiguous(),
         _used(tiling.output_index, tiling).reshape(grid)[:, 0].contiguous(),
@@ -84,7 +85,7 @@ def _compensation(chain: Chain) -> tuple[Tensor | None, ...]:
         return None, None, None
 
     def by_column(part: slice) -> tuple[Tensor, Tensor, Tensor]:
-        coefficients = _used(compensation.coefficients_of(part).mT, chain.tiling, part=part)
+        coefficients = _used(compensation.part("coefficients", part).mT, chain.tiling, part=part)
         used = (coefficients != 0).contiguous()
         rows = torch.arange(used.shape[2], dtype=torch.int32).masked_select(used)
         return used.sum(2).flatten(), rows, coefficients.masked_select(used).float()

@@ -3,8 +3,6 @@
 import time
 import warnings
 
-import torch
-
 from ...nn.paths import is_exact
 from . import dispatch
 from .dispatch import CannotLoad, Outcomes, PackedStudy
@@ -37,9 +35,9 @@ def outcomes(study: Study, points: list[Point], workers: int | None) -> Outcomes
 
 def _spread(study: Study, points: list[Point]) -> Outcomes:
     """Runs the points in as many processes as fit. It may yield only some, and the caller runs the rest."""
-    from .processes import that_fit_in_memory
+    from .processes import that_fit
 
-    if (count := min(torch.get_num_threads(), len(points), that_fit_in_memory())) > 1:
+    if (count := min(len(points), that_fit())) > 1:
         try:
             yield from _in_processes(study, points, count)
         except CannotLoad as error:

@@ -6,10 +6,10 @@ import resource
 import sys
 from typing import Any, Self
 
-import psutil
 import torch
-from loky import BrokenProcessPool, ProcessPoolExecutor
+from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
 
+from ..._util.memory import available_memory
 from .dispatch import CannotLoad, Outcome, PackedStudy, unpacked_outcome
 from .grid import Point
 
@@ -19,10 +19,15 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS
 _loaded: list[PackedStudy] = []
 
 
-def that_fit_in_memory() -> int:
-    """Returns how many more processes can grow as large as this one has been."""
+def usable_cores() -> int:
+    """Torch's threads, as far as this process's affinity and its container's quota give them cores."""
+    return min(torch.get_num_threads(), cpu_count())
+
+
+def that_fit() -> int:
+    """Returns how many processes have a core each, and can grow as large as this one has been."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return psutil.virtual_memory().available // peak
+    return min(usable_cores(), available_memory() // peak)
 
 
 class Processes:
@@ -30,7 +35,7 @@ class Processes:
 
     def __init__(self, count: int, study: PackedStudy) -> None:
         self._count, self._bytes = count, study.packed()
-        self._threads = max(1, torch.get_num_threads() // count)
+        self._threads = max(1, usable_cores() // count)
         self._pools: dict[int, Any] = {}
         self._running: dict[concurrent.futures.Future[Any], tuple[int, Point]] = {}
 

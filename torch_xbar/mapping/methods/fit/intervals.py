@@ -9,7 +9,7 @@ import functools
 import torch
 from torch import Tensor
 
-from ...._util.threads import in_parallel, slices
+from ...._util.threads import in_parallel
 from ....circuit.solver.linearise import conductance_for
 from ...ir_drop import LoadedCells, settle
 from ...layout import Layout
@@ -24,10 +24,10 @@ from ..linear_map import map_linearly
 # The last all but switches off a column whose cells are open or far out of range.
 _SCALES = [*torch.logspace(-2.25, 0.375, 22, base=2, device="cpu").tolist(), 1e-3]
 _REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
+K = [0, 4, 5, 12, 8, 6]
 _ARRANGE_ROUNDS = 3
 _FIT_ROUNDS = 4
 _ADMM_STEPS, RANKING_STEPS = 15, 8
-_ELEMENTS = 1 << 18
 # A column keeps its sign unless the other is better by this share, and not by rounding.
 _CLEARLY = 1e-3
 
@@ -62,21 +62,21 @@ class Fit:
         peak = ((self.goal - self.centre) * driven).abs().amax(1, keepdim=True)
         self.gain = self.unclipped_gain = peak.clamp(min=1e-30) / self.swing
         for _ in range(2):
-            self.program(objective.goal)
+            self.sketch(objective.goal)
 
     def arrange(self) -> None:
         """Chooses the scales, the rows, the columns and what is compensated, which depend on each other."""
         if self.tiling.is_fixed:  # or the scales would shrink for stuck cells that can be avoided
             first_step = self.choose_order if self.tiles.has("rs") else self.choose_columns
             first_step()
-            self.program(self.objective.goal)
+            self.sketch(self.objective.goal)
         for _ in range(_ARRANGE_ROUNDS):
             self.choose_scales()
             self.choose_columns()
             if self.tiles.has("rs"):
                 self.choose_order()
             self.choose_compensated()
-            self.program(self.best_weights())
+            self.sketch(self.best_weights(K[0]) if K[0] else self.objective.goal)
 
     def keep_places(self) -> None:
         """In place of `arrange`: the rows, columns and signs stay, and so do any compensated weights."""
@@ -84,20 +84,20 @@ class Fit:
         self.order = self.order if order is None else order
         self.sign = self.sign if signs is None else signs[:, None].clone()
         self.compensated = self.compensated if terms is None else terms
-        self.program(self.objective.goal)
+        self.sketch(self.objective.goal)
         for _ in range(_ARRANGE_ROUNDS):
             self.choose_scales()
             if terms is None:
                 self.choose_compensated()
-            self.program(self.best_weights())
+            self.sketch(self.best_weights(K[0]) if K[0] else self.objective.goal)
 
     def finish(self) -> Tensor:
         """Sets the cells, and returns the [groups, inputs, outputs] weights that they give."""
         if self.objective.has_data:
             self.refine_scales()
-        for _ in range(_FIT_ROUNDS):
-            weights = self.best_weights()
-            self.program(weights)
+        for turn, steps in enumerate(K[3:]):
+            weights = self.best_weights(steps)
+            (self.sketch if turn else self.program)(weights)
         self.settle(weights)
         return weights
 
@@ -131,23 +131,19 @@ class Fit:
         cap, scales = torch.where(self.substrate.defective, self.price, torch.inf), goal.new_tensor(_SCALES)
         if self.price == torch.inf:
             cap.masked_fill_(self.compensated, 0)
-        other = self._other_harm(scales)
-
-        def best_scale(part: slice) -> Tensor:
-            costs = []
-            for some in scales.view(-1, 1, 1, 1).split(max(1, _ELEMENTS // 2 // goal[part].numel())):
-                harm = _distance(goal[part], some * low[part], some * high[part]).mul_(sensitivity[part])
-                costs.append(harm.clamp_(max=cap[part]).sum(2))
-            return scales[(torch.cat(costs) + other[:, part]).argmin(0)]
-
-        self.gain = self.unclipped_gain * torch.cat(in_parallel(best_scale, self.parts))[:, None]
+        terms = (each.contiguous() for each in (low, high, cap.double(), goal, sensitivity))
+        harms = torch.ops.torch_xbar.scale_harms(*terms, scales).transpose(0, 1) + self._other_harm(scales)
+        self.gain = self.unclipped_gain * scales[harms.argmin(0)][:, None]
 
     def refine_scales(self) -> None:
         """Rescales each output's columns by the true objective, which forgives more clipping."""
         start, errors = self.gain, []
+        if K[1]:
+            self.gain = start * _REFINEMENTS[0]
+            self.best_weights(K[1])
         for factor in _REFINEMENTS:
             self.gain = start * factor
-            errors.append(self.objective.of(self.best_weights(RANKING_STEPS)))
+            errors.append(self.objective.of(self.best_weights(K[2])))
         best = start.new_tensor(_REFINEMENTS)[torch.stack(errors).argmin(0)]
         self.gain = start * best[self.tiling.output_index][:, None]
 
@@ -233,6 +229,12 @@ class Fit:
         """Sets the cells for `weights` and solves the circuit. Returns the attenuation's largest change."""
         return self.cells.aim(self._ideal(weights), self.substrate.occupied(self.order), self._settable)
 
+    def sketch(self, weights: Tensor) -> None:
+        """Like `program`, but only estimates the circuit, which will do while the weights still move."""
+        self.cells.aim(
+            self._ideal(weights), self.substrate.occupied(self.order), self._settable, roughly=True
+        )
+
     def layout(self, weights: Tensor) -> Layout:
         ideal = self._ideal(weights)
         gain = self.gain * self.sign
@@ -245,12 +247,8 @@ class Fit:
 
 def _pair_harms(goal: Tensor, sensitivity: Tensor, low: Tensor, high: Tensor, cap: Tensor) -> Tensor:
     """Returns the harm of each line of n goals in each place of n intervals, [tiles, places, lines]."""
-    goal, sensitivity, low, high, cap = (each.contiguous() for each in (goal, sensitivity, low, high, cap))
-    cost = goal.new_empty(len(goal), low.shape[1], goal.shape[1])
-    for some in slices(low.shape[1], max(1, _ELEMENTS // goal.numel())):
-        harm = _distance(goal[:, None], low[:, some, None], high[:, some, None])
-        cost[:, some] = harm.mul_(sensitivity[:, None]).clamp_(max=cap[:, some, None]).sum(3)
-    return cost
+    terms = low, high, cap.float(), goal.mT, sensitivity.expand_as(goal).mT
+    return torch.ops.torch_xbar.pair_harms(*(each.contiguous() for each in terms))
 
 
 def _distance(goal: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class Rounding:
         self._table = torch.stack([states.places, states.writing, states.reading])
         self._carries = [
             Coupling.to_earlier(correlation, objective.deviation[:, rows])
-            for rows, correlation, _ in objective.blocks
+            for rows, correlation, *_ in objective.blocks
         ]
 
     def carried(self, best: Tensor, choices: Choices) -> Tensor:
@@ -52,7 +52,7 @@ class Rounding:
         if not objective.has_data:
             return self._each_alone(options)
         slope = objective.times(best - objective.goal)
-        for (rows, _, _), carry in zip(objective.blocks, self._carries, strict=True):
+        for (rows, *_), carry in zip(objective.blocks, self._carries, strict=True):
             aim = best[:, rows] - slope[:, rows] / carry.stiffness
             self._sweep(weights[:, rows], best[:, rows], aim, carry, options[:, rows])
         return weights
@@ -62,7 +62,7 @@ class Rounding:
         objective, weights, options = self._objective, weights.clone(), _packed(choices)
         if not objective.has_data:
             return self._each_alone(options)
-        for rows, correlation, _ in objective.blocks:
+        for rows, correlation, *_ in objective.blocks:
             goal = objective.goal[:, rows]
             coupling = Coupling.to_all(correlation, objective.deviation[:, rows])
             self._sweep(weights[:, rows], goal, goal, coupling, options[:, rows])

@@ -1,0 +1,16 @@
+// The kernels of conversion. Each kernel_<instruction set>.cpp compiles them under its own name and flags.
+#pragma once
+
+#include "assignment.h"
+#include "harms.h"
+#include "periphery.h"
+#include "wires.h"
+
+namespace xbar {
+
+MappingKernels XBAR_KERNELS() {
+  return {widest_window, estimate_transfer, stuck_cost,  pair_harms,
+          scale_harms,   assign,      solve_small, survey};
+}
+
+}  // namespace xbar
