@@ -1,17 +1,21 @@
 """ResNet-20 on crossbars against the float model: inference and conversion."""
 
 import importlib.util
+import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
-from measure import best_times, report
+from measure import best_times, random_circuit, report
 from torch import nn
 from torch.utils.data import Subset
 
 import torch_xbar as xb
 from torch_xbar.analysis.metrics import ErrorTally
+from torch_xbar.circuit.solver.native import instruction_set
 from torch_xbar.nn.base import Call, answering
 
 BATCH, CALIBRATION_IMAGES = 128, 512
@@ -46,7 +50,7 @@ def conversion(data: Path | None) -> None:
         lambda: convert()(image),  # the first call folds each layer
         lambda: convert(hardware=pairs, mitigation="rs+fit")(image),
     )
-    for label, seconds, most in zip(("rs+oc+pm", "differential rs+fit"), times, (0.15, 0.7), strict=True):
+    for label, seconds, most in zip(("rs+oc+pm", "differential rs+fit"), times, (0.12, 0.3), strict=True):
         note = f"{seconds:.1f} s against {float_pass:.1f} s"
         report(f"Conversion, {label} / float pass of the test set", seconds / float_pass, note, most=most)
 
@@ -60,18 +64,47 @@ def inference(data: Path | None) -> None:
         ("8-bit DAC and ADC", xb.Hardware(**CONVERTERS), 2.5),
         ("read noise", xb.Hardware(**NOISE), 4),
         ("read noise, 8-bit DAC and ADC", xb.Hardware(**NOISE, **CONVERTERS), 8),
-        *((label, hardware, 12) for label, hardware in NONLINEAR.items()),
+        *((label, hardware, 6) for label, hardware in NONLINEAR.items()),
     ):
         chip = convert(hardware=hardware)
         against_float(f"Inference, {label} / float", chip, model, images, 30 if most < 2 else 10, most)
         if not hardware.linear:
             against_float("  with xb.exact()", xb.exact()(chip.forward), model, images, 1)
+    for count in (32, 8, 0):
+        calibration = Subset(convert.keywords["calibration"], range(count)) if count else None
+        chip = convert(hardware=xb.Hardware.paper(), calibration=calibration)
+        against_float(
+            f"Inference, Hardware.paper(), {count} calibration images / float", chip, model, images, 10, 6
+        )
     chip, one = convert(), images[:1]
     against_float("One image, with the guard against bypassing / without", chip, chip.forward, one, 300, 1.05)
     if importlib.util.find_spec("aihwkit"):
         against_float(
             "Inference, aihwkit's torch tile, 8-bit, no IR drop / float", aihwkit(model), model, images, 2
         )
+
+
+@torch.no_grad()
+def instructions(data: Path | None) -> None:
+    """What AVX-512 gains over AVX2."""
+    if instruction_set() != "avx512":
+        print("  skipped: this processor has no AVX-512")
+        return
+    _, _, convert = setting = Setting.of(data)
+    images, (cells, volts) = setting.images(BATCH), random_circuit(128, 128, 256)
+
+    def on(name: str, work: Callable[[], object]) -> None:
+        with mock.patch.dict(os.environ, TORCH_XBAR_SIMD=name):
+            work()
+
+    for label, work in (
+        ("8-bit DAC and ADC", partial(convert(hardware=xb.Hardware(**CONVERTERS)), images)),
+        ("Hardware.paper()", partial(convert(hardware=xb.Hardware.paper()), images)),
+        ("transfer matrices", partial(xb.transfer_matrix, cells.repeat(32, 1, 1))),
+        ("the solver, the paper's cells", partial(xb.solve, cells, volts, xb.Hardware.paper())),
+    ):
+        narrow, wide = best_times(partial(on, "avx2", work), partial(on, "avx512", work), rounds=8)
+        report(f"AVX2 / AVX-512, {label}", narrow / wide, least=1.1)
 
 
 @torch.no_grad()
@@ -135,6 +168,11 @@ def fidelity(data: Path | None) -> None:
         )
         note = f"{int((fast != slow).sum())} of {len(images):,} differ"
         report("  same answer, %", 100 * float((fast == slow).double().mean()), note, least=99.8)
+    torch.manual_seed(0)
+    layer, dense = nn.Linear(300, 48), torch.rand(1024, 300)
+    for label, x in (("uniform", dense), ("half-normal", torch.randn_like(dense).abs())):
+        (tally,) = errors_by_layer(xb.convert(layer, xb.Hardware.paper(), defects=0.1, calibration=x), x)
+        report(f"Hardware.paper(), 300×48, {label} positive inputs: bits", tally.bits(), least=14)
 
 
 def errors_by_layer(chip: nn.Module, images: torch.Tensor) -> list[ErrorTally]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import circuits
 import devices
 import growth
+import hub
 import measure
 import networks
 import pretrained
@@ -25,14 +26,20 @@ PARTS = {
     "slices": networks.slices,
     "fidelity": networks.fidelity,
     "conversion": networks.conversion,
+    "resnet18": hub.resnet18,
+    "distilgpt2": hub.distilgpt2,
+    "instructions": networks.instructions,
     "tuning": training.tuning,
     "steps": training.steps,
     "unseen-chips": training.unseen_chips,
     "efficientnet": pretrained.efficientnet,
     "minilm": pretrained.minilm,
     "growth": lambda data: growth.growth(),
+    "llama": lambda data: growth.llama(),
     "interrupts": lambda data: growth.interrupts(),
 }
+
+FOLDERS = pretrained.FOLDERS | hub.FOLDERS
 
 
 def main() -> int:
@@ -48,10 +55,8 @@ def main() -> int:
     )
     for part in options.only:
         print(part, flush=True)
-        if part in pretrained.FOLDERS and not (
-            options.data and (options.data / pretrained.FOLDERS[part]).is_dir()
-        ):
-            print(f"  skipped: --data has no {pretrained.FOLDERS[part]} folder")
+        if part in FOLDERS and not (options.data and (options.data / FOLDERS[part]).is_dir()):
+            print(f"  skipped: --data has no {FOLDERS[part]} folder")
         else:
             PARTS[part](options.data)
     return 1 if measure.missed else 0

@@ -129,8 +129,6 @@ XBAR_INLINE Lane shuffled(Lane a, Lane b) {
   return shuffled<pick>(a, b, std::make_integer_sequence<int, Lanes<Lane>::width>{});
 }
 
-XBAR_INLINE float nearest(float x) { return __builtin_rintf(x); }
-
 // The nearest whole number; ties go to the even one.
 XBAR_INLINE Floats nearest(Floats x) {
 #if defined(__AVX512F__)

@@ -22,9 +22,10 @@ XBAR_INLINE void transpose(Floats (&square)[kLanes]) {
   if constexpr (size > 1) transpose<size / 2>(square);
 }
 
-// `matrix` is [cols, rows], with at least a vector's width of columns.
-XBAR_FUNCTION void multiply_vector(const float* matrix, int64_t rows, int64_t cols, const float* volts,
-                                   float* sums) {
+// `matrix` is [cols, rows], with at least a vector's width of columns. Each of `volts` and `sums` is one number,
+// in every lane.
+XBAR_FUNCTION void multiply_vector(const float* matrix, int64_t rows, int64_t cols, const Floats* volts,
+                                   Floats* sums) {
   for (int64_t next = 0; next < cols; next += kLanes) {
     const int64_t first = smaller(next, cols - kLanes);  // the last columns overlap those before them
     const float* const panel = matrix + first * rows;
@@ -47,7 +48,7 @@ XBAR_FUNCTION void multiply_vector(const float* matrix, int64_t rows, int64_t co
       for (int k = 0; k < kLanes; ++k) cells[k] = panel[k * rows + row];
       sum += cells * volts[row];
     }
-    *reinterpret_cast<UnalignedFloats*>(sums + first) = sum;
+    for (int k = 0; k < kLanes; ++k) sums[first + k] = sum[k] - Floats{};
   }
 }
 

@@ -41,14 +41,14 @@ XBAR_INLINE void add_read_noise(const Layer& layer, int64_t tile, int64_t first_
   }
 }
 
-// From here on, `Value` is a block of vectors or the float of one.
+// From here on, `Value` is a block of vectors, or `Floats` with one vector in every lane. Plain floats would
+// invite the compiler to round them in another way.
 
 // Rounds and clips amperes. NaN passes through.
-template <class Value>
-XBAR_INLINE Value convert(const Adc& adc, float highest, Value current, Value& clipped, Value& squared_excess) {
-  const Value code = nearest((current - adc.low) / adc.step);
-  const Value kept = smaller(highest - Value{}, larger(Value{}, code)), excess = code - kept;
-  clipped += if_above(excess * excess, 0, 1 - Value{}, Value{});
+XBAR_INLINE Floats convert(const Adc& adc, float highest, Floats current, Floats& clipped, Floats& squared_excess) {
+  const Floats code = nearest((current - adc.low) / adc.step);
+  const Floats kept = smaller(highest - Floats{}, larger(Floats{}, code)), excess = code - kept;
+  clipped += if_above(excess * excess, 0, 1 - Floats{}, Floats{});
   squared_excess += excess * excess;
   return kept * adc.step + adc.low;
 }
@@ -106,7 +106,8 @@ XBAR_INLINE void decode(const Layer& layer, int64_t tile, int64_t used, const Va
     const Decoder& decoder = layer.decoders[column];
     Value net = decoder.constant + read_out(layer, column, lines, adcs, currents + w * lines, total, findings);
     if (layer.compensation_starts) net = net + compensation(layer, column, volts);
-    outputs[w] = outputs[w] + (decoder.gain * net - decoder.offset * total);
+    // One product to each sum, so that the compiler has no choice of which to fuse.
+    outputs[w] = outputs[w] + decoder.gain * net - decoder.offset * total;
   }
 }
 
@@ -116,15 +117,15 @@ XBAR_FUNCTION void run_vector(const Layer& layer, const Batch& batch, int64_t st
   const int64_t rows = layer.rows, cols = layer.cols, used = layer.used_columns(stack);
   const int64_t sample = vector / batch.positions, position = vector % batch.positions;
   const float* const source = batch.volts + sample * batch.sample_stride + batch.position_offsets[position];
-  float *const volts = static_cast<float*>(memory), *const currents = volts + rows, *const sums = currents + cols;
-  float findings[kFindings] = {};
-  for (int64_t w = 0; w < used; ++w) sums[w] = 0;
+  Floats *const volts = static_cast<Floats*>(memory), *const currents = volts + rows, *const sums = currents + cols;
+  Floats findings[kFindings] = {};
+  for (int64_t w = 0; w < used; ++w) sums[w] = Floats{};
   for (int64_t row_block = 0; row_block < layer.row_blocks; ++row_block) {
     const int64_t tile = layer.tile(stack, row_block);
-    float total = 0, power = 0;
+    Floats total{}, power{};
     for (int64_t row = 0; row < rows; ++row) {
       const int64_t input = layer.inputs[tile * rows + row];
-      volts[row] = input >= 0 ? source[batch.input_offsets[input]] : 0;
+      volts[row] = (input >= 0 ? source[batch.input_offsets[input]] : 0) - Floats{};
       total += volts[row], power += volts[row] * volts[row];
     }
     findings[kPower] += power;
@@ -134,10 +135,10 @@ XBAR_FUNCTION void run_vector(const Layer& layer, const Batch& batch, int64_t st
   for (int64_t w = 0; w < used; ++w) {
     const int64_t output = layer.outputs[stack * layer.width + w];
     batch.result[(sample * batch.channels + output) * batch.positions + position] =
-        batch.shift[output] + batch.per_volt[sample] * sums[w];
+        Lanes<Floats>::in_register(batch.shift[output] + batch.per_volt[sample] * sums[w])[0];
   }
   for (int kind = 0; kind < kFindings; ++kind) {
-    batch.findings[(kind * layer.stacks() + stack) * batch.vectors() + vector] = findings[kind];
+    batch.findings[(kind * layer.stacks() + stack) * batch.vectors() + vector] = findings[kind][0];
   }
 }
 

@@ -242,4 +242,4 @@ def test_no_other_folder_uses_torch_s_private_names():
         for name in private_names(path)
         if name in torchs and path.parent.name != "_torch"
     }
-    assert found == {("mapping/tiling.py", "_values")}  # a key of our own older pickles
+    assert found == {("mapping/packing.py", "_values")}  # a key of our own older pickles

@@ -1,7 +1,6 @@
 """Conversion on several threads and in pieces, beside other threads of the program."""
 
 import copy
-import pickle
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_xbar as xb
 from torch_xbar._util.private_draws import PrivateDraws
 from torch_xbar._util.threads import in_parallel, one_thread_each
-from torch_xbar.mapping import least_squares, packing, tiling
+from torch_xbar.mapping import least_squares, tiling
 from torch_xbar.nn.geometry import Geometry
 from torch_xbar.nn.paths import fold
 
@@ -198,29 +197,6 @@ def test_the_budget_is_the_layers_and_goes_where_the_defects_are():
         with pytest.warns(UserWarning, match="up to 30% of the weights"):
             row = xb.summary(xb.convert(layer, hardware, defects=0.3)).rows[0]
     assert 95 <= row.digital_macs <= 100
-
-
-@pytest.mark.parametrize("hardware", [xb.Hardware(tile=(8, 4)), xb.Hardware(tile=(8, 4), adc_bits=8)])
-def test_sparse_coefficients_behave_as_dense_ones(hardware, tmp_path):
-    layer, x = nn.Linear(20, 10), torch.randn(30, 20)
-
-    def chip(sparse_from):
-        with in_small_pieces(), mock.patch.object(packing, "PACKED_FROM", sparse_from):
-            return xb.convert(layer, hardware, defects=0.1, calibration=x)
-
-    dense, sparse = chip(10**9), chip(1)
-    xb.export(sparse, tmp_path / "program")
-    assert xb.summary(sparse, x).rows == xb.summary(dense, x).rows
-    for same in (sparse, pickle.loads(pickle.dumps(sparse)), xb.age(sparse)):
-        assert torch.equal(same(x), dense(x)) and "coefficients" not in same.array.compensation._buffers
-    assert same_state(sparse, dense)
-
-    edited, assigned = chip(1), chip(1)
-    edited(x), assigned(x)
-    for own in (dense, edited):
-        own.array.compensation.coefficients.zero_()
-    assigned.array.compensation.coefficients = dense.array.compensation.coefficients.clone()
-    assert torch.equal(edited(x), dense(x)) and torch.equal(assigned(x), dense(x))
 
 
 class Noise(torch.utils.data.Dataset):

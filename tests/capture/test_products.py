@@ -2,6 +2,7 @@
 
 import copy
 import io
+import pickle
 
 import pytest
 import torch
@@ -454,3 +455,40 @@ def test_a_registered_layer(tmp_path, monkeypatch):
     xb.register_layer(InNumpy, lambda layer: nn.Linear(4, 3))
     with pytest.warns(UserWarning, match="differ from the model's"):
         xb.convert(model, example=x)
+
+
+class Transposed(nn.Module):
+    """As GPT-2's layers."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(6, 4))
+
+    def forward(self, x):
+        return x @ self.weight
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda chip: next(chip.parameters()).detach()[0, 0].add_(1),
+        lambda chip: next(chip.parameters()).data[0, 0].add_(1),
+        lambda chip: setattr(next(chip.parameters()), "data", torch.randn(6, 4)),
+        lambda chip: chip.weight.data.mul_(2),
+        lambda chip: setattr(chip, "weight", nn.Parameter(torch.randn(6, 4))),
+    ],
+)
+@pytest.mark.parametrize(
+    "twin", [lambda chip: chip, copy.deepcopy, lambda chip: pickle.loads(pickle.dumps(chip))]
+)
+def test_a_weight_is_compared_with_its_layer_only_after_a_write(write, twin, monkeypatch):
+    x = torch.randn(3, 6)
+    chip = xb.convert(Transposed(), defects=0.1, example=x)
+    expected, chip = chip(x), twin(chip)
+    chip(x)
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_xbar.nn.intercept.float_weight.holder_of", None)
+        assert torch.equal(chip(x), expected)
+    write(chip)
+    with pytest.raises(RuntimeError, match="cannot be changed"):
+        chip(x)

@@ -82,7 +82,7 @@ def test_a_nonlinear_layer_follows_from_ngspice(tmp_path):
 
 def test_export_gives_the_target_and_overwrites_nothing(tmp_path):
     layer = linear(9, 4)
-    xb.export(xb.convert(layer, HW(write_noise=0.05), defects=0.2), tmp_path)
+    xb.export(xb.convert(layer, HW(write_noise=0.05, weight_scale="tile"), defects=0.2), tmp_path)
     tile = np.load(tmp_path / "layer.tile0.npz")
     assert error(tile["target"], only_tile(xb.convert(layer, defects=0.2)).conductance) == 0
     assert error(tile["conductance"], tile["target"]) > 0.01

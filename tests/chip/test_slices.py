@@ -41,14 +41,13 @@ def error(layer, x, hardware, **options):
 
 
 def integer_product(weight, x, peak, signed, bits, codes, encoding):
-    """In whole numbers, for one crossbar: the quantised inputs times the quantised weights."""
+    """In whole numbers, for one crossbar: the quantised inputs times each column's quantised weights."""
     steps = max(1, 2 ** (bits - 1) - 1) if signed else 2**bits - 1
     inputs = np.clip(np.rint(x / peak * steps), -steps * signed, steps).astype(np.int64)
-    low, high = (
-        (min(weight.min(), 0), max(weight.max(), 0)) if encoding == "offset" else (0, abs(weight).max())
-    )
+    least, most = weight.min(1, keepdims=True).clip(max=0), weight.max(1, keepdims=True).clip(min=0)
+    low, high = (least, most) if encoding == "offset" else (0 * least, np.maximum(most, -least))
     weights = np.rint((weight - low) / (high - low) * (codes - 1)).astype(np.int64)
-    sums = (inputs @ weights.T) * (high - low) / (codes - 1) + inputs.sum(-1, keepdims=True) * low
+    sums = (inputs @ weights.T) * (high - low)[:, 0] / (codes - 1) + inputs.sum(-1, keepdims=True) * low[:, 0]
     return torch.from_numpy(sums * peak / steps)
 
 
@@ -95,6 +94,7 @@ def test_each_slice_and_read_has_a_conversion_of_its_own(encoding, levels, adc_b
         input_slices=4,
         adc_bits=adc_bits,
         adc_range=(0, (2**adc_bits - 1) * unit * 0.2),
+        weight_scale="tile",
     )
     layer = linear(12, 4)
     layer.weight.copy_(torch.from_numpy(weights))

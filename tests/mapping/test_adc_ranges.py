@@ -124,7 +124,7 @@ def test_with_ample_bits_it_does_not_matter_where_the_subtraction_is(
 ):
     layer, x = linear(20, 7), uniform(80, 20)
     options = {"defects": 0.1, "mitigation": mitigation, "calibration": x if calibrated else None}
-    hardware = hardware.replace(tile=(12, 6), encoding=encoding)
+    hardware = hardware.replace(tile=(12, 6), encoding=encoding, weight_scale="column")
     with warnings.catch_warnings(action="ignore"):
         analog = xb.convert(layer, hardware.replace(adc_bits=40, subtract="analog"), **options)
         assert_near(analog(x), xb.convert(layer, hardware, **options)(x), 1e-5)

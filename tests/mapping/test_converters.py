@@ -105,7 +105,9 @@ def test_levels_are_evenly_spaced():
 def test_write_noise_is_relative_and_seeded():
     layer = linear(100, 100)
     exact, noisy, again, other = (
-        only_tile(xb.convert(layer, HW(write_noise=noise), mitigation="none", seed=seed)).conductance
+        only_tile(
+            xb.convert(layer, HW(write_noise=noise, weight_scale="tile"), mitigation="none", seed=seed)
+        ).conductance
         for noise, seed in ((0, 0), (0.01, 0), (0.01, 0), (0.01, 1))
     )
     assert float((noisy / exact).std()) == pytest.approx(0.01, rel=0.05)

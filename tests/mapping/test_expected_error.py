@@ -120,7 +120,7 @@ def test_the_rounding_kernel_against_brute_force():
 def test_inputs_in_several_blocks_and_tiles(monkeypatch):
     layer, (sample, x) = gaussian(100, 12), correlated(2000, 100).split(1500)
     options = {"mitigation": "fit", "calibration": sample}
-    hardware = HW(levels=4, tile=(30, 8))
+    hardware = HW(levels=4, tile=(30, 8), weight_scale="tile")
     whole = error(layer, x, hardware, **options)
     monkeypatch.setattr("torch_xbar.mapping.least_squares._BLOCK", 40)
     assert whole < error(layer, x, hardware, **options) < 0.5 * error(layer, x, hardware, mitigation="pm")

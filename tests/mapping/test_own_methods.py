@@ -154,7 +154,7 @@ def test_pieces_may_differ_in_whether_they_move_rows():
 
 
 def test_the_manual_s_baselines_match_brute_force(baselines):
-    layer, hardware = linear(12, 5), PERFECT.replace(levels=2, weight_slices=4)
+    layer, hardware = linear(12, 5), PERFECT.replace(levels=2, weight_slices=4, weight_scale="tile")
     plain, closest, flipped = (
         xb.convert(layer, hardware, defects=0.2, mitigation=name) for name in ("none", "cvm", "cvm+flip")
     )

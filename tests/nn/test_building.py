@@ -71,7 +71,7 @@ def test_bad_requests_name_their_cause():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_effective_weight_is_what_the_chip_multiplies_by(mitigation, encoding, calibrated):
     layer, x = nn.Conv2d(4, 6, 2, groups=2).double(), torch.randn(9, 4, 4, 4).double()
-    hardware = xb.Hardware(tile=(5, 4), r_wire=30, encoding=encoding, spare_rows=1)
+    hardware = xb.Hardware(tile=(5, 4), r_wire=30, encoding=encoding, spare_rows=1, weight_scale="tile")
     options = {"defects": 0.2, "mitigation": mitigation, "calibration": x if calibrated else None}
     chip = xb.convert(layer, hardware, **options)
     assert_near(F.conv2d(x, chip.effective_weight(), groups=2), chip(x) - chip(0 * x), 1e-9)

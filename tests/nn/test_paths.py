@@ -121,6 +121,7 @@ HARD = {
     "paper": (HW.paper(), 0.1),
     "sinh": (HW(memristor=xb.Sinh(0.25), tile=None), 0.1),
     "steeper": (HW(memristor=xb.Sinh(0.12)), 0.1),
+    "steepest": (HW(memristor=xb.Sinh(0.05)), 0.1),
     "pairs": (HW.paper(encoding="differential"), 0.1),
     "weak transistor": (HW(transistor=xb.Transistor(v_gate=2.0), tile=None), 0.1),
     "measured": (HW.paper(), shorted_column(HW())),
@@ -139,8 +140,8 @@ def test_no_vector_is_far_beyond_the_tolerance(name, run):
     signal = x.norm(dim=1) * chip.effective_weight().square().mean().sqrt()
     assert ((fast - slow).square().mean(1).sqrt() <= 4 * TOLERANCE * signal).all()
     assert xb.bit_accuracy(slow[:200], fast[:200]) > 13
-    assert path_of(chip) == ("solver" if name == "measured" else "expansion")
-    if name in ("paper", "sinh", "steeper"):
+    assert path_of(chip) == ("solver" if name == "steepest" else "expansion")
+    if name in ("sinh", "steeper", "weak transistor", "measured"):
         assert xb.summary(chip, typical).rows[0].sent_to_solver < xb.summary(chip, odd).rows[0].sent_to_solver
 
 
@@ -260,3 +261,27 @@ def test_a_deleted_chip_frees_its_path_at_once(hardware):
     array = weakref.ref(chip.array)
     del chip
     assert array() is None
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+@pytest.mark.parametrize("shape", [lambda x: x, lambda x: x / 2 + 0.5, lambda x: torch.randn_like(x).abs()])
+@torch.no_grad()
+def test_dense_positive_inputs_keep_14_bits_without_the_solver(shape, calibrated):
+    """They raise the bit lines most, and with them the transistors' sources."""
+    layer, x = nn.Linear(300, 48), shape(torch.rand(256, 300))
+    chip = xb.convert(layer, HW.paper(), defects=0.1, calibration=x if calibrated else None)
+    assert xb.bit_accuracy(copy.deepcopy(chip).double()(x.double()), chip(x)) > 14
+    assert xb.summary(chip, x).rows[0].sent_to_solver < 0.05
+
+
+@pytest.mark.parametrize("instructions", ["baseline", "avx2", "avx512"])
+@pytest.mark.parametrize(
+    "options", [{}, {"subtract": "analog"}, {"encoding": "differential", "tile": (50, 70)}]
+)
+@torch.no_grad()
+def test_a_vector_gets_the_same_bits_alone_as_in_a_batch(options, instructions, monkeypatch):
+    monkeypatch.setenv("TORCH_XBAR_SIMD", instructions)
+    layer, x = nn.Linear(150, 141), torch.randn(70, 150)
+    chip = xb.convert(layer, HW(dac_bits=8, adc_bits=8, **options), defects=0.1, calibration=x)
+    for size in (1, 3):
+        assert torch.equal(torch.cat([chip(part) for part in x.split(size)]), chip(x))

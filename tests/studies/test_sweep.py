@@ -435,3 +435,15 @@ def test_a_stream_may_refill_its_tensors(model, data):
 
     grid = {"defects": 0.3, "mitigation": "none"}
     assert figures(xb.sweep(model, stream(), grid)) == figures(xb.sweep(model, data, grid, batch_size=6))
+
+
+def test_resuming_points_from_before_the_column_scale_warns(tmp_path):
+    grid, file = {"size": 8, "levels": [None, 16]}, tmp_path / "results.jsonl"
+    xb.sweep_vmm(grid, out=file)
+    xb.sweep_vmm(grid, out=file)
+    rows = [json.loads(line) | {"version.torch_xbar": "0.2.0"} for line in lines(file)]
+    file.write_text(
+        "".join(json.dumps({k: v for k, v in row.items() if k != "weight_scale"}) + "\n" for row in rows)
+    )
+    with pytest.warns(UserWarning, match="1 of the kept results .* weight scale for each column"):
+        assert len(xb.sweep_vmm(grid, out=file)) == 2

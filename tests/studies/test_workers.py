@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 
+import psutil
 import pytest
 import torch
 from helpers import figures, wait_for
@@ -228,3 +229,13 @@ def test_a_worker_keeps_to_the_ages_of_one_chip():
     workers = Lockstep()
     assert {point for point, _ in dispatch.outcomes(workers, points)} == set(points)
     assert workers.given == {0: [0] * 4 + [2] * 2, 1: [1] * 4 + [2] * 2}
+
+
+def test_workers_are_limited_by_the_container_s_cores_and_memory(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
+    monkeypatch.setattr(processes, "available_memory", lambda: 1 << 50)
+    assert processes.that_fit() <= psutil.cpu_count()
+    monkeypatch.setattr(processes, "cpu_count", lambda: 3)  # loky's, which reads the quota and the affinity
+    assert processes.that_fit() == 3
+    monkeypatch.setattr(processes, "available_memory", lambda: 1 << 20)
+    assert processes.that_fit() == 0

@@ -111,6 +111,10 @@ class _Chips:
         vars(self).update(state)
         if "_rehearsals" in state:  # their name in release 0.2
             self._weights = vars(self).pop("_rehearsals")
+            hardware, *others = self._settings
+            self._settings = _with_tile_scale(hardware), *others
+            for weight in self._weights.values():
+                weight._recipe = weight._recipe._replace(hardware=_with_tile_scale(weight._recipe.hardware))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Chips":
         twin = memo[id(self)] = object.__new__(_Chips)
@@ -227,6 +231,13 @@ class _Call:
         if not (name := next(fitting, "")):
             given.append(name := names.new(main, suffix))
         return None if self.is_excluded(name, names.owner(main)) else name
+
+
+def _with_tile_scale(hardware: Any) -> Any:
+    """The `hardware` argument with release 0.2's only weight scale, for which its models were trained."""
+    if isinstance(hardware, Mapping):
+        return {key: _with_tile_scale(own) for key, own in hardware.items()}
+    return hardware and hardware.replace(weight_scale="tile")
 
 
 def _recipes(names: list[str], settings: Sequence[Any]) -> dict[str, Recipe]:

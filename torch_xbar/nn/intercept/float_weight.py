@@ -200,6 +200,7 @@ def _handle(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     for target in operands.written:
         for origin in _viewed(target):
             origin.check_write()
+            _matches.pop(origin, None)  # a write through this `.data` is not counted
     result = func(*map_tensors(args, unwrap), **map_tensors(kwargs, unwrap))
     if isinstance(result, np.ndarray):
         result.flags.writeable = False

@@ -26,6 +26,7 @@ _MISJUDGED = 4
 _PROBES = 128
 # More rounds would put all the weight on the few symptoms that the probes happen to show best.
 _FIT_ROUNDS = 10
+_REGRESSION_ROUNDS = 3
 
 
 class Trusted(NamedTuple):
@@ -49,7 +50,7 @@ class Trusted(NamedTuple):
             currents, symptoms = own.currents(volts.float())
             missed = circuit_currents(conductance[part], volts.mT, array.hardware) - currents.mT
             lifted = own.lifted(volts.float()).double()[..., None]
-            expansion.lifts[part] = lifts = _regress(missed, lifted, symptoms[..., :1].double())
+            expansion.lifts[part] = lifts = _regress(missed, lifted)
             missed -= lifted * lifts[:, None]
             missed = Encoding.of(array.hardware).net(missed) * chain.periphery.gain[part, None].cpu()
             errors = missed.square().sum(2) / chain.tiling.widths[part, None] / tolerated
@@ -84,10 +85,18 @@ def _probes(rows: int) -> Tensor:
     return torch.from_numpy(values * peaks / np.abs(values).max(0).clip(1e-9))
 
 
-def _regress(missed: Tensor, feature: Tensor, power: Tensor) -> Tensor:
-    """The [tiles, cols] multiples of a [tiles, n, 1] feature that best explain amperes, for their `power`."""
-    weighted = (feature / power).nan_to_num(0, 0, 0)
-    return (weighted * missed).sum(1) / (weighted * feature).sum(1).clamp(min=1e-20)
+def _regress(missed: Tensor, feature: Tensor) -> Tensor:
+    """The [tiles, cols] multiples of a [tiles, n, 1] feature that best explain [tiles, n, cols] amperes.
+
+    Each probe counts by the share of its error that is explained, or a few wild ones would decide.
+    """
+    multiples = torch.zeros_like(missed[:, :1])
+    for _ in range(_REGRESSION_ROUNDS):
+        weighted = (feature / (missed - feature * multiples).square().sum(2, keepdim=True)).nan_to_num(
+            0, 0, 0
+        )
+        multiples = (weighted.mT @ missed / (weighted.mT @ feature)).nan_to_num(0, 0, 0)
+    return multiples[:, 0]
 
 
 def _fit(symptoms: Tensor, errors: Tensor) -> Tensor:

@@ -181,12 +181,10 @@ def _check_kept(kept: Mapping[Point, Row], out: FilePath | None) -> None:
             stacklevel=2,
         )
     shared = [point for point, row in kept.items() if _release(row) in ("0.1", "0.2")]
-    if stale := sum(
-        scales_columns(point.hardware) and "fit" not in point.mitigation.methods for point in shared
-    ):
+    if stale := sum(scales_columns(point.hardware) for point in shared):
         warnings.warn(
-            f"{stale} of the kept results have one weight scale for each tile, and would have one for each "
-            "column today; delete their lines to measure them again",
+            f"{stale} of the kept results have converters, noise or levels, and are from before such "
+            "hardware had a weight scale for each column; delete their lines to measure them again",
             stacklevel=2,
         )
 

@@ -9,12 +9,13 @@ from torch import Tensor
 from ...least_squares import OutputError
 from ...tiling import reorder, unshuffled
 from ..interface import Tiles
-from .intervals import RANKING_STEPS, Fit
+from .intervals import Fit
 from .rounding import Rounding
 from .states import Choices, States
 
 _REFINEMENTS = (0.7, 0.85, 1.0, 1.2)
 _ROUNDS, _POLISHES = 2, 2
+_RANKING_STEPS, _FIT_STEPS = 8, 15
 
 
 class ExpectedFit(Fit):
@@ -83,15 +84,16 @@ class ExpectedFit(Fit):
         return self.states.snapped(slopes, self.bottom, self.top) if self._snaps else slopes
 
     def finish(self) -> Tensor:
+        self.program(self.best_weights(_FIT_STEPS))
         self._snaps = self.states.discrete
         self._choose_start()
         for _ in range(_ROUNDS):
-            weights = self._refit(self._effective(self._rounded()))
+            weights = self._refit(self._effective(self._rounded(_FIT_STEPS)))
         for _ in range(_POLISHES):
             weights = self._refit(self._effective(self.rounding.polished(weights, self._weight_choices()[0])))
         return weights
 
-    def _rounded(self, steps: int | None = None) -> Tensor:
+    def _rounded(self, steps: int) -> Tensor:
         return self.rounding.carried(self.best_weights(steps), self._weight_choices()[0])
 
     def _choose_start(self) -> None:
@@ -101,7 +103,7 @@ class ExpectedFit(Fit):
             starts.append(self._plain_scale())
         errors = []
         for self.gain, self.centre in starts:
-            weights = self._rounded(RANKING_STEPS)
+            weights = self._rounded(_RANKING_STEPS)
             errors.append(self.objective.of(weights) + self._noise(weights).sum(1).flatten())
         best = torch.stack(errors).argmin(0)[self.tiling.output_index][None, :, None]
         self.gain, self.centre = (torch.stack(each).gather(0, best)[0] for each in zip(*starts, strict=True))

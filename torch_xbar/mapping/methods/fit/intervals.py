@@ -24,10 +24,9 @@ from ..linear_map import map_linearly
 # The last all but switches off a column whose cells are open or far out of range.
 _SCALES = [*torch.logspace(-2.25, 0.375, 22, base=2, device="cpu").tolist(), 1e-3]
 _REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
-K = [0, 4, 5, 12, 8, 6]
 _ARRANGE_ROUNDS = 3
-_FIT_ROUNDS = 4
-_ADMM_STEPS, RANKING_STEPS = 15, 8
+# ADMM resumes where it stopped. More steps than these change the outputs' error by less than another seed.
+_RANKING_STEPS, _FIT_STEPS, _LAST_STEPS = 4, 10, 6
 # A column keeps its sign unless the other is better by this share, and not by rounding.
 _CLEARLY = 1e-3
 
@@ -76,7 +75,7 @@ class Fit:
             if self.tiles.has("rs"):
                 self.choose_order()
             self.choose_compensated()
-            self.sketch(self.best_weights(K[0]) if K[0] else self.objective.goal)
+            self.sketch(self.objective.goal)
 
     def keep_places(self) -> None:
         """In place of `arrange`: the rows, columns and signs stay, and so do any compensated weights."""
@@ -89,15 +88,15 @@ class Fit:
             self.choose_scales()
             if terms is None:
                 self.choose_compensated()
-            self.sketch(self.best_weights(K[0]) if K[0] else self.objective.goal)
+            self.sketch(self.objective.goal)
 
     def finish(self) -> Tensor:
         """Sets the cells, and returns the [groups, inputs, outputs] weights that they give."""
         if self.objective.has_data:
             self.refine_scales()
-        for turn, steps in enumerate(K[3:]):
-            weights = self.best_weights(steps)
-            (self.sketch if turn else self.program)(weights)
+        self.program(self.best_weights(_FIT_STEPS))
+        weights = self.best_weights(_LAST_STEPS)
+        self.sketch(weights)
         self.settle(weights)
         return weights
 
@@ -138,12 +137,9 @@ class Fit:
     def refine_scales(self) -> None:
         """Rescales each output's columns by the true objective, which forgives more clipping."""
         start, errors = self.gain, []
-        if K[1]:
-            self.gain = start * _REFINEMENTS[0]
-            self.best_weights(K[1])
         for factor in _REFINEMENTS:
             self.gain = start * factor
-            errors.append(self.objective.of(self.best_weights(K[2])))
+            errors.append(self.objective.of(self.best_weights(_RANKING_STEPS)))
         best = start.new_tensor(_REFINEMENTS)[torch.stack(errors).argmin(0)]
         self.gain = start * best[self.tiling.output_index][:, None]
 
@@ -214,12 +210,12 @@ class Fit:
         elif self.compensated.any():
             self.price = float(harm[self.compensated].min())
 
-    def best_weights(self, steps: int | None = None) -> Tensor:
+    def best_weights(self, steps: int) -> Tensor:
         """Returns the best weights that the intervals allow, [groups, inputs, outputs]."""
         low, high = (self.centre + self.gain * end for end in self._reach())
         ends = low.masked_fill_(self.compensated, -torch.inf), high.masked_fill_(self.compensated, torch.inf)
         low, high = (self.tiling.merge(unshuffled(end, self.order)) for end in ends)
-        return self.objective.minimise(low, high, steps or _ADMM_STEPS)
+        return self.objective.minimise(low, high, steps)
 
     def _ideal(self, weights: Tensor) -> Tensor:
         centred = reorder(self.tiling.split(weights), self.order) - self.centre
