@@ -27,7 +27,8 @@ def report(
     target = ""
     if least is not None or most is not None:
         met = value >= least if least is not None else value <= most
-        target = f"{'≥' if least is not None else '≤'} {most if least is None else least:g} {'met' if met else 'MISSED'}"
+        bound = f"≤ {most:g}" if least is None else f"≥ {least:g}"
+        target = f"{bound} {'met' if met else 'MISSED'}"
         if not met:
             missed.append(label)
     print(f"  {label:<58}{value:>10.4g}  {target:<16}{note}", flush=True)

@@ -192,3 +192,13 @@ def test_the_memory_is_the_container_s(memberships, groups, tmp_path, monkeypatc
         for name, content in files.items():
             (folder / name).write_text(f"{content}\n")
     assert memory.available_memory() == 4700
+
+
+@torch.no_grad()
+def test_a_chip_made_in_place_lets_go_of_the_model_s_weights():
+    model, x = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 4)), torch.randn(5, 8)
+    held, weight = model.state_dict()["0.weight"], model[0].weight.clone()
+    other = torch.multiprocessing.reductions.StorageWeakRef(model[1].weight.untyped_storage())
+    expected = xb.convert(model, calibration=x, inplace=True)(x)
+    held.zero_()
+    assert other.expired() and torch.equal(model(x), expected) and torch.equal(model[0].float_weight, weight)

@@ -83,3 +83,15 @@ def test_training_has_the_gradient_of_each_column_s_scale():
                 weight[place] += step
                 ends.append(float(net(x).sum()))
         assert float(gradient[place]) == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-4, abs=1e-7)
+
+
+@pytest.mark.parametrize("encoding", ["offset", "differential"])
+@pytest.mark.parametrize(("mitigation", "rate"), [("pm", 0), ("rs+oc+pm", 0.05)])
+def test_pm_by_column_also_suits_inputs_that_are_not_uniform(encoding, mitigation, rate):
+    layer, x = linear(128, 128), uniform(300, 128).relu()
+
+    def bits(scale):
+        hardware = HW(encoding=encoding, weight_scale=scale)
+        return xb.bit_accuracy(layer(x), xb.convert(layer, hardware, defects=rate, mitigation=mitigation)(x))
+
+    assert bits("column") > bits("tile") + 0.7

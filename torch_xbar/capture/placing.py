@@ -120,7 +120,7 @@ def _swap_and_discover(
     few: Batch | None,
 ) -> Discovery:
     before = Snapshot(layers)
-    swap_layers(chip, layers)
+    swap_layers(chip, layers, borrow=True)
     if few is not None and not digital_matrices(chip):
         discovery = Discovery(chip, [few], excluded)
         if discovery.used >= layers and not (discovery.findings or discovery.tracer.written):

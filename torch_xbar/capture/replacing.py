@@ -1,5 +1,8 @@
 """Replacing a model's layers by crossbar layers or plain torch ones, keeping what the user attached."""
 
+import collections
+import functools
+import gc
 import re
 from collections.abc import Callable, Collection
 from typing import Any, get_args
@@ -38,8 +41,28 @@ def swap_attention(model: nn.Module, chosen: set[nn.Module]) -> None:
     _swap(model, chosen, ProjectedAttention)
 
 
-def swap_layers(model: nn.Module, chosen: set[nn.Module]) -> None:
-    _swap(model, chosen, _unprogrammed)
+def swap_layers(model: nn.Module, chosen: set[nn.Module], *, borrow: bool = False) -> None:
+    """With `borrow`, a weight that nothing else in the model shares is not copied until `copy_weights`."""
+    tensors = (*model.named_parameters(remove_duplicate=False), *model.named_buffers(remove_duplicate=False))
+    plain = [
+        tensor
+        for _, tensor in tensors
+        if borrow and type(tensor) in (nn.Parameter, Tensor) and tensor.layout == torch.strided
+    ]
+    users = collections.Counter(tensor.untyped_storage().data_ptr() for tensor in plain)
+    alone = {tensor for tensor in plain if users[tensor.untyped_storage().data_ptr()] == 1}
+    _swap(model, chosen, functools.partial(_unprogrammed, alone))
+
+
+def copy_weights(chip: nn.Module) -> None:
+    """Parts the layers from the tensors that they borrowed, which their user may still hold and change.
+
+    One at a time, each frees its original, so a large model never needs room for all its weights twice.
+    """
+    gc.collect()
+    for layer in chip.modules():
+        if isinstance(layer, XbarLayer):
+            layer.copy_weight()
 
 
 def is_plain(module: nn.Module, kinds: tuple[type[nn.Module], ...] = LAYERS) -> bool:
@@ -84,8 +107,9 @@ def _settle(module: nn.Module) -> None:
             del forward_pre_hooks(module)[key]
 
 
-def _unprogrammed(name: str, layer: Any) -> XbarLayer:
-    weight, bias = unwrap(layer.weight).detach().clone(), layer.bias
+def _unprogrammed(borrowable: set[Tensor], name: str, layer: Any) -> XbarLayer:
+    weight, bias = unwrap(layer.weight), layer.bias
+    weight = weight.detach() if weight in borrowable else weight.detach().clone()
     if bias is not None and not isinstance(bias, nn.Parameter):
         bias = nn.Parameter(bias.detach().clone())
     return layer_for(uncompiled_name(name), Geometry.of(layer, weight), weight, bias)

@@ -90,10 +90,21 @@ def leaving_no_state(model: nn.Module, *, parameters: bool = False) -> Iterator[
 
 
 @contextlib.contextmanager
-def working_on(model: nn.Module, inplace: bool, *, overwrites: bool = False) -> Iterator[nn.Module]:
+def undone_on_failure(values: Iterable[Tensor]) -> Iterator[None]:
+    """Takes back what a block that fails has written into these tensors."""
+    snapshot = Snapshot((), values)
+    try:
+        yield
+    except BaseException:
+        snapshot.restore()
+        raise
+
+
+@contextlib.contextmanager
+def working_on(model: nn.Module, inplace: bool) -> Iterator[nn.Module]:
     """Yields a copy in eval mode, or with `inplace` the model itself, which a failure leaves as it was.
 
-    `overwrites` says that the block writes into the model's tensors, rather than replacing them.
+    The block may replace the model's tensors, but not write into them.
     """
     if not inplace:
         yield copy_model(model)
@@ -101,7 +112,7 @@ def working_on(model: nn.Module, inplace: bool, *, overwrites: bool = False) -> 
     check_model(model)
     training = {module: module.training for module in model.modules()}
     # Some layers rewrite their weights as the mode changes, so only their own `train` can take that back.
-    snapshot = Snapshot(model.eval().modules(), (*model.parameters(), *model.buffers()) if overwrites else ())
+    snapshot = Snapshot(model.eval().modules())
     try:
         release(model)
         yield model

@@ -13,6 +13,7 @@ from ..batching.batches import CALIBRATION_BATCH, Batches, Data, leaving_generat
 from ..capture.copying import check_model, copy_model
 from ..capture.fidelity import behaviour, warn_if_unlike
 from ..capture.placing import place_layers
+from ..capture.replacing import copy_weights
 from ..capture.selection import Selector, as_selectors
 from ..capture.snapshot import working_on
 from ..circuit.hardware import Hardware
@@ -80,6 +81,8 @@ def convert(
             if first is not None and expected is not None:
                 warn_if_unlike(expected, chip, first, copied=not inplace)
             program(chip, _jobs(chip, hardware, defects, mitigation, budget, seed), data, progress)
+    if inplace:
+        copy_weights(chip)
     return chip
 
 

@@ -24,7 +24,7 @@ from ..capture.replacing import (
     swap_attention,
     swap_layers,
 )
-from ..capture.snapshot import working_on
+from ..capture.snapshot import undone_on_failure, working_on
 from ..capture.weights import MATRICES, REASON
 from ..nn.attention import ProjectedAttention
 from ..nn.base import XbarLayer, crossbar_layers
@@ -73,11 +73,14 @@ def save(chip: nn.Module, path: str | os.PathLike[str]) -> None:
 
 def load(model: nn.Module, path: str | os.PathLike[str], *, inplace: bool = False) -> Any:
     """Returns the saved chip. `model` gives only the architecture, and is left untouched unless `inplace`."""
-    with plain_tensors(), working_on(model, inplace, overwrites=True) as chip:
+    with plain_tensors(), working_on(model, inplace) as chip:
         try:
             header, tensors = _read(Path(path).expanduser())
+            users = {*chip.parameters(), *chip.buffers()} if inplace else set()
             _rebuild(chip, header)
-            _restore(chip, tensors)
+            # The swapped layers have copies, so only the rest of the user's tensors are overwritten.
+            with undone_on_failure(users & {*chip.parameters(), *chip.buffers()}):
+                _restore(chip, tensors)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
     return chip

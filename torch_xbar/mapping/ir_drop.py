@@ -151,6 +151,21 @@ def widest_mapping(
     return span, slopes, across
 
 
+def for_any_input(
+    slopes: Tensor, across: Tensor, is_free: Tensor, limits: tuple[float, float], hardware: Hardware
+) -> Tensor:
+    """Moves cells that pass the right currents under a uniform input toward doing so under any other.
+
+    `slopes` are all the [tiles, rows, cols] siemens, which have `across` of that volt each. Only those
+    that are `is_free` move.
+    """
+    share, leak = torch.ops.torch_xbar.estimate_transfer(slopes.contiguous(), wires(hardware))
+    excess = leak.addcmul_(share - across, slopes)
+    # Each column's sum is right already, so what the estimate finds there is its own error.
+    excess -= excess.mean(1, keepdim=True)
+    return slopes.addcdiv(excess, share, value=-1).clamp_(*limits).where(is_free, slopes)
+
+
 def is_hopeless(rows: int, cols: int, hardware: Hardware) -> bool:
     """Whether the far corner could not pass its current even if every weight were at its lowest."""
     ohms = rows * hardware.r_out + cols * hardware.r_in

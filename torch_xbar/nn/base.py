@@ -161,6 +161,12 @@ class XbarLayer(Watching):
         if plan.matrix is not None and plan.matrix.dtype == self.float_weight.dtype:
             self._chain().kept_matrix(plan.matrix.dtype, plan.matrix)
 
+    def copy_weight(self) -> None:
+        """Moves `float_weight` to memory of its own."""
+        with plain_tensors():
+            self.float_weight = self.float_weight.clone()
+        self._check_float_weight()  # or the seal would keep the old one
+
     @property
     def hardware(self) -> Hardware:
         return self.array.hardware

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ...circuit.hardware import scales_columns
 from ...circuit.solver.linearise import conductance_for
-from ..ir_drop import widest_mapping
+from ..ir_drop import for_any_input, widest_mapping
 from ..layout import Layout, Substrate
 from ..tiling import reorder
 from .assignment import best_order, stuck_cost
@@ -73,6 +74,16 @@ def map_linearly(
     if partners:
         chosen, on_ideal_wires = with_partners(across), with_partners(1.0)
         target = target.where(chosen.isnan() | ~fixed.isnan(), chosen)
+    # This step is not the paper's. Its estimate needs an evenly filled array, and digits are chosen later.
+    if (
+        pm
+        and scales_columns(hardware)
+        and not (hardware.spare_rows or tiling.is_fixed or encoding.slices > 1)
+    ):
+        held = chosen if partners else fixed
+        is_free = held.isnan() & substrate.occupied(order, part)
+        loads = target.where(is_free, held.nan_to_num(bottom))
+        target = for_any_input(loads, torch.as_tensor(across), is_free, limits, hardware)
     target = conductance_for(target, substrate.amplitude, hardware) if pm else target
     scales, missed = encoding.scales(code, bottom, span), encoding.net((cells - on_ideal_wires).nan_to_num(0))
     return Layout(order, target, encoding.net(cells), *scales, span / (top - bottom), missed)

@@ -60,8 +60,7 @@ class Fit:
             self.centre = self.goal.sum(1, keepdim=True) / driven.sum(1, keepdim=True)
         peak = ((self.goal - self.centre) * driven).abs().amax(1, keepdim=True)
         self.gain = self.unclipped_gain = peak.clamp(min=1e-30) / self.swing
-        for _ in range(2):
-            self.sketch(objective.goal)
+        self.sketch(objective.goal)
 
     def arrange(self) -> None:
         """Chooses the scales, the rows, the columns and what is compensated, which depend on each other."""
@@ -69,13 +68,14 @@ class Fit:
             first_step = self.choose_order if self.tiles.has("rs") else self.choose_columns
             first_step()
             self.sketch(self.objective.goal)
-        for _ in range(_ARRANGE_ROUNDS):
+        for turn in range(_ARRANGE_ROUNDS):
             self.choose_scales()
             self.choose_columns()
             if self.tiles.has("rs"):
                 self.choose_order()
             self.choose_compensated()
-            self.sketch(self.objective.goal)
+            if not turn:  # later rounds hardly change what the wires carry
+                self.sketch(self.objective.goal)
 
     def keep_places(self) -> None:
         """In place of `arrange`: the rows, columns and signs stay, and so do any compensated weights."""
