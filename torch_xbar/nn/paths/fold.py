@@ -17,7 +17,7 @@ from .chain import Chain, with_bias
 from .kernel import window_arguments
 
 _CHUNK_VALUES = 1 << 20
-_NARROWEST = 128
+_NARROWEST = 512
 
 
 def apply_repeatably(geometry: Geometry, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
