@@ -53,7 +53,7 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "int lines_per_adc=1, float highest_code=0, "
       "Tensor? table=None, float table_limit=0, "  // [pairs, 257, 4] and volts, for nonlinear cells
       "Tensor? mean_lines=None, "                  // [tiles, rows, 6]
-      "Tensor? lifts=None, "  // [tiles, cols]
+      "Tensor? lifts=None, "                       // [tiles, cols]
       "Tensor? error_weights=None, "               // [tiles, 9]
       "bool checked=False"  // whether an earlier call has found the layer's indices in range
       ") -> Tensor");
@@ -70,7 +70,7 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "round_rows(Tensor wanted, Tensor before, Tensor coupling, Tensor stiffness, Tensor choices, "
       "Tensor reach, Tensor states, int[] jumps) -> Tensor");
 
- // The rest serve conversion, on contiguous tensors in float64 unless they say otherwise.
+  // The rest serve conversion, on contiguous tensors in float64 unless they say otherwise.
 
   // [tiles, rows, cols] places in a window above `bottom`, and fixed cells' siemens or NaN
   //   -> the widest [tiles, cols / lines] spans that can be programmed through the wires, or 0,
@@ -105,8 +105,9 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
   // `gram` is [tiles, rows, rows]; `cross` and the result are [tiles, rows, width, sides].
   m.def("solve_on_support(Tensor gram, Tensor cross, Tensor support) -> Tensor");
 
-  // [tiles, lines, n] values -> [tiles, lines, 3 + 2 * shares]: the least, the greatest and the mean; then the
-  // mean squared excess beyond each share of the way from the mean to the least, and to the greatest. In float32.
+  // [tiles, lines, n] values -> [tiles, lines, 3 + 2 * shares]: the least, the greatest and the mean; then
+  // the mean squared excess beyond each share of the way from the mean to the least, and to the greatest.
+  // All are float32.
   m.def("survey(Tensor values, Tensor shares) -> Tensor");
 
   m.def("instruction_set() -> str");

@@ -77,12 +77,13 @@ def test_the_solver_algorithms_stand_alone():
 
 
 @pytest.mark.long
-def test_the_kernel_compiles_for_arm():
+@pytest.mark.parametrize("folder", ["cpu", "mapping"])
+def test_the_kernels_compile_for_arm(folder):
     if not (compiler := shutil.which("aarch64-linux-gnu-g++")):
         pytest.skip("no cross compiler for ARM")
     flags = ["-std=c++20", "-O1", "-Wall", "-Wextra", "-Werror", "-S", "-o", "-"]
     built = subprocess.run(
-        [compiler, *flags, ROOT / "csrc/cpu/kernel_baseline.cpp"], capture_output=True, text=True
+        [compiler, *flags, ROOT / "csrc" / folder / "kernel_baseline.cpp"], capture_output=True, text=True
     )
     assert built.returncode == 0, built.stderr
     assert re.search(r"fmla\s+v\d+\.4s|fmul\s+v\d+\.4s", built.stdout), "the kernel should use NEON lanes"

@@ -170,6 +170,15 @@ def test_format_2_keeps_measured_devices_and_fixed_arrays(form):
     )
 
 
+@pytest.mark.parametrize("form", ["safetensors", "pickle"])
+def test_format_3_keeps_packed_layers_and_the_weight_scale(form):
+    stem = FIXTURES / "chip-format-3-packed"
+    chip = stored(plain, stem, form)
+    assert_near(chip(INPUT), load_file(f"{stem}.expected.safetensors")["output"], 1e-5)
+    assert set(chip[3].array.packed()) == {"conductance", "target", "stuck"}
+    assert chip[3].array.compensation.packed() and chip[3].hardware.weight_scale == "column"
+
+
 def test_format_2_keeps_a_tuned_chip():
     stem = FIXTURES / "chip-format-2-tuned"
     chip = xb.load(plain(), f"{stem}.safetensors")

@@ -40,7 +40,8 @@ Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor inpu
                  Tensor outputs, Tensor matrices, Tensor significances, Tensor decoders,
                  Optional compensation_starts, Optional compensation_rows, Optional coefficients,
                  Optional variances, Optional adcs, int64_t lines_per_adc, double highest_code,
-                 Optional table, double table_limit, Optional mean_lines, Optional lifts, Optional error_weights, bool checked) {
+                 Optional table, double table_limit, Optional mean_lines, Optional lifts,
+                 Optional error_weights, bool checked) {
   STD_TORCH_CHECK(result.dim() == 3 && inputs.dim() == 4 && outputs.dim() == 3 && inputs.numel() > 0 &&
                       outputs.numel() > 0 && significances.numel() > 0,
                   "result, inputs or outputs has the wrong shape");

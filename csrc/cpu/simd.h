@@ -169,10 +169,12 @@ XBAR_INLINE void look_up(const float* table, const Ints& index, Floats (&columns
   constexpr auto back = [](int lane) { return lane / 4 * 4 + lane % 4 / 2 + lane % 2 * n + 2; };
   constexpr auto firsts = [](int lane) { return lane / 4 * 4 + lane % 2 + lane % 4 / 2 * n; };
   constexpr auto seconds = [](int lane) { return lane / 4 * 4 + lane % 2 + lane % 4 / 2 * n + 2; };
-  const Floats left = shuffled<front>(entries[0], entries[1]), right = shuffled<front>(entries[2], entries[3]);
+  const Floats left = shuffled<front>(entries[0], entries[1]),
+               right = shuffled<front>(entries[2], entries[3]);
   columns[0] = shuffled<firsts>(left, right);
   columns[1] = shuffled<seconds>(left, right);
-  columns[2] = shuffled<firsts>(shuffled<back>(entries[0], entries[1]), shuffled<back>(entries[2], entries[3]));
+  columns[2] =
+      shuffled<firsts>(shuffled<back>(entries[0], entries[1]), shuffled<back>(entries[2], entries[3]));
 }
 
 }  // namespace XBAR_TARGET

@@ -1,4 +1,5 @@
-// The currents of nonlinear cells from a few products. torch_xbar/circuit/solver/expansion.py is its reference.
+// The currents of nonlinear cells from a few products. torch_xbar/circuit/solver/expansion.py is its
+// reference.
 #pragma once
 
 #include "layer.h"
@@ -14,7 +15,8 @@ struct RowSums {
 
 // Leaves each row's x in `across`, and the weighted mean of x times the rise in `lifted`.
 // Returns the mean bit line's current.
-XBAR_INLINE Block solve_mean_line(const MeanLineRow* line, int64_t rows, const Block* volts, Block* across, Block& lifted) {
+XBAR_INLINE Block solve_mean_line(const MeanLineRow* line, int64_t rows, const Block* volts, Block* across,
+                                  Block& lifted) {
   Block gathered{}, rise{};
   for (int64_t row = 0; row < rows; ++row) across[row] = gathered = gathered + line[row].inflow * volts[row];
   for (int64_t row = rows - 1; row >= 0; --row) {
@@ -103,7 +105,7 @@ XBAR_FUNCTION Block expand(const Layer& layer, int64_t tile, const Block* volts,
                                         load * load,
                                         sum.gx * sum.gx,
                                         sum.ggx * sum.ggx,
- p * (sum.cosine * sum.cosine + sum.sine * sum.sine)};
+                                        p * (sum.cosine * sum.cosine + sum.sine * sum.sine)};
     for (int s = 0; s < kSymptoms; ++s) {
       error.row[r] += layer.error_weights[tile * kSymptoms + s] * symptoms[s];
     }

@@ -22,8 +22,8 @@ XBAR_INLINE void transpose(Floats (&square)[kLanes]) {
   if constexpr (size > 1) transpose<size / 2>(square);
 }
 
-// `matrix` is [cols, rows], with at least a vector's width of columns. Each of `volts` and `sums` is one number,
-// in every lane.
+// `matrix` is [cols, rows], with at least a vector's width of columns. Each of `volts` and `sums` is one
+// number, in every lane.
 XBAR_FUNCTION void multiply_vector(const float* matrix, int64_t rows, int64_t cols, const Floats* volts,
                                    Floats* sums) {
   for (int64_t next = 0; next < cols; next += kLanes) {

@@ -45,7 +45,8 @@ XBAR_INLINE void add_read_noise(const Layer& layer, int64_t tile, int64_t first_
 // invite the compiler to round them in another way.
 
 // Rounds and clips amperes. NaN passes through.
-XBAR_INLINE Floats convert(const Adc& adc, float highest, Floats current, Floats& clipped, Floats& squared_excess) {
+XBAR_INLINE Floats convert(const Adc& adc, float highest, Floats current, Floats& clipped,
+                           Floats& squared_excess) {
   const Floats code = nearest((current - adc.low) / adc.step);
   const Floats kept = smaller(highest - Floats{}, larger(Floats{}, code)), excess = code - kept;
   clipped += if_above(excess * excess, 0, 1 - Floats{}, Floats{});
@@ -53,7 +54,8 @@ XBAR_INLINE Floats convert(const Adc& adc, float highest, Floats current, Floats
   return kept * adc.step + adc.low;
 }
 
-XBAR_INLINE Block convert(const Adc& adc, float highest, Block current, Block& clipped, Block& squared_excess) {
+XBAR_INLINE Block convert(const Adc& adc, float highest, Block current, Block& clipped,
+                          Block& squared_excess) {
   XBAR_UNROLL
   for (int r = 0; r < kBand; ++r) {
     current.row[r] = convert(adc, highest, current.row[r], clipped.row[r], squared_excess.row[r]);
@@ -63,8 +65,8 @@ XBAR_INLINE Block convert(const Adc& adc, float highest, Block current, Block& c
 
 // The net amperes of one column of weights, after its ADCs.
 template <class Value>
-XBAR_INLINE Value read_out(const Layer& layer, int64_t column, int64_t count, int64_t adcs, const Value* lines,
-                           const Value& total, Value* findings) {
+XBAR_INLINE Value read_out(const Layer& layer, int64_t column, int64_t count, int64_t adcs,
+                           const Value* lines, const Value& total, Value* findings) {
   const float* const significances = layer.significances;
   Value net{};
   if (!layer.adcs) {
@@ -98,13 +100,14 @@ XBAR_INLINE Value compensation(const Layer& layer, int64_t column, const Value* 
 
 // Converts, compensates and decodes a tile's `currents`, and adds them to its `used` columns' `outputs`.
 template <class Value>
-XBAR_INLINE void decode(const Layer& layer, int64_t tile, int64_t used, const Value* volts, const Value& total,
-                        const Value* currents, Value* outputs, Value* findings) {
+XBAR_INLINE void decode(const Layer& layer, int64_t tile, int64_t used, const Value* volts,
+                        const Value& total, const Value* currents, Value* outputs, Value* findings) {
   const int64_t lines = layer.cols / layer.width, adcs = lines / layer.lines_per_adc;
   for (int64_t w = 0; w < used; ++w) {
     const int64_t column = tile * layer.width + w;
     const Decoder& decoder = layer.decoders[column];
-    Value net = decoder.constant + read_out(layer, column, lines, adcs, currents + w * lines, total, findings);
+    Value net =
+        decoder.constant + read_out(layer, column, lines, adcs, currents + w * lines, total, findings);
     if (layer.compensation_starts) net = net + compensation(layer, column, volts);
     // One product to each sum, so that the compiler has no choice of which to fuse.
     outputs[w] = outputs[w] + decoder.gain * net - decoder.offset * total;
@@ -117,7 +120,8 @@ XBAR_FUNCTION void run_vector(const Layer& layer, const Batch& batch, int64_t st
   const int64_t rows = layer.rows, cols = layer.cols, used = layer.used_columns(stack);
   const int64_t sample = vector / batch.positions, position = vector % batch.positions;
   const float* const source = batch.volts + sample * batch.sample_stride + batch.position_offsets[position];
-  Floats *const volts = static_cast<Floats*>(memory), *const currents = volts + rows, *const sums = currents + cols;
+  Floats *const volts = static_cast<Floats*>(memory), *const currents = volts + rows,
+                *const sums = currents + cols;
   Floats findings[kFindings] = {};
   for (int64_t w = 0; w < used; ++w) sums[w] = Floats{};
   for (int64_t row_block = 0; row_block < layer.row_blocks; ++row_block) {

@@ -47,14 +47,16 @@ struct Search {
 };
 
 // Gives each of `size` places an item. Returns false if the costs are not finite.
-XBAR_FUNCTION bool assign(const double* cost, int64_t stride, int64_t size, int64_t* chosen, double* scratch) {
+XBAR_FUNCTION bool assign(const double* cost, int64_t stride, int64_t size, int64_t* chosen,
+                          double* scratch) {
   const int64_t vectors = (size + kDoubleLanes - 1) / kDoubleLanes, padded = vectors * kDoubleLanes;
   const auto array = [&](int which) { return scratch + which * padded; };
   double *const open_price = array(0), *const distance = array(1), *const from = array(2);
   double *const rank = array(3), *const price = array(4), *const place_price = array(5);
   double *const holder = array(6), *const reached = array(7), *const reached_at = array(8);
   const auto in_lanes = [](double* values) { return reinterpret_cast<Doubles*>(values); };
-  const Search search{size, vectors, in_lanes(open_price), in_lanes(distance), in_lanes(from), in_lanes(rank)};
+  const Search search{size,           vectors,       in_lanes(open_price), in_lanes(distance),
+                      in_lanes(from), in_lanes(rank)};
 
   // Starting from the cheapest that each item can be had for shortens the searches.
   for (int64_t item = 0; item < padded; ++item) {

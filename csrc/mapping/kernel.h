@@ -29,8 +29,8 @@ constexpr int64_t assignment_scratch_size(int64_t size) { return 9 * (size + 8);
 struct MappingKernels {
   void (*widest_window)(const Window&, const double* unit, const double* fixed, double* span, double* slopes,
                         double* across, double* scratch);
-  void (*estimate_transfer)(int64_t rows, int64_t cols, Wires, const double* cells, double* share, double* leak,
-                      double* scratch);
+  void (*estimate_transfer)(int64_t rows, int64_t cols, Wires, const double* cells, double* share,
+                            double* leak, double* scratch);
   void (*stuck_cost)(int64_t lines, int64_t rows, int64_t cols, const double* targets, const double* stuck,
                      const double* importance, double* cost);
   void (*pair_harms)(const Intervals<float>&, int64_t lines, float* cost);

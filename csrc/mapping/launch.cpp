@@ -46,19 +46,23 @@ Results widest_window(Tensor unit, Tensor fixed, std::vector<double> wires, doub
   STD_TORCH_CHECK(lines > 0 && cols % lines == 0, "lines must divide the columns");
   const Window window{rows, cols, lines, read_wires(wires), bottom, top, by_column};
   const int64_t cells = rows * cols, width = cols / lines;
-  const double *places = XBAR_ITEMS(double, unit, tiles * cells), *held = XBAR_ITEMS(double, fixed, tiles * cells);
+  const double *places = XBAR_ITEMS(double, unit, tiles * cells),
+               *held = XBAR_ITEMS(double, fixed, tiles * cells);
   const Tensor span = new_empty(unit, {tiles, width});
   const Tensor slopes = new_empty(unit, unit.sizes()), across = new_empty(unit, unit.sizes());
-  double *const spans = data<double>(span), *const siemens = data<double>(slopes), *const volts = data<double>(across);
+  double *const spans = data<double>(span), *const siemens = data<double>(slopes),
+                *const volts = data<double>(across);
   for_each_tile(tiles, window.scratch_size(), unit, [&](const auto& kernels, int64_t tile, double* scratch) {
     const int64_t k = tile * cells;
-    kernels.widest_window(window, places + k, held + k, spans + tile * width, siemens + k, volts + k, scratch);
+    kernels.widest_window(window, places + k, held + k, spans + tile * width, siemens + k, volts + k,
+                          scratch);
   });
   return {span, slopes, across};
 }
 
 Tensor estimate_transfer(Tensor conductance, std::vector<double> wires) {
-  const int64_t tiles = size_of(conductance, 0), rows = size_of(conductance, 1), cols = size_of(conductance, 2);
+  const int64_t tiles = size_of(conductance, 0), rows = size_of(conductance, 1),
+                cols = size_of(conductance, 2);
   const double* const cells = XBAR_ITEMS(double, conductance, tiles * rows * cols);
   const Tensor parts = new_empty(conductance, {2, tiles, rows, cols});
   double *const share = data<double>(parts), *const leak = share + conductance.numel();
@@ -73,7 +77,8 @@ Tensor estimate_transfer(Tensor conductance, std::vector<double> wires) {
 Tensor stuck_cost(Tensor targets, Tensor stuck, Tensor importance) {
   const int64_t tiles = size_of(targets, 0), cols = size_of(targets, 1), rows = size_of(targets, 2);
   const int64_t lines = size_of(stuck, 1);
-  const double *wanted = XBAR_ITEMS(double, targets, tiles * cols * rows), *factors = XBAR_ITEMS(double, importance, cols);
+  const double *wanted = XBAR_ITEMS(double, targets, tiles * cols * rows),
+               *factors = XBAR_ITEMS(double, importance, cols);
   const double* const held = XBAR_ITEMS(double, stuck, tiles * lines * cols);
   const Tensor cost = new_empty(targets, {tiles, lines, rows});
   double* const out = data<double>(cost);
@@ -90,8 +95,12 @@ auto read_intervals(const Tensor& low, const Tensor& high, const Tensor& cap, co
                     const Tensor& sensitivity, int64_t goals, int64_t sensitivities) {
   const int64_t tiles = size_of(low, 0), places = size_of(low, 1), length = size_of(low, 2);
   const int64_t ends = places * length;
-  const Intervals<T> all{places, length, XBAR_ITEMS(T, low, tiles * ends), XBAR_ITEMS(T, high, tiles * ends),
-                         XBAR_ITEMS(T, cap, tiles * ends), XBAR_ITEMS(T, goal, tiles * goals),
+  const Intervals<T> all{places,
+                         length,
+                         XBAR_ITEMS(T, low, tiles * ends),
+                         XBAR_ITEMS(T, high, tiles * ends),
+                         XBAR_ITEMS(T, cap, tiles * ends),
+                         XBAR_ITEMS(T, goal, tiles * goals),
                          XBAR_ITEMS(T, sensitivity, tiles * sensitivities)};
   return [=](int64_t tile) {
     Intervals<T> own = all;
@@ -132,19 +141,22 @@ Tensor assign(Tensor cost, Tensor starts, Tensor stops) {
   const double* const costs = XBAR_ITEMS(double, cost, tiles * size * size);
   const int64_t *first = XBAR_ITEMS(int64_t, starts, tiles), *end = XBAR_ITEMS(int64_t, stops, tiles);
   for (int64_t tile = 0; tile < tiles; ++tile) {
-    STD_TORCH_CHECK(0 <= first[tile] && first[tile] <= end[tile] && end[tile] <= size, "a range is outside the costs");
+    STD_TORCH_CHECK(0 <= first[tile] && first[tile] <= end[tile] && end[tile] <= size,
+                    "a range is outside the costs");
   }
   const Tensor chosen = new_empty(starts, {tiles, size});
   int64_t* const out = data<int64_t>(chosen);
   std::atomic<bool> finite{true};
-  for_each_tile(tiles, assignment_scratch_size(size), cost, [=, &finite](const auto& kernels, int64_t tile, double* scratch) {
-    int64_t *const own = out + tile * size, start = first[tile];
-    for (int64_t k = 0; k < size; ++k) own[k] = k;
-    if (!kernels.assign(costs + (tile * size + start) * size + start, size, end[tile] - start, own + start, scratch)) {
-      finite = false;
-    }
-    for (int64_t k = start; k < end[tile]; ++k) own[k] += start;
-  });
+  for_each_tile(tiles, assignment_scratch_size(size), cost,
+                [=, &finite](const auto& kernels, int64_t tile, double* scratch) {
+                  int64_t *const own = out + tile * size, start = first[tile];
+                  for (int64_t k = 0; k < size; ++k) own[k] = k;
+                  if (!kernels.assign(costs + (tile * size + start) * size + start, size, end[tile] - start,
+                                      own + start, scratch)) {
+                    finite = false;
+                  }
+                  for (int64_t k = start; k < end[tile]; ++k) own[k] += start;
+                });
   STD_TORCH_CHECK(finite, "the costs of an assignment contain NaN or infinity");
   return chosen;
 }
@@ -158,22 +170,26 @@ Tensor solve_on_support(Tensor gram, Tensor cross, Tensor support) {
   const bool* const marked = XBAR_ITEMS(bool, support, tiles * rows * width);
   const Tensor fitted = new_zeros(cross, cross.sizes());
   double* const out = data<double>(fitted);
-  for_each_tile(tiles * width, rows * (rows + sides + 1), gram, [=](const auto& kernels, int64_t column, double* system) {
-    const int64_t tile = column / width, first = tile * rows * width + column % width;
-    int64_t *const own = reinterpret_cast<int64_t*>(system + rows * (rows + sides)), size = 0;
-    for (int64_t row = 0; row < rows; ++row) own[size] = row, size += marked[first + row * width];
-    for (int64_t a = 0; a < size; ++a) {
-      double* const line = system + a * (size + sides);
-      for (int64_t b = a; b < size; ++b) line[b] = products[(tile * rows + own[a]) * rows + own[b]];
-      for (int64_t side = 0; side < sides; ++side) line[size + side] = right[(first + own[a] * width) * sides + side];
-    }
-    kernels.solve_small(size, sides, system);
-    for (int64_t a = 0; a < size; ++a) {
-      for (int64_t side = 0; side < sides; ++side) {
-        out[(first + own[a] * width) * sides + side] = system[a * (size + sides) + size + side];
-      }
-    }
-  });
+  for_each_tile(tiles * width, rows * (rows + sides + 1), gram,
+                [=](const auto& kernels, int64_t column, double* system) {
+                  const int64_t tile = column / width, first = tile * rows * width + column % width;
+                  int64_t *const own = reinterpret_cast<int64_t*>(system + rows * (rows + sides)), size = 0;
+                  for (int64_t row = 0; row < rows; ++row)
+                    own[size] = row, size += marked[first + row * width];
+                  for (int64_t a = 0; a < size; ++a) {
+                    double* const line = system + a * (size + sides);
+                    for (int64_t b = a; b < size; ++b)
+                      line[b] = products[(tile * rows + own[a]) * rows + own[b]];
+                    for (int64_t side = 0; side < sides; ++side)
+                      line[size + side] = right[(first + own[a] * width) * sides + side];
+                  }
+                  kernels.solve_small(size, sides, system);
+                  for (int64_t a = 0; a < size; ++a) {
+                    for (int64_t side = 0; side < sides; ++side) {
+                      out[(first + own[a] * width) * sides + side] = system[a * (size + sides) + size + side];
+                    }
+                  }
+                });
   return fitted;
 }
 
@@ -181,7 +197,8 @@ Tensor survey(Tensor values, Tensor shares) {
   const int64_t tiles = size_of(values, 0), lines = size_of(values, 1), length = size_of(values, 2);
   STD_TORCH_CHECK(length > 0, "there are no values to survey");
   const int64_t count = shares.numel(), fields = 3 + 2 * count;
-  const float *sample = XBAR_ITEMS(float, values, tiles * lines * length), *ends = XBAR_ITEMS(float, shares, count);
+  const float *sample = XBAR_ITEMS(float, values, tiles * lines * length),
+              *ends = XBAR_ITEMS(float, shares, count);
   const Tensor found = new_empty(values, {tiles, lines, fields});
   float* const out = data<float>(found);
   for_each_tile(tiles * lines, 0, values, [=](const auto& kernels, int64_t line, double*) {

@@ -31,7 +31,8 @@ XBAR_FUNCTION void solve_small(int64_t size, int64_t sides, double* system) {
 }
 
 // Finds the least value, the greatest, the mean, and two clipping errors for each of `count` shares.
-XBAR_FUNCTION void survey(const float* values, int64_t length, const float* shares, int64_t count, float* found) {
+XBAR_FUNCTION void survey(const float* values, int64_t length, const float* shares, int64_t count,
+                          float* found) {
   constexpr int lanes = Lanes<Floats>::width;
   // Two runs of lanes, so that neither waits for the other. Those beyond the end get the `padding`.
   const auto visit = [&](float padding, const auto& use) {

@@ -134,11 +134,11 @@ XBAR_FUNCTION void widest_window(const Window& window, const double* unit, const
   for (int64_t column = 0; column < cols / lines; ++column) span[column] = 0;
 }
 
-// With the other lines grounded, each line is a ladder that brings a share of its drive to each cell. What the
-// two lines lose, they also pass on to each other through all the other cells, and that is the `leak`.
+// With the other lines grounded, each line is a ladder that brings a share of its drive to each cell. What
+// the two lines lose, they also pass on to each other through all the other cells, and that is the `leak`.
 // `scratch` holds a number for each column.
-XBAR_FUNCTION void estimate_transfer(int64_t rows, int64_t cols, Wires wires, const double* cells, double* share,
-                               double* leak, double* scratch) {
+XBAR_FUNCTION void estimate_transfer(int64_t rows, int64_t cols, Wires wires, const double* cells,
+                                     double* share, double* leak, double* scratch) {
   double *const word = share, *const bit = leak;
   for (int64_t first = 0; first < rows; first += 2 * kBand) {
     const int count = int(smaller<int64_t>(2 * kBand, rows - first));
@@ -152,7 +152,8 @@ XBAR_FUNCTION void estimate_transfer(int64_t rows, int64_t cols, Wires wires, co
     }
     for (double& each : left) each = 1;
     for (int64_t col = 0; col < cols; ++col) {
-      for (int r = 0; r < count; ++r) word[(first + r) * cols + col] = left[r] *= word[(first + r) * cols + col];
+      for (int r = 0; r < count; ++r)
+        word[(first + r) * cols + col] = left[r] *= word[(first + r) * cols + col];
     }
   }
   double* const onward = scratch;
