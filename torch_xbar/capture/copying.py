@@ -35,14 +35,9 @@ def copy_model(model: nn.Module) -> nn.Module:
     That of a `trainable` model is a plain one.
     """
     check_model(model)
-    plain = (
-        tensor
-        for tensor in (*model.parameters(), *model.buffers())
-        if tensor.is_cpu and tensor.layout == torch.strided
-    )
-    require_memory(
-        sum(tensor.nbytes for tensor in plain), "a copy of the model", "inplace=True works without one"
-    )
+    tensors = (*model.parameters(), *model.buffers())
+    size = sum(tensor.nbytes for tensor in tensors if tensor.is_cpu and tensor.layout == torch.strided)
+    require_memory(size, "a copy of the model", "inplace=True works without one")
     modules = {id(module): module for module in model.modules()}
     memo: dict[int, Any] = {}
     for module in modules.values():

@@ -65,19 +65,8 @@ def plan_layer(
     defective, encoding = torch.empty(tiling.count, dtype=torch.int64), Encoding.of(hardware)
     for part in tiling.batches():
         defective[part] = encoding.by_weight(~stuck[part].isnan()).any(-1).sum((1, 2))
-    packed: dict[str, Packed] = {}
-    by_weight = tiling.count, tiling.rows, tiling.width
-    if exact is not None:
-        packed |= {
-            name: PackedCells(tiling.shape, exact)
-            for name in ("conductance", "target")[: 1 + bool(hardware.write_noise)]
-        }
-    if packs:
-        packed["stuck"] = PackedMask(tiling.shape)
-    if packs and mitigation.compensates:
-        packed["compensated"] = PackedMask(by_weight)
-        if tiling.weights >= 2 * int(defective.sum()) or mitigation.budget <= 0.5:
-            packed["coefficients"] = SparseTiles(by_weight)
+    most_terms = min(int(defective.sum()), mitigation.budget * tiling.weights)
+    packed = _packed_fields(tiling, hardware, mitigation, exact, most_terms) if packs else {}
     whole = _Assembly(tiling, {"conductance": stuck} | packed)
     rngs = write_rng.spawn(len(pieces)) if len(pieces) > 1 else [write_rng]
 
@@ -96,6 +85,23 @@ def plan_layer(
     give_back()
     fields: dict[str, Any] = whole.fields | dict.fromkeys(packed)
     return Plan(tiling, **fields, packed=packed, shortfall=_pooled(shortfalls, pieces, tiling))
+
+
+def _packed_fields(
+    tiling: Tiling, hardware: Hardware, mitigation: Mitigation, exact: Tensor | None, most_terms: float
+) -> dict[str, Packed]:
+    """Room for those of a plan's fields that gain from being packed."""
+    packed: dict[str, Packed] = {"stuck": PackedMask(tiling.shape)}
+    if exact is not None:
+        packed["conductance"] = PackedCells(tiling.shape, exact)
+        if hardware.write_noise:
+            packed["target"] = PackedCells(tiling.shape, exact)
+    if mitigation.compensates:
+        by_weight = tiling.count, tiling.rows, tiling.width
+        packed["compensated"] = PackedMask(by_weight)
+        if 2 * most_terms <= tiling.weights:
+            packed["coefficients"] = SparseTiles(by_weight)
+    return packed
 
 
 class _Assembly:

@@ -140,8 +140,9 @@ def _write(target: Tensor, substrate: Substrate, rng: np.random.Generator, exact
             draws = torch.from_numpy(rng.standard_normal(fixed.shape))
             written[part] = as_written(target[part], draws, hardware).where(fixed.isnan(), fixed)
         if exact is not None:
-            for cells in (target, written)[: 1 + (written is not target)]:
-                cells[part] = as_packed(cells[part], exact)
+            target[part] = as_packed(target[part], exact)
+        if exact is not None and hardware.write_noise:
+            written[part] = as_packed(written[part], exact)
     return written
 
 

@@ -155,11 +155,10 @@ class Physical(Watching):
     def __getattr__(self, name: str) -> Any:
         if name in self._packed:
             with _UNPACKING, plain_tensors():
-                buffer_table(self)[name] = tensor = watched(
-                    self.part(name) if name in self.packed() else buffer_table(self)[name]
-                )
-                unpacked = {name: (tensor, count_writes(tensor)), **self._unpacked}
-                vars(self).update(_unpacked=unpacked, _packed=_without(name, self._packed))
+                if name in self.packed():  # another thread may have been first
+                    buffer_table(self)[name] = tensor = watched(self.part(name))
+                    vars(self)["_unpacked"] = {**self._unpacked, name: (tensor, count_writes(tensor))}
+                vars(self)["_packed"] = _without(name, self._packed)
         return super().__getattr__(name)
 
     def packed(self) -> dict[str, Packed]:
