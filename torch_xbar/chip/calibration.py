@@ -143,8 +143,8 @@ def observe(
             entry = Kept(Batch(batch.inputs).owned(), vectors, widest)
             all_fit = batches.full_batches and size * (batches.full_batches + 1) <= _KEPT_VALUES
             if not turn and all_fit and all(vectors.get(layer) and layer in fitted for layer in layers):
-                # Fitting runs the float network over all of this data anyway. Its sample gives the ranges, and
-                # stands in only for a layer that the chip's own pass leaves without inputs.
+                # Fitting runs the float network over all of this data anyway. Its sample gives the ranges,
+                # and stands in only for a layer that the chip's own pass leaves without inputs.
                 fresh = {layer: Sampler(layer, seed, like_calls=1, most=_STAND_INS) for layer in layers}
                 return Observed(fresh, [entry, *(_like(entry, later) for later in rest)], deferred=True)
             heapq.heappush(kept, (key, turn, size, entry))
