@@ -18,8 +18,8 @@ import torch_xbar as xb
 
 DEFECTS = 0.1
 FOLDERS = {"efficientnet": "imagenet-sample", "minilm": "stsb"}
-WIDE = xb.Hardware(adc_bits=16)
-NARROW = xb.Hardware(dac_bits=8, adc_bits=8, subtract="analog")
+WIDE = xb.Hardware(adc_bits=16, weight_scale="tile")
+NARROW = xb.Hardware(dac_bits=8, adc_bits=8, subtract="analog", weight_scale="tile")
 _SENTENCES_AT_ONCE = 32
 
 

@@ -16,7 +16,7 @@ from torchvision.transforms import v2
 import torch_xbar as xb
 
 TRAINING_IMAGES, STEPS, CHIPS = 10_000, 240, 5
-DEVICE = xb.Hardware.preset("rram-wan", encoding="differential")
+DEVICE = xb.Hardware.preset("rram-wan", encoding="differential", weight_scale="tile")
 UNKNOWN = {"defects": xb.Defects(0.005, undetected=1), "mitigation": "pm"}
 
 
