@@ -106,7 +106,7 @@ def test_dask_gives_the_same_numbers_though_a_worker_is_killed(task, scheduler, 
         killer.join()
         with xb.exact():
             assert xb.sweep_vmm({"size": 4}, scheduler=scheduler).rows[0]["exact"] is True
-        with pytest.raises(RuntimeError, match="do they have torch_xbar and the model's code"):
+        with pytest.raises(RuntimeError, match="do they have torch_xbar and the code of the model"):
             xb.sweep(OnlyHere(12, 4), task[1], {}, scheduler=scheduler)
     assert finished_at_kill[0] < 16
     assert figures(results) == figures(xb.read_results(out)) == figures(xb.sweep(*task, grid, **options))
