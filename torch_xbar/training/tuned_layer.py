@@ -96,7 +96,7 @@ class TunedLayer:
         compensated, missing = torch.zeros_like(ideal, dtype=torch.bool), torch.zeros_like(ideal)
         if (compensation := array.active_compensation()) is not None:
             compensated = compensation.compensated.cpu().clone()
-            missing = compensation.part("coefficients", slice(None)).cpu()
+            missing = compensation.part("coefficients").cpu()
             if periphery.full_scale is not None:
                 at_rest = tiling.collect((gain * compensation.constant.cpu())[..., None])[:, 0]
                 shift += at_rest * float(periphery.full_scale) / layer.hardware.v_read

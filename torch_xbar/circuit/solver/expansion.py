@@ -212,7 +212,7 @@ class Expansion(NamedTuple):
         """
         *line, weight, _, _ = self.lines.split(1, 2)
         rise, _ = MeanLine(*line).solve(volts)
-        return (weight * rise * (volts - rise)).sum(1)
+        return _lifted(weight, rise, volts - rise)
 
     def currents(self, volts: Tensor) -> tuple[Tensor, Tensor]:
         """Returns [tiles, cols, n] amperes and [tiles, n, 9] error symptoms for [tiles, rows, n] volts.
@@ -226,7 +226,7 @@ class Expansion(NamedTuple):
         g, *curves = self.curves.at(x)
         weighted, gx = weight * g, g * x
         slope, power = weighted.sum(1), volts.square().sum(1)
-        currents = self.matrices[:, 0] @ volts + self.lifts[..., None] * self.lifted(volts)[:, None]
+        currents = self.matrices[:, 0] @ volts + self.lifts[..., None] * _lifted(weight, rise, x)[:, None]
         for term, feature in enumerate((volts * slope[:, None], *(x * curve for curve in curves)), 1):
             currents.baddbmm_(self.matrices[:, term], feature)
         symptoms = [
@@ -242,6 +242,10 @@ class Expansion(NamedTuple):
             power * ((cosine * g).sum(1).square() + (sine * g).sum(1).square()),
         ]
         return currents, torch.stack(symptoms, 2)
+
+
+def _lifted(weight: Tensor, rise: Tensor, x: Tensor) -> Tensor:
+    return (weight * rise * x).sum(1)
 
 
 def _patterns(

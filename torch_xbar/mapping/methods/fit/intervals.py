@@ -60,14 +60,14 @@ class Fit:
             self.centre = self.goal.sum(1, keepdim=True) / driven.sum(1, keepdim=True)
         peak = ((self.goal - self.centre) * driven).abs().amax(1, keepdim=True)
         self.gain = self.unclipped_gain = peak.clamp(min=1e-30) / self.swing
-        self.sketch(objective.goal)
+        self.program(objective.goal, roughly=True)
 
     def arrange(self) -> None:
         """Chooses the scales, the rows, the columns and what is compensated, which depend on each other."""
         if self.tiling.is_fixed:  # or the scales would shrink for stuck cells that can be avoided
             first_step = self.choose_order if self.tiles.has("rs") else self.choose_columns
             first_step()
-            self.sketch(self.objective.goal)
+            self.program(self.objective.goal, roughly=True)
         for turn in range(_ARRANGE_ROUNDS):
             self.choose_scales()
             self.choose_columns()
@@ -75,7 +75,7 @@ class Fit:
                 self.choose_order()
             self.choose_compensated()
             if not turn:  # later rounds hardly change what the wires carry
-                self.sketch(self.objective.goal)
+                self.program(self.objective.goal, roughly=True)
 
     def keep_places(self) -> None:
         """In place of `arrange`: the rows, columns and signs stay, and so do any compensated weights."""
@@ -83,12 +83,12 @@ class Fit:
         self.order = self.order if order is None else order
         self.sign = self.sign if signs is None else signs[:, None].clone()
         self.compensated = self.compensated if terms is None else terms
-        self.sketch(self.objective.goal)
+        self.program(self.objective.goal, roughly=True)
         for _ in range(_ARRANGE_ROUNDS):
             self.choose_scales()
             if terms is None:
                 self.choose_compensated()
-            self.sketch(self.objective.goal)
+            self.program(self.objective.goal, roughly=True)
 
     def finish(self) -> Tensor:
         """Sets the cells, and returns the [groups, inputs, outputs] weights that they give."""
@@ -96,7 +96,7 @@ class Fit:
             self.refine_scales()
         self.program(self.best_weights(_FIT_STEPS))
         weights = self.best_weights(_LAST_STEPS)
-        self.sketch(weights)
+        self.program(weights, roughly=True)
         self.settle(weights)
         return weights
 
@@ -221,15 +221,13 @@ class Fit:
         centred = reorder(self.tiling.split(weights), self.order) - self.centre
         return self.zero + centred / (self.gain * self.sign)
 
-    def program(self, weights: Tensor) -> float:
-        """Sets the cells for `weights` and solves the circuit. Returns the attenuation's largest change."""
-        return self.cells.aim(self._ideal(weights), self.substrate.occupied(self.order), self._settable)
+    def program(self, weights: Tensor, *, roughly: bool = False) -> float:
+        """Sets the cells for `weights` and solves the circuit. Returns the attenuation's largest change.
 
-    def sketch(self, weights: Tensor) -> None:
-        """Like `program`, but only estimates the circuit, which will do while the weights still move."""
-        self.cells.aim(
-            self._ideal(weights), self.substrate.occupied(self.order), self._settable, roughly=True
-        )
+        `roughly` only estimates the circuit, which will do while the weights still move.
+        """
+        occupied = self.substrate.occupied(self.order)
+        return self.cells.aim(self._ideal(weights), occupied, self._settable, roughly=roughly)
 
     def layout(self, weights: Tensor) -> Layout:
         ideal = self._ideal(weights)
