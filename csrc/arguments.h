@@ -8,17 +8,18 @@
 
 namespace xbar {
 
-// A tensor on the CPU as `count` items, each one number or a struct of floats. No tensor gives null.
-template <class Item>
+// A tensor on the CPU as `count` items, each one number or a struct of `Field`s. No tensor gives null.
+template <class Item, class Field = float>
 const Item* items(const std::optional<torch::stable::Tensor>& tensor, int64_t count, const char* name) {
   using torch::headeronly::ScalarType;
   if (!tensor) return nullptr;
-  constexpr ScalarType type = std::is_same_v<Item, int64_t>   ? ScalarType::Long
-                              : std::is_same_v<Item, int32_t> ? ScalarType::Int
-                              : std::is_same_v<Item, bool>    ? ScalarType::Bool
-                              : std::is_same_v<Item, double>  ? ScalarType::Double
-                                                              : ScalarType::Float;
-  constexpr int64_t numbers = std::is_arithmetic_v<Item> ? 1 : sizeof(Item) / sizeof(float);
+  using Number = std::conditional_t<std::is_arithmetic_v<Item>, Item, Field>;
+  constexpr ScalarType type = std::is_same_v<Number, int64_t>   ? ScalarType::Long
+                              : std::is_same_v<Number, int32_t> ? ScalarType::Int
+                              : std::is_same_v<Number, bool>    ? ScalarType::Bool
+                              : std::is_same_v<Number, double>  ? ScalarType::Double
+                                                                : ScalarType::Float;
+  constexpr int64_t numbers = sizeof(Item) / sizeof(Number);
   STD_TORCH_CHECK(tensor->is_cpu() && tensor->is_contiguous() && tensor->scalar_type() == type &&
                       tensor->numel() == count * numbers,
                   name, " has the wrong size, dtype, device or layout");

@@ -83,6 +83,13 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
   // its two lines let through, and an estimate of the siemens that reach its bit line through other cells.
   m.def("estimate_transfer(Tensor conductance, float[] wires) -> Tensor");
 
+  // [tiles, rows, width] net siemens, and fixed cells' siemens or NaN -> [2, tiles, rows, cols]: the siemens
+  // that give those nets with the least current, and the attenuation at which they do. That starts as given.
+  // In each of `rounds` it follows the cells, by `estimate_transfer` and the siemens that it has `misjudged`.
+  m.def(
+      "aim_cells(Tensor net, Tensor fixed, Tensor attenuation, Tensor misjudged, float[] wires, "
+      "float bottom, float top, int rounds) -> Tensor");
+
   // [tiles, cols, rows] siemens, a [tiles, lines, cols] stuck map and [cols] factors
   //   -> [tiles, lines, rows], the weighted L1 error of each row on each line's stuck cells.
   m.def("stuck_cost(Tensor targets, Tensor stuck, Tensor importance) -> Tensor");

@@ -16,6 +16,15 @@ struct Window {
   int64_t scratch_size() const { return 4 * rows * cols + rows + 5 * cols; }
 };
 
+// The same cells, which are to give wanted nets through the wires. `lines` is one, or two for a pair.
+struct Aim {
+  int64_t rows, cols, lines, rounds;
+  Wires wires;
+  double bottom, top;
+
+  int64_t scratch_size() const { return 2 * rows * cols + cols; }
+};
+
 // Places of `length` intervals, each with a cap on its harm, and goals with their sensitivities.
 template <class T>
 struct Intervals {
@@ -31,6 +40,8 @@ struct MappingKernels {
                         double* across, double* scratch);
   void (*estimate_transfer)(int64_t rows, int64_t cols, Wires, const double* cells, double* share,
                             double* leak, double* scratch);
+  void (*aim_cells)(const Aim&, const double* net, const double* fixed, const double* misjudged,
+                    double* slopes, double* attenuation, double* scratch);
   void (*stuck_cost)(int64_t lines, int64_t rows, int64_t cols, const double* targets, const double* stuck,
                      const double* importance, double* cost);
   void (*pair_harms)(const Intervals<float>&, int64_t lines, float* cost);

@@ -9,7 +9,8 @@
 namespace xbar {
 
 MappingKernels XBAR_KERNELS() {
-  return {widest_window, estimate_transfer, stuck_cost, pair_harms, scale_harms, assign, solve_small, survey};
+  return {widest_window, estimate_transfer, aim_cells,   stuck_cost, pair_harms,
+          scale_harms,   assign,            solve_small, survey};
 }
 
 }  // namespace xbar

@@ -74,6 +74,26 @@ Tensor estimate_transfer(Tensor conductance, std::vector<double> wires) {
   return parts;
 }
 
+Tensor aim_cells(Tensor net, Tensor fixed, Tensor attenuation, Tensor misjudged, std::vector<double> wires,
+                 double bottom, double top, int64_t rounds) {
+  const int64_t tiles = size_of(fixed, 0), rows = size_of(fixed, 1), cols = size_of(fixed, 2);
+  const int64_t width = size_of(net, 2), cells = rows * cols;
+  STD_TORCH_CHECK(width > 0 && (cols == width || cols == 2 * width), "a weight must have one cell or a pair");
+  const Aim aim{rows, cols, cols / width, rounds, read_wires(wires), bottom, top};
+  const double* const wanted = XBAR_ITEMS(double, net, tiles * rows * width);
+  const double* const held = XBAR_ITEMS(double, fixed, tiles * cells);
+  const double* const before = XBAR_ITEMS(double, attenuation, tiles * cells);
+  const double* const missed = XBAR_ITEMS(double, misjudged, tiles * cells);
+  const Tensor parts = new_empty(fixed, {2, tiles, rows, cols});
+  double *const slopes = data<double>(parts), *const after = slopes + tiles * cells;
+  for_each_tile(tiles, aim.scratch_size(), fixed, [=](const auto& kernels, int64_t tile, double* scratch) {
+    const int64_t k = tile * cells;
+    std::copy_n(before + k, cells, after + k);
+    kernels.aim_cells(aim, wanted + tile * rows * width, held + k, missed + k, slopes + k, after + k, scratch);
+  });
+  return parts;
+}
+
 Tensor stuck_cost(Tensor targets, Tensor stuck, Tensor importance) {
   const int64_t tiles = size_of(targets, 0), cols = size_of(targets, 1), rows = size_of(targets, 2);
   const int64_t lines = size_of(stuck, 1);
@@ -212,6 +232,7 @@ Tensor survey(Tensor values, Tensor shares) {
 STABLE_TORCH_LIBRARY_IMPL(torch_xbar, CPU, m) {
   m.impl("widest_window", TORCH_BOX(&widest_window));
   m.impl("estimate_transfer", TORCH_BOX(&estimate_transfer));
+  m.impl("aim_cells", TORCH_BOX(&aim_cells));
   m.impl("stuck_cost", TORCH_BOX(&stuck_cost));
   m.impl("pair_harms", TORCH_BOX(&pair_harms));
   m.impl("scale_harms", TORCH_BOX(&scale_harms));

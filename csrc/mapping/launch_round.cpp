@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "../arguments.h"
 #include "../operator.h"
 #include "digits.h"
 
@@ -37,14 +38,6 @@ struct States {
   }
 };
 
-template <class Item>
-const Item* items(const Tensor& tensor, int64_t count) {
-  STD_TORCH_CHECK(tensor.scalar_type() == ScalarType::Double && tensor.is_contiguous() &&
-                      tensor.numel() * int64_t(sizeof(double)) == count * int64_t(sizeof(Item)),
-                  "rounding takes contiguous float64 tensors of matching shapes");
-  return static_cast<const Item*>(tensor.const_data_ptr());
-}
-
 int count_slices(const Tensor& reach) {
   const int64_t slices = reach.dim() < 2 ? 0 : reach.size(reach.dim() - 2);
   STD_TORCH_CHECK(slices > 0 && slices <= kMostSlices, "reach must be [..., 1 to 24 slices, 2]");
@@ -54,9 +47,9 @@ int count_slices(const Tensor& reach) {
 Tensor nearest_digits(Tensor change, Tensor reach, Tensor places) {
   STD_TORCH_CHECK(places.numel() > 1, "there must be at least two places");
   const int64_t weights = change.numel(), slices = count_slices(reach);
-  const double* const wanted = items<double>(change, weights);
-  const Reach* const ends = items<Reach>(reach, weights * slices);
-  DigitSearch search(items<double>(places, places.numel()), places.numel(), int(slices));
+  const double* const wanted = XBAR_ITEMS(double, change, weights);
+  const Reach* const ends = items<Reach, double>(reach, weights * slices, "reach");
+  DigitSearch search(XBAR_ITEMS(double, places, places.numel()), places.numel(), int(slices));
   Tensor result = torch::stable::new_empty(change, {weights, slices}, ScalarType::Long);
   int64_t* const digits = static_cast<int64_t*>(result.mutable_data_ptr());
   for (int64_t k = 0; k < weights; ++k) {
@@ -72,17 +65,17 @@ Tensor round_rows(Tensor wanted, Tensor before, Tensor coupling, Tensor stiffnes
                   "wanted must be [groups, rows, outputs] and states [3, states]");
   const int64_t rows = wanted.size(1), outputs = wanted.size(2), lines = wanted.size(0) * rows;
   const int64_t count = states.size(1), slices = count_slices(reach);
-  const double* const table = items<double>(states, 3 * count);
+  const double* const table = XBAR_ITEMS(double, states, 3 * count);
   const States options{table, table + count, table + 2 * count, count, jumps};
   DigitSearch search(table, count, int(slices));
-  const double* const old = items<double>(before, lines * outputs);
-  const double* const stiff = items<double>(stiffness, lines);
-  const double* const pull = items<double>(coupling, lines * rows);
-  const Choice* choice = items<Choice>(choices, lines * outputs);
-  const Reach* ends = items<Reach>(reach, lines * outputs * slices);
+  const double* const old = XBAR_ITEMS(double, before, lines * outputs);
+  const double* const stiff = XBAR_ITEMS(double, stiffness, lines);
+  const double* const pull = XBAR_ITEMS(double, coupling, lines * rows);
+  const Choice* choice = items<Choice, double>(choices, lines * outputs, "choices");
+  const Reach* ends = items<Reach, double>(reach, lines * outputs * slices, "reach");
   Tensor result = torch::stable::new_empty(wanted, {wanted.size(0), rows, outputs});
   double* const weights = static_cast<double*>(result.mutable_data_ptr());
-  std::copy_n(items<double>(wanted, lines * outputs), lines * outputs, weights);
+  std::copy_n(XBAR_ITEMS(double, wanted, lines * outputs), lines * outputs, weights);
 
   for (int64_t line = 0; line < lines; ++line) {
     double* const own = weights + line * outputs;

@@ -180,5 +180,39 @@ XBAR_FUNCTION void estimate_transfer(int64_t rows, int64_t cols, Wires wires, co
   }
 }
 
+// The cells that give each `net` with the least current, if the wires let `attenuation` through.
+XBAR_INLINE void cells_for(const Aim& aim, const double* net, const double* fixed, const double* attenuation,
+                           double* __restrict slopes) {
+  const double bottom = aim.bottom, top = aim.top;
+  const auto within = [=](int64_t k, double wanted) {
+    const double held = fixed[k], free = smaller(larger(wanted / attenuation[k], bottom), top);
+    return held == held ? held : free;
+  };
+  if (aim.lines == 1) {
+    for (int64_t k = 0; k < aim.rows * aim.cols; ++k) slopes[k] = within(k, net[k]);
+    return;
+  }
+  for (int64_t k = 0; k < aim.rows * aim.cols / 2; ++k) {
+    const double raising = within(2 * k, net[k] + within(2 * k + 1, 0) * attenuation[2 * k + 1]);
+    slopes[2 * k] = raising;
+    slopes[2 * k + 1] = within(2 * k + 1, raising * attenuation[2 * k] - net[k]);
+  }
+}
+
+XBAR_FUNCTION void aim_cells(const Aim& aim, const double* net, const double* fixed, const double* misjudged,
+                             double* slopes, double* attenuation, double* scratch) {
+  const int64_t cells = aim.rows * aim.cols;
+  double *const share = scratch, *const leak = share + cells;
+  cells_for(aim, net, fixed, attenuation, slopes);
+  for (int64_t round = 0; round < aim.rounds; ++round) {
+    estimate_transfer(aim.rows, aim.cols, aim.wires, slopes, share, leak, leak + cells);
+    for (int64_t k = 0; k < cells; ++k) {
+      const double passed = larger(share[k] + (leak[k] + misjudged[k]) / slopes[k], 1e-12);
+      attenuation[k] = slopes[k] > 0 ? passed : 1;
+    }
+    cells_for(aim, net, fixed, attenuation, slopes);
+  }
+}
+
 }  // namespace XBAR_TARGET
 }  // namespace xbar

@@ -2,6 +2,8 @@
 
 import torch
 
+from torch_xbar.mapping.encoding import Encoding
+
 
 def wire_drops(currents, hardware):
     """The volts that both wires take from each cell, given all [tiles, rows, cols] cell currents."""
@@ -42,6 +44,17 @@ def estimate_transfer(cells, hardware):
     word = ladder(cells, hardware.r_in, hardware.r_wire)
     bit = ladder(cells.flip(1).mT, hardware.r_out, hardware.r_bit).mT.flip(1)
     return word * bit, (cells * word * bit).mean((1, 2), keepdim=True) * (1 - word) * (1 - bit)
+
+
+def aim_cells(net, fixed, attenuation, misjudged, hardware, rounds):
+    encoding, limits = Encoding.of(hardware), hardware.programmable
+    for left in reversed(range(rounds + 1)):
+        wanted = encoding.cells_for(net, *(fixed.nan_to_num(end) * attenuation for end in limits))
+        slopes = (wanted / attenuation).clamp(*limits).where(fixed.isnan(), fixed)
+        if left:
+            share, leak = estimate_transfer(slopes, hardware)
+            attenuation = (share + (leak + misjudged) / slopes).clamp(min=1e-12).where(slopes > 0, 1)
+    return slopes, attenuation
 
 
 def stuck_cost(target, stuck, importance):

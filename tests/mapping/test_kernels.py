@@ -62,6 +62,19 @@ def test_the_estimate_of_a_transfer_matrix(rows, cols, hardware, seed):
     torch.testing.assert_close(leak, expected[1], rtol=1e-6, atol=1e-20)
 
 
+@settings(max_examples=15)
+@given(SIZES, SIZES, WIRES, st.sampled_from(["offset", "differential"]), st.integers(0, 3), SEEDS)
+def test_aiming_cells_through_the_wires(rows, width, hardware, encoding, rounds, seed):
+    torch.manual_seed(seed)
+    hardware = hardware.replace(encoding=encoding)
+    shape = 2, rows, width * hardware.cells_per_weight
+    net = (2.4 * rand(2, rows, width) - 1.2) * hardware.g_on
+    given = net, stuck_map(*shape), 1 - rand(*shape) / 3, rand(*shape) * hardware.g_off / 100
+    found = OPS.aim_cells(*given, wires(hardware), *hardware.programmable, rounds)
+    for actual, expected in zip(found, plain_forms.aim_cells(*given, hardware, rounds), strict=True):
+        assert_near(actual, expected, 1e-9)
+
+
 def test_the_estimate_is_far_nearer_to_the_circuit_with_its_leak():
     cells = rand(1, 128, 128) * HW().g_on / 2
     share, leak = OPS.estimate_transfer(cells, wires(HW()))

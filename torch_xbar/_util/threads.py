@@ -60,6 +60,17 @@ def idle_threads() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def every_thread() -> Iterator[None]:
+    """Like `idle_threads`, for any work whose result is only compared, so that its last bits may differ."""
+    with idle_threads():
+        before = swap_mkl_threads(torch.get_num_threads())
+        try:
+            yield
+        finally:
+            swap_mkl_threads(before)
+
+
+@contextlib.contextmanager
 def one_thread_each() -> Iterator[None]:
     """Keeps this thread's torch operators on one thread, and leaves the others to `in_parallel`."""
     if is_torch_held():

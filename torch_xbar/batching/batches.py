@@ -5,7 +5,7 @@ import copy
 import itertools
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -75,7 +75,8 @@ class Batches:
 
     Attributes:
         count: How many batches there are, if that is known.
-        full_batches: How many are known to hold `batch_size` samples each, along their first dimension.
+        like_batches: If the data is cut into several batches here, along their first dimension, how many
+            times the first one's samples it holds. Otherwise 0.
     """
 
     def __init__(
@@ -116,7 +117,8 @@ class Batches:
         with contextlib.suppress(TypeError):  # a loader of an endless Dataset has a __len__ that fails
             self.count = len(source) if isinstance(source, Sized) else None
         cut_here = isinstance(data, Tensor | np.ndarray | Dataset)
-        self.full_batches = self.count - 1 if self.count and cut_here else 0
+        several = cut_here and isinstance(data, Sized) and (self.count or 0) > 1
+        self.like_batches = len(cast(Sized, data)) / batch_size if several else 0
 
     def look_ahead(self) -> Iterator[Batch]:
         """The first batches. The next iteration still gives them, even if the data can be read only once."""
@@ -129,7 +131,7 @@ class Batches:
     def glimpses(self) -> list[Batch]:
         """The first batch; before it a few of its samples, where it is plain which those are."""
         first = next(self.look_ahead())
-        can_cut = self.full_batches and isinstance(first.inputs, Tensor)
+        can_cut = self.like_batches and isinstance(first.inputs, Tensor)
         return [Batch(first.inputs[:_GLIMPSED]), first] if can_cut else [first]
 
     def __iter__(self) -> Iterator[Batch]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._util.private_draws import PrivateDraws
-from .._util.threads import idle_threads
+from .._util.threads import every_thread
 from ..batching.batches import Batch
 from ..batching.outputs import float_outputs, squared_error
 from ..nn.base import Call, answering
@@ -30,8 +30,7 @@ def behaviour(model: nn.Module, batch: Batch, *, keep_weights: bool) -> list[Ten
             module.training = False  # `eval` may do more, such as merging weights
             if isinstance(module, nn.DataParallel):
                 module.device_ids = module.device_ids[:1]
-        # These outputs are only compared, so their last bits may depend on the threads.
-        with torch.no_grad(), answering(Call.exact), _Unfused(), idle_threads():
+        with torch.no_grad(), answering(Call.exact), _Unfused(), every_thread():
             return [tensor.clone() for _ in range(2) for tensor in float_outputs(batch.through(model))]
 
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.fx import GraphModule
 
 from .._torch.modules import MADE_FROM_GRAPH, child_table, state_hooks
+from .._util.threads import every_thread
 from ..nn.base import Call, XbarLayer, answering
 from ..nn.geometry import Geometry
 from ..nn.intercept.float_weight import new_weight_error, quietly
@@ -54,7 +55,7 @@ def that_hold_up(chip: nn.Module, discovery: Discovery) -> dict[Place, Finding]:
 
     for module, call, showed in discovery.trials:
         called.clear()
-        with quietly(), leaving_no_state(module), evaluating(module), answering(record):
+        with quietly(), leaving_no_state(module), evaluating(module), answering(record), every_thread():
             call()
             call()
         for main in showed:

@@ -1,8 +1,10 @@
 """Watching a model run on unlabelled data, to learn what each layer's inputs look like."""
 
+import collections
+import contextlib
 import heapq
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,9 @@ class Sampler:
     If at least so many `like_calls` are to come, it does not gather vectors that they would only displace.
     """
 
-    def __init__(self, layer: XbarLayer, seed: int, like_calls: int = 0, most: int = SAMPLE_VECTORS) -> None:
+    def __init__(
+        self, layer: XbarLayer, seed: int, like_calls: float = 0, most: int = SAMPLE_VECTORS
+    ) -> None:
         groups, inputs, _ = layer.geometry.matrix_shape
         self._size = min(most, max(256, SAMPLE_VALUES // (groups * inputs)))
         self._rng = stream(seed, layer.name, "calibration")
@@ -88,11 +92,18 @@ def extremes(x: Tensor) -> tuple[float, float]:
 
 
 class Kept(NamedTuple):
-    """A batch, the vectors that it gives each layer, and the most values that one call takes or gives."""
+    """A batch and what it takes to run.
+
+    Attributes:
+        vectors: How many it gives each layer.
+        widest: The most values that one call takes or gives.
+        size: The values that it counts as, against the limit on what is kept.
+    """
 
     batch: Batch
     vectors: dict[XbarLayer, int]
     widest: int
+    size: int
 
 
 class Observed(NamedTuple):
@@ -115,47 +126,68 @@ def observe(
 
     For `fitted` layers it also keeps the batches, or a uniform sample of them if they are too many to hold.
     """
-    samplers = {layer: Sampler(layer, seed, batches.full_batches) for layer in layers}
-    rng, held = stream(seed, "kept batches"), 0
-    kept: list[tuple[float, int, int, Kept]] = []
-    vectors: dict[XbarLayer, int] = {}
+    if all(layer in fitted for layer in layers) and (everything := _all_kept(chip, layers, batches)):
+        # Fitting runs the float network over all of this data anyway. Its sample gives the ranges, and
+        # stands in only for a layer that the chip's own pass leaves without inputs.
+        samplers = {layer: Sampler(layer, seed, like_calls=1, most=_STAND_INS) for layer in layers}
+        return Observed(samplers, everything, deferred=True)
+    samplers = {layer: Sampler(layer, seed, batches.like_batches) for layer in layers}
+    rng, threshold, held = stream(seed, "kept batches"), 0.0, 0
+    kept: list[tuple[float, int, Kept]] = []
+    with progress_bar("Calibrating", batches.count, progress) as advance:
+        for turn, batch in enumerate(batches):
+            entry = _run(chip, batch, lambda call: samplers[call.layer].add(call))
+            advance(1)
+            if not fitted or (key := rng.random()) <= threshold:
+                continue
+            heapq.heappush(kept, (key, turn, entry._replace(batch=Batch(batch.inputs).owned())))
+            held += entry.size
+            while held > _KEPT_VALUES and len(kept) > 1:
+                threshold, _, dropped = heapq.heappop(kept)
+                held -= dropped.size
+    return Observed(samplers, [entry for *_, entry in sorted(kept, key=lambda item: item[1])])
+
+
+def _run(chip: nn.Module, batch: Batch, count_vectors: Callable[[Call], int]) -> Kept:
+    """Runs the float network on one batch."""
+    vectors: collections.Counter[XbarLayer] = collections.Counter()
     widest = widest_input = 0
 
     @without_dispatch_modes()
     def record(call: Call) -> Tensor:
         nonlocal widest, widest_input
         padded = call.padded()
-        vectors[call.layer] = vectors.get(call.layer, 0) + samplers[call.layer].add(padded)
+        vectors[call.layer] += count_vectors(padded)
         output = padded.exact_in_parallel()
         widest, widest_input = max(widest, call.x.numel(), output.numel()), max(widest_input, call.x.numel())
         return output
 
-    threshold, rest = 0.0, iter(batches)
-    with answering(record), progress_bar("Calibrating", batches.count, progress) as advance:
-        for turn, batch in enumerate(rest):
-            vectors, widest, widest_input = {}, 0, 0
-            batch.through(chip)
-            advance(1)
-            if not fitted or (key := rng.random()) <= threshold:
-                continue
-            # Tokens take little room but much work, so the work counts too.
-            size = max(sum(tensor.numel() for tensor in tensors_in(batch.inputs)), widest_input // 8)
-            entry = Kept(Batch(batch.inputs).owned(), vectors, widest)
-            all_fit = batches.full_batches and size * (batches.full_batches + 1) <= _KEPT_VALUES
-            if not turn and all_fit and all(vectors.get(layer) and layer in fitted for layer in layers):
-                # Fitting runs the float network over all of this data anyway. Its sample gives the ranges,
-                # and stands in only for a layer that the chip's own pass leaves without inputs.
-                fresh = {layer: Sampler(layer, seed, like_calls=1, most=_STAND_INS) for layer in layers}
-                return Observed(fresh, [entry, *(_like(entry, later) for later in rest)], deferred=True)
-            heapq.heappush(kept, (key, turn, size, entry))
-            held += size
-            while held > _KEPT_VALUES and len(kept) > 1:
-                threshold, _, size, _ = heapq.heappop(kept)
-                held -= size
-    return Observed(samplers, [entry[3] for entry in sorted(kept, key=lambda entry: entry[1])])
+    with answering(record):
+        batch.through(chip)
+    # Tokens take little room but much work, so the work counts too.
+    size = max(sum(tensor.numel() for tensor in tensors_in(batch.inputs)), widest_input // 8)
+    return Kept(batch, vectors, widest, size)
 
 
-def _like(first: Kept, batch: Batch) -> Kept:
-    """Expects of a batch what the first gave for each sample."""
-    vectors = {layer: count * batch.samples // first.batch.samples for layer, count in first.vectors.items()}
-    return Kept(Batch(batch.inputs).owned(), vectors, first.widest)
+def _all_kept(chip: nn.Module, layers: Collection[XbarLayer], batches: Batches) -> list[Kept]:
+    """Returns every batch if a few samples show that all can be kept, and that they reach every layer."""
+
+    def count_vectors(call: Call) -> int:
+        return math.prod(call.geometry.positions(call.geometry.windows(call.geometry.as_samples(call.x))))
+
+    for glimpse in batches.glimpses() if batches.like_batches else ():
+        with contextlib.suppress(Exception):  # some models take only whole batches
+            seen = _run(chip, glimpse, count_vectors)
+            break
+    else:
+        return []
+
+    def like(batch: Batch) -> Kept:
+        def scaled(count: int) -> int:
+            return -(-count * batch.samples // glimpse.samples)
+
+        vectors = {layer: scaled(count) for layer, count in seen.vectors.items()}
+        return Kept(Batch(batch.inputs).owned(), vectors, scaled(seen.widest), scaled(seen.size))
+
+    all_fit = like(next(batches.look_ahead())).size * batches.like_batches <= _KEPT_VALUES
+    return list(map(like, batches)) if all_fit and all(map(seen.vectors.get, layers)) else []

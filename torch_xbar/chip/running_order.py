@@ -30,13 +30,16 @@ Program = Callable[[XbarLayer, Inputs], None]
 
 
 class _Pairs:
-    """A sample of a layer's inputs on the chip, beside the float network's outputs at the same places."""
+    """A sample of a layer's inputs on the chip, beside the float network's outputs at the same places.
 
-    def __init__(self, layer: XbarLayer, seed: int, total: int) -> None:
+    `total` is how many vectors are to come, or None if they come in one call.
+    """
+
+    def __init__(self, layer: XbarLayer, seed: int, total: int | None) -> None:
         groups, inputs, outputs = layer.geometry.matrix_shape
         size = min(_FIT_VECTORS, _FIT_VALUES // (groups * inputs), SAMPLE_VALUES // (groups * outputs))
         size = min(size, max(_LEAST_VECTORS, _VECTORS_PER_INPUT * inputs))
-        self._size, self._total = min(max(256, size), total), total
+        self._size, self._total = max(256, size), total
         self._rng = stream(seed, layer.name, "fit")
         self._waiting: collections.deque[tuple[torch.Size, Tensor, Tensor]] = collections.deque()
         self._vectors: list[Tensor] = []
@@ -45,7 +48,9 @@ class _Pairs:
         self.calls = 0
 
     def _draw(self, count: int) -> Tensor:
-        size = self._size if count == self._total else self._rng.binomial(count, self._size / self._total)
+        size = min(self._size, count)
+        if self._total not in (None, count):
+            size = self._rng.binomial(count, min(1, self._size / self._total))
         drawn = torch.from_numpy(self._rng.choice(count, size, False))
         # Sorted for speed, but in runs, so that the first vectors are a fair sample too.
         return torch.cat([run.sort().values for run in drawn.split(SAMPLE_VECTORS)])
@@ -105,7 +110,7 @@ def in_running_order(
 
     def run(turn: list[XbarLayer], *, at_once: bool) -> bool:
         """One pass. `at_once` programs each layer as it is reached, which needs each to run only once."""
-        pairs = {layer: _Pairs(layer, seed, totals[layer]) for layer in turn}
+        pairs = {layer: _Pairs(layer, seed, None if at_once else totals[layer]) for layer in turn}
 
         def finish(layer: XbarLayer) -> None:
             if (inputs := pairs.pop(layer).inputs()) is not None:

@@ -4,6 +4,7 @@ An encoding is a list of significances, one for each of a weight's neighbouring 
 sum is the column's net current, which decodes as  gain × current − offset × (sum of the tile's voltages).
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -77,6 +78,10 @@ class Encoding:
     def by_weight(self, cells: Tensor) -> Tensor:
         """Groups [..., cols] values by weight, as [..., width, lines of a weight]."""
         return cells.unflatten(-1, (-1, len(self.significances)))
+
+    def any_line(self, marked: Tensor) -> Tensor:
+        """Marks the weights that have a cell among the [..., cols] `marked`, [..., width]."""
+        return functools.reduce(torch.logical_or, self._lines(marked))
 
     def per_cell(self, columns: Tensor) -> Tensor:
         """Repeats each of [..., width] values on all the lines of its weight, [..., cols]."""

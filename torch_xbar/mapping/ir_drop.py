@@ -18,6 +18,8 @@ from ..circuit.writing import level_siemens, read_share
 from .layout import Substrate
 
 _SETTLE_ROUNDS = 60
+# An estimate of the circuit costs a tenth of solving it.
+_ESTIMATES = 4
 
 
 class LoadedCells:
@@ -34,7 +36,7 @@ class LoadedCells:
         self.attenuation, self.slopes = torch.ones_like(self.fixed), self.fixed
         self._is_free = self.fixed.isnan()
         self._bounds = [self.fixed.nan_to_num(end) for end in substrate.limits]
-        self._misjudged: Tensor | float = 0.0  # by the estimate, at the last full solve
+        self._misjudged = torch.zeros_like(self.fixed)  # by the estimate, at the last full solve
 
     @staticmethod
     def of(substrate: Substrate) -> "LoadedCells":
@@ -55,12 +57,23 @@ class LoadedCells:
         return self.fixed.nan_to_num(0) * read_share(substrate.stuck.nan_to_num(0), substrate.hardware)
 
     def aim(
-        self, net: Tensor, occupied: Tensor, settable: Callable[[Tensor], Tensor], *, roughly: bool = False
+        self,
+        net: Tensor,
+        occupied: Tensor,
+        snap: Callable[[Tensor], Tensor] | None = None,
+        *,
+        roughly: bool = False,
     ) -> float:
-        """Sets the `occupied` cells as near to `net` as they are `settable`, rests the others, and solves."""
-        return self.solve(
-            self._slopes_for(net, settable).where(occupied, self._substrate.limits[0]), roughly=roughly
-        )
+        """Sets the `occupied` cells as near to `net` as they go, rests the others, and solves.
+
+        `snap` moves siemens to the nearest that a cell can take, if it cannot take them all.
+        """
+        limits, ohms = self._substrate.limits, wires(self._substrate.hardware)
+        held = self.fixed.masked_fill(self._is_free & ~occupied, limits[0])
+        terms = (each.contiguous() for each in (net, held, self.attenuation, self._misjudged))
+        estimates = 0 if roughly or snap else _ESTIMATES
+        slopes, self.attenuation = torch.ops.torch_xbar.aim_cells(*terms, ohms, *limits, estimates)
+        return self.solve(slopes if snap is None else snap(slopes), roughly=roughly)
 
     def solve(self, slopes: Tensor, *, roughly: bool = False) -> float:
         """Gives the healthy cells these siemens. Returns the attenuation's largest change, if it is known.
@@ -78,10 +91,6 @@ class LoadedCells:
         self._misjudged = response - estimate
         self._follow(response, share)
         return float((self.attenuation - before).mul_(self.slopes).abs_().max()) / substrate.limits[1]
-
-    def _slopes_for(self, net: Tensor, settable: Callable[[Tensor], Tensor]) -> Tensor:
-        wanted = self.encoding.cells_for(net, *self.reach())
-        return settable(wanted.div_(self.attenuation).clamp_(*self._substrate.limits))
 
     def _follow(self, response: Tensor, share: Tensor) -> None:
         """Takes over the transfer matrices. `share` is what the lines alone let through."""
@@ -107,10 +116,18 @@ class SlicedCells(LoadedCells):
     def net(self) -> Tensor:
         return self.encoding.net(torch.addcmul(self._leak, self.slopes, self.attenuation))
 
-    def _slopes_for(self, net: Tensor, settable: Callable[[Tensor], Tensor]) -> Tensor:
+    def aim(
+        self,
+        net: Tensor,
+        occupied: Tensor,
+        snap: Callable[[Tensor], Tensor] | None = None,
+        *,
+        roughly: bool = False,
+    ) -> float:
         """The digits are on levels already."""
+        limits = self._substrate.limits
         slopes = self.encoding.cells_for(net, *self.reach()).sub_(self._leak).div_(self.attenuation)
-        return slopes.clamp_(*self._substrate.limits)
+        return self.solve(slopes.clamp_(*limits).where(occupied, limits[0]), roughly=roughly)
 
     def _follow(self, response: Tensor, share: Tensor) -> None:
         self.attenuation = share.clamp(min=1e-12)

@@ -55,7 +55,7 @@ class Substrate:
 
     def has_stuck_cell(self) -> Tensor:
         """Marks the places with a stuck cell, idle ones included, [tiles, rows, width]."""
-        return self.encoding.by_weight(~self.stuck.isnan()).any(-1)
+        return self.encoding.any_line(~self.stuck.isnan())
 
     @cached_property
     def defective(self) -> Tensor:

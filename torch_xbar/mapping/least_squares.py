@@ -1,6 +1,7 @@
 """The objective of `fit`: the mean squared error of a layer's outputs, as a function of its weights."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -157,34 +158,46 @@ class OutputError:
 
     def minimise(self, low: Tensor, high: Tensor, steps: int) -> Tensor:
         """The best weights between `low` and `high`, by ADMM, resuming from the last call."""
+        self._descend(self._standard(low - self.goal), self._standard(high - self.goal), steps)
+        return self.goal.addcdiv(self._clipped, self.deviation).clamp_(low, high)
 
-        def advance(block: Block) -> None:
-            rows, smoother = block.rows, block.smoother
-            own = slice(None), rows
-            floor, ceiling = (
-                ((end[own] - self.goal[own]) * self.deviation[:, rows]).float() for end in (low, high)
-            )
-            clipped, dual = self._clipped[own], self._dual[own]
-            for _ in range(steps):
-                moved = torch.lerp(clipped, matmul(smoother, clipped - dual), _OVERSHOOT).add_(dual)
-                clipped = moved.clamp(floor, ceiling)
-                dual = moved.sub_(clipped)
-            self._clipped[own], self._dual[own] = clipped, dual
-
-        in_parallel(advance, self.blocks)
-        return (self.goal + self._clipped / self.deviation).clamp(low, high)
+    def least_errors(
+        self, centre: Tensor, low: Tensor, high: Tensor, factors: Sequence[float], steps: int
+    ) -> Tensor:
+        """Minimises within `centre` plus each factor times `low` and `high`. Returns [factors, outputs]."""
+        centre, low, high, errors = *map(self._standard, (centre - self.goal, low, high)), []
+        for factor in factors:
+            self._descend(centre.add(low, alpha=factor), centre.add(high, alpha=factor), steps)
+            errors.append(self._of_standard(self._clipped))
+        return torch.stack(errors)
 
     def of(self, weights: Tensor) -> Tensor:
         """Returns each output's mean squared error for [groups, inputs, outputs] weights."""
         if not self.has_data:
             return (weights - self.goal).square().sum(1).flatten()
-        error = (weights - self.goal) * self.deviation
-        size = error.abs().amax(1, keepdim=True).clamp_(min=1e-300)  # so that float32 holds its squares
-        unit = error.div_(size).float()
-        parts = in_parallel(
-            lambda block: matmul(block.single, unit[:, block.rows]).mul_(unit[:, block.rows]), self.blocks
-        )
-        return (torch.cat(parts, 1).sum(1, keepdim=True) * size.square()).flatten()
+        return self._of_standard(self._standard(weights - self.goal))
+
+    def _standard(self, change: Tensor) -> Tensor:
+        """A change of the weights in float32, as it would be for inputs that have a deviation of one."""
+        return (change * self.deviation).float()
+
+    def _of_standard(self, error: Tensor) -> Tensor:
+        def squares(block: Block) -> Tensor:
+            own = error[:, block.rows]
+            return matmul(block.single, own).double().mul_(own).sum(1)  # float32 might not hold them
+
+        return torch.stack(in_parallel(squares, self.blocks)).sum(0).flatten()
+
+    def _descend(self, floor: Tensor, ceiling: Tensor, steps: int) -> None:
+        def advance(block: Block) -> None:
+            clipped, dual, low, high = (
+                each[:, block.rows] for each in (self._clipped, self._dual, floor, ceiling)
+            )
+            for _ in range(steps):
+                dual += matmul(block.smoother, clipped - dual).lerp_(clipped, 1 - _OVERSHOOT)
+                dual -= torch.clamp(dual, low, high, out=clipped)
+
+        in_parallel(advance, self.blocks)
 
     def coupled(self, rows: slice) -> slice:
         """The inputs that H joins to `rows`, and those themselves."""

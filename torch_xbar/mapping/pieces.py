@@ -64,7 +64,7 @@ def plan_layer(
         return plan(pieces[0], mitigation.budget, write_rng)
     defective, encoding = torch.empty(tiling.count, dtype=torch.int64), Encoding.of(hardware)
     for part in tiling.batches():
-        defective[part] = encoding.by_weight(~stuck[part].isnan()).any(-1).sum((1, 2))
+        defective[part] = encoding.any_line(~stuck[part].isnan()).sum((1, 2))
     most_terms = min(int(defective.sum()), mitigation.budget * tiling.weights)
     packed = _packed_fields(tiling, hardware, mitigation, exact, most_terms) if packs else {}
     whole = _Assembly(tiling, {"conductance": stuck} | packed)

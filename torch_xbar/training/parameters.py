@@ -154,11 +154,8 @@ class CellParameters:
         return net.where(self._per_place != 0, self._start.ideal)
 
     def _aim(self) -> float:
-        def settable(slopes: Tensor) -> Tensor:
-            states = self._states
-            return states.snapped(slopes, *self.substrate.limits) if states and states.discrete else slopes
-
-        return self._cells.aim(self._ideal(), self._occupied, settable)
+        snap = None if self._states is None else self._states.snap(*self.substrate.limits)
+        return self._cells.aim(self._ideal(), self._occupied, snap)
 
     def _follow_cells(self) -> None:
         ends = [

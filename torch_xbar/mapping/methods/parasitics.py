@@ -27,6 +27,6 @@ def _with_digits_for_wires(layout: Layout, substrate: Substrate) -> Layout:
     cells, occupied = LoadedCells.of(substrate), substrate.occupied(layout.order)
     cells.solve(secant(layout.target, substrate.amplitude, substrate.hardware))
     for _ in range(_DIGIT_ROUNDS):
-        cells.aim(layout.ideal, occupied, lambda slopes: slopes)
+        cells.aim(layout.ideal, occupied)
     target = conductance_for(cells.slopes, substrate.amplitude, substrate.hardware)
     return dataclasses.replace(layout, target=target, defect_error=(layout.ideal - cells.net()).float())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...least_squares import OutputError
-from ...tiling import reorder, unshuffled
+from ...tiling import reorder
 from ..interface import Tiles
 from .intervals import Fit
 from .rounding import Rounding
@@ -20,7 +20,7 @@ _RANKING_STEPS, _FIT_STEPS = 8, 15
 
 class ExpectedFit(Fit):
     def __init__(self, objective: OutputError, tiles: Tiles, states: States) -> None:
-        self.states, self._snaps = states, False
+        self.states = states
         super().__init__(objective, tiles)
         self.rounding = Rounding(objective, states)
 
@@ -40,9 +40,6 @@ class ExpectedFit(Fit):
         noise = resting * (self.states.writing[0] * write_cost + self.states.reading[0] * read_cost)
         noise.addcmul_(squared.net(stuck.square() * passed), read_cost)
         return Choices(rest, self.compensated, write_cost, read_cost, reach), noise
-
-    def _as_matrix(self, tiles: Tensor) -> Tensor:
-        return self.tiling.merge(unshuffled(tiles, self.order))
 
     def _weight_choices(self) -> tuple[Choices, Tensor]:
         """Returns `_choices` at the present gains, as [groups, inputs, outputs]."""
@@ -80,12 +77,9 @@ class ExpectedFit(Fit):
 
         return torch.stack([harm(scale * self.unclipped_gain) for scale in scales])
 
-    def _settable(self, slopes: Tensor) -> Tensor:
-        return self.states.snapped(slopes, self.bottom, self.top) if self._snaps else slopes
-
     def finish(self) -> Tensor:
         self.program(self.best_weights(_FIT_STEPS))
-        self._snaps = self.states.discrete
+        self.snap = self.states.snap(self.bottom, self.top)
         self._choose_start()
         for _ in range(_ROUNDS):
             weights = self._refit(self._effective(self._rounded(_FIT_STEPS)))

@@ -5,6 +5,7 @@ that have room make up for those that have none, through the correlations betwee
 """
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -45,6 +46,7 @@ class Fit:
         self.cells = LoadedCells.of(substrate)
         self.order = torch.arange(tiling.rows).repeat(tiling.count, 1)
         self.compensated = torch.zeros_like(self.substrate.defective)
+        self.snap: Callable[[Tensor], Tensor] | None = None  # as `LoadedCells.aim` takes it
         self.price = torch.inf  # the harm above which a defective weight is compensated instead
 
         # Parasitic-aware mapping tells how much of the range the wires leave.
@@ -96,22 +98,23 @@ class Fit:
             self.refine_scales()
         self.program(self.best_weights(_FIT_STEPS))
         weights = self.best_weights(_LAST_STEPS)
-        self.program(weights, roughly=True)
         self.settle(weights)
         return weights
 
     def settle(self, weights: Tensor) -> None:
-        settle(lambda: self.program(weights))
+        ideal = self._ideal(weights)
+        settle(lambda: self._aim(ideal))
 
+    @functools.cached_property
     def _reach(self) -> tuple[Tensor, Tensor]:
-        """Returns the least and most net siemens of each place, relative to `zero` and with its sign."""
+        """The least and most net siemens of each place, relative to `zero` and with its sign."""
         low, high = self.encoding.reach(*self.cells.reach())
         low, high = (self.sign * (end - self.zero) for end in (low, high))
         return low.minimum(high), low.maximum(high)
 
     def _harm(self) -> Tensor:
         """Returns the cost of each weight's distance to its interval, [tiles, rows, width]."""
-        low, high = (self.gain * end for end in self._reach())
+        low, high = (self.gain * end for end in self._reach)
         distance = _distance(reorder(self.goal, self.order) - self.centre, low, high)
         return distance.mul_(reorder(self.sensitivity, self.order))
 
@@ -119,12 +122,8 @@ class Fit:
         """Returns what each multiple of `unclipped_gain` costs besides clipping, [scales, tiles, width]."""
         return scales.new_zeros(len(scales), self.tiling.count, 1)
 
-    def _settable(self, slopes: Tensor) -> Tensor:
-        """The nearest that healthy cells can be given."""
-        return slopes
-
     def choose_scales(self) -> None:
-        low, high = (self.unclipped_gain * end for end in self._reach())
+        low, high = (self.unclipped_gain * end for end in self._reach)
         goal = reorder(self.goal, self.order) - self.centre
         sensitivity = reorder(self.sensitivity, self.order)
         cap, scales = torch.where(self.substrate.defective, self.price, torch.inf), goal.new_tensor(_SCALES)
@@ -136,12 +135,10 @@ class Fit:
 
     def refine_scales(self) -> None:
         """Rescales each output's columns by the true objective, which forgives more clipping."""
-        start, errors = self.gain, []
-        for factor in _REFINEMENTS:
-            self.gain = start * factor
-            errors.append(self.objective.of(self.best_weights(_RANKING_STEPS)))
-        best = start.new_tensor(_REFINEMENTS)[torch.stack(errors).argmin(0)]
-        self.gain = start * best[self.tiling.output_index][:, None]
+        centre = self._as_matrix(self.centre.expand_as(self.goal))
+        errors = self.objective.least_errors(centre, *self._bounds(0), _REFINEMENTS, _RANKING_STEPS)
+        best = centre.new_tensor(_REFINEMENTS)[errors.argmin(0)]
+        self.gain = self.gain * best[self.tiling.output_index][:, None]
 
     def _harm_terms(self) -> tuple[Tensor, Tensor, Tensor, float]:
         """Float32 goals, sensitivities and caps on the harm, and their unit, which keeps squares in range."""
@@ -152,7 +149,7 @@ class Fit:
 
     def choose_order(self) -> None:
         goal, sensitivity, cap, unit = self._harm_terms()
-        low, high = ((self.gain * end / unit).float() for end in self._reach())
+        low, high = ((self.gain * end / unit).float() for end in self._reach)
         cap = cap.where(self.substrate.used(), 0)
 
         def arrange(part: slice) -> None:
@@ -171,7 +168,7 @@ class Fit:
         full_scale = (self.gain * self.swing / unit).float().clamp(min=1e-12)
         goal = (reorder(goal, self.order) / full_scale).mT
         sensitivity = (reorder(sensitivity, self.order) * full_scale.square()).mT
-        low, high = ((end / self.swing).float().mT for end in self._reach())
+        low, high = ((end / self.swing).float().mT for end in self._reach)
 
         def choose(part: slice) -> tuple[Tensor, Tensor]:
             places = [each[part] for each in (low, high, cap.mT)]
@@ -182,6 +179,7 @@ class Fit:
         moves, flips = map(torch.cat, zip(*in_parallel(choose, self.parts), strict=True))
         self._move(moves)
         self.sign = self.sign.where(~flips, -self.sign)
+        del self._reach
 
     def _move(self, moves: Tensor) -> None:
         """Puts the column from place `moves[tile, k]` in place k."""
@@ -212,10 +210,17 @@ class Fit:
 
     def best_weights(self, steps: int) -> Tensor:
         """Returns the best weights that the intervals allow, [groups, inputs, outputs]."""
-        low, high = (self.centre + self.gain * end for end in self._reach())
-        ends = low.masked_fill_(self.compensated, -torch.inf), high.masked_fill_(self.compensated, torch.inf)
-        low, high = (self.tiling.merge(unshuffled(end, self.order)) for end in ends)
+        low, high = self._bounds(self.centre)
         return self.objective.minimise(low, high, steps)
+
+    def _bounds(self, centre: Tensor | float) -> tuple[Tensor, Tensor]:
+        """Returns the ends of each weight's interval about this centre, [groups, inputs, outputs]."""
+        low, high = ((self.gain * end).add_(centre) for end in self._reach)
+        ends = low.masked_fill_(self.compensated, -torch.inf), high.masked_fill_(self.compensated, torch.inf)
+        return self._as_matrix(ends[0]), self._as_matrix(ends[1])
+
+    def _as_matrix(self, tiles: Tensor) -> Tensor:
+        return self.tiling.merge(unshuffled(tiles, self.order))
 
     def _ideal(self, weights: Tensor) -> Tensor:
         centred = reorder(self.tiling.split(weights), self.order) - self.centre
@@ -226,8 +231,11 @@ class Fit:
 
         `roughly` only estimates the circuit, which will do while the weights still move.
         """
-        occupied = self.substrate.occupied(self.order)
-        return self.cells.aim(self._ideal(weights), occupied, self._settable, roughly=roughly)
+        return self._aim(self._ideal(weights), roughly=roughly)
+
+    def _aim(self, net: Tensor, *, roughly: bool = False) -> float:
+        vars(self).pop("_reach", None)
+        return self.cells.aim(net, self.substrate.occupied(self.order), self.snap, roughly=roughly)
 
     def layout(self, weights: Tensor) -> Layout:
         ideal = self._ideal(weights)

@@ -1,5 +1,6 @@
 """The states that a healthy cell can be set to, how noisy each is, and what they offer each weight."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -58,9 +59,13 @@ class States(NamedTuple):
         """The numbers of the states that are closest to these places."""
         return torch.bucketize(place.contiguous(), (self.places[1:] + self.places[:-1]) / 2)
 
-    def snapped(self, slopes: Tensor, bottom: float, top: float) -> Tensor:
-        """The siemens of the closest states, for a range from `bottom` to `top`."""
-        return bottom + (top - bottom) * self.places[self.nearest((slopes - bottom) / (top - bottom))]
+    def snap(self, bottom: float, top: float) -> Callable[[Tensor], Tensor] | None:
+        """Returns what moves siemens in that range to the closest states, or None if none need to move."""
+
+        def snapped(slopes: Tensor) -> Tensor:
+            return bottom + (top - bottom) * self.places[self.nearest((slopes - bottom) / (top - bottom))]
+
+        return snapped if self.discrete else None
 
 
 def _variances(conductance: Tensor, substrate: Substrate) -> Tensor:
