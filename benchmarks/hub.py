@@ -23,35 +23,32 @@ BATCH, CONTEXT, NEW_TOKENS = 32, 256, 48
 convert = partial(xb.convert, defects=0.1, progress=False)
 
 
-def timm_resnet18() -> nn.Module:
+def from_timm(name: str) -> nn.Module:
     import timm
 
-    return timm.create_model("hf-hub:timm/resnet18.a1_in1k", pretrained=True).eval()
+    return timm.create_model(f"hf-hub:timm/{name}.a1_in1k", pretrained=True).eval()
 
 
-def pictures(folder: Path, model: nn.Module, count: int | None = None) -> Tensor:
-    """Returns `count` pictures from all over the folder, or all of them, normalised as the model asks."""
+def pictures(folder: Path, config: dict, count: int | None = None) -> Tensor:
+    """Returns `count` pictures from all over the folder, or all of them, by its "mean" and "std"."""
     files = sorted(folder.glob("*.jpg"))
     files = files if count is None else files[:: len(files) // count][:count]
     pixels = torch.from_numpy(np.stack([Image.open(file).convert("RGB") for file in files])) / 255
-    mean, deviation = (torch.tensor(model.pretrained_cfg[name]) for name in ("mean", "std"))
+    mean, deviation = (torch.tensor(config[name]) for name in ("mean", "std"))
     return ((pixels - mean) / deviation).permute(0, 3, 1, 2).contiguous()
 
 
 @torch.no_grad()
 def resnet18(data: Path) -> None:
-    model = timm_resnet18()
-    calibration = pictures(data / "imagenet-calibration", model, CALIBRATION_IMAGES)
-    images = pictures(data / "imagenet-sample", model)
+    model = from_timm("resnet18")
+    calibration = pictures(data / "imagenet-calibration", model.pretrained_cfg, CALIBRATION_IMAGES)
+    images = pictures(data / "imagenet-sample", model.pretrained_cfg)
     answers = torch.cat([model(part).argmax(1) for part in images.split(BATCH)])
+    pairs, times = {"hardware": xb.Hardware(encoding="differential")}, {}
     for label, options, most, least in (
         ("the default", {}, 200, None),
-        (
-            "differential rs+fit",
-            {"hardware": xb.Hardware(encoding="differential"), "mitigation": "rs+fit"},
-            1000,
-            None,
-        ),
+        ("differential rs+fit", pairs | {"mitigation": "rs+fit"}, 1000, None),
+        ("differential auto", pairs | {"mitigation": "auto"}, None, None),
         ("8-bit converters", {"hardware": EIGHT_BITS}, None, 96),
     ):
         chips = []
@@ -63,11 +60,12 @@ def resnet18(data: Path) -> None:
         batches, seconds = best_times(
             lambda: [model(part) for part in calibration.split(BATCH)], converted, rounds=2
         )
-        each = batches / len(calibration)
+        each, times[label] = batches / len(calibration), seconds
         note = f"{seconds:.1f} s against {each * 1e3:.1f} ms"
         report(f"Conversion, {label} / float image", seconds / each, note, most=most)
         agreement = xb.evaluate(chips[0], (images, answers), batch_size=BATCH, progress=False).accuracy
         report("  same answer as float, %", 100 * agreement, least=least)
+    report("Conversion, auto / rs+fit", times["differential auto"] / times["differential rs+fit"], most=2)
 
 
 def distilgpt2_and_text(data: Path) -> tuple[nn.Module, Tensor, Tensor]:

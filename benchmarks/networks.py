@@ -45,14 +45,16 @@ class Setting(NamedTuple):
 def conversion(data: Path | None) -> None:
     model, test, convert = setting = Setting.of(data)
     image, pairs = setting.images(1), xb.Hardware(encoding="differential")
-    float_pass, *times = best_times(
+    float_pass, *times, auto = best_times(
         lambda: xb.evaluate(model, test, progress=False),
         lambda: convert()(image),  # the first call folds each layer
         lambda: convert(hardware=pairs, mitigation="rs+fit")(image),
+        lambda: convert(hardware=pairs, mitigation="auto")(image),
     )
     for label, seconds, most in zip(("rs+oc+pm", "differential rs+fit"), times, (0.12, 0.3), strict=True):
         note = f"{seconds:.1f} s against {float_pass:.1f} s"
         report(f"Conversion, {label} / float pass of the test set", seconds / float_pass, note, most=most)
+    report("Conversion, differential auto / rs+fit", auto / times[-1], f"{auto:.1f} s", most=2)
 
 
 @torch.no_grad()

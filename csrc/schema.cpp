@@ -64,6 +64,13 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
   // The [weights, slices] digits of mapping/digits.h that come nearest to each weight's wanted `change`.
   m.def("nearest_digits(Tensor change, Tensor reach, Tensor places) -> Tensor");
 
+  // [tiles, rows, width] goals over each of the [trials, tiles, width] `gains` take their nearest states
+  //   -> [2, trials, tiles, width], each column's sums: of the squared steps to those states, times
+  //      `sensitivity`, and of the noise that the cells add by not being in their lowest.
+  m.def(
+      "expected_errors(Tensor goal, Tensor sensitivity, Tensor choices, Tensor reach, Tensor states, "
+      "Tensor gains) -> Tensor");
+
   // Gives [groups, rows, outputs] weights their best states, row by row. Each row's change from `before`,
   // times the [groups, rows, rows] `coupling`, is taken off what the later rows want.
   m.def(

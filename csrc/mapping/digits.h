@@ -14,6 +14,14 @@ struct Reach {
   double up, down;
 };
 
+// The highest of the states up to `last` whose place is at most `place`. They are often evenly spaced.
+inline int64_t state_below(const double* places, int64_t last, double place) {
+  if (!(place < 1)) return last;
+  const int64_t guess = int64_t(std::max(place, 0.0) * double(last));
+  if (guess < last && places[guess] <= place && place < places[guess + 1]) return guess;
+  return std::upper_bound(places + 1, places + last + 1, place) - places - 1;
+}
+
 // A digit is the number of the state of the cell that raises the weight, or minus that of the one that
 // lowers it. A pair offers many ways to one value. Smaller digits draw less current, so they are tried
 // first, from the highest slice down, and the first that come within half the finest step are kept.
@@ -55,8 +63,7 @@ class DigitSearch {
       return attempt(slice, sign * digit,
                      left - sign * (digit > 0 ? toward : -away) * places_[std::abs(digit)]);
     };
-    const double* const above = std::upper_bound(places_ + 1, places_ + last_ + 1, std::abs(left) / toward);
-    const int64_t below = toward > 0 ? above - places_ - 1 : 0;
+    const int64_t below = toward > 0 ? state_below(places_, last_, std::abs(left) / toward) : 0;
     bool lower = is_promising(below), higher = true;
     if (slice + 1 == slices_) is_promising(below + 1);
     for (int64_t k = 1; (lower || higher) && least_ > enough_ && slice + 1 < slices_; ++k) {

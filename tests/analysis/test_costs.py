@@ -74,6 +74,7 @@ def test_a_small_layer_against_a_sum_by_hand():
         "decoding": (3 * decoding * 23e-14, 0, 2 * 31e-11),
         "compensation": (3 * compensation * 23e-14, 0, 31e-11),
         "storage": (3 * bits * 37e-15, 0, bits * 41e-14),
+        "inputs": (0, 0, 0),
     }
     assert list(table.components) == list(expected)
     for name, cost in table.components.items():

@@ -19,7 +19,9 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torch_xbar as xb
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*beyond compensation")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:.*(beyond compensation|their variation)"
+)
 
 
 def mlp():

@@ -7,7 +7,8 @@ import torch
 from helpers import HW, NO_WIRES, correlated, linear
 
 import torch_xbar as xb
-from torch_xbar.mapping.methods.fit.states import States
+from torch_xbar.mapping.encoding import nearest_digits
+from torch_xbar.mapping.methods.fit.states import Choices, States
 
 ENCODINGS = pytest.mark.parametrize("encoding", ["offset", "differential"])
 
@@ -124,3 +125,24 @@ def test_inputs_in_several_blocks_and_tiles(monkeypatch):
     whole = error(layer, x, hardware, **options)
     monkeypatch.setattr("torch_xbar.mapping.least_squares._BLOCK", 40)
     assert whole < error(layer, x, hardware, **options) < 0.5 * error(layer, x, hardware, mitigation="pm")
+
+
+@pytest.mark.parametrize(("slices", "count"), [(1, 2), (1, 7), (3, 3)])
+def test_the_expected_errors_against_each_weights_digits(slices, count):
+    def rand(*shape):
+        return torch.rand(shape, dtype=torch.float64)
+
+    table, shape = rand(3, count), (2, 9, 5)
+    table[0] = table[0].cumsum(0) - table[0, 0]
+    table[0] /= table[0, -1].item()
+    reach = rand(*shape, slices, 2) * (rand(*shape, slices, 2) > 0.2)
+    choices = Choices(rand(*shape) - 0.5, rand(*shape) < 0, rand(*shape), rand(*shape), reach)
+    goal, sensitivity, gains = 4 * rand(*shape) - 2, rand(*shape), rand(4, 2, 5) + 0.3
+    steps, noise = torch.ops.torch_xbar.expected_errors(goal, sensitivity, *choices.packed(), table, gains)
+    for trial, gain in enumerate(gains[:, :, None]):
+        missed = choices.missed(goal / gain, States(*table, [0], True))
+        torch.testing.assert_close(steps[trial], (missed.square() * sensitivity).sum(1))
+        digits = nearest_digits(goal / gain - choices.rest, reach, table[0])
+        added = (table[1:] - table[1:, :1])[:, digits.abs()] * torch.where(digits > 0, *reach.unbind(-1)) ** 2
+        costs = torch.stack([choices.write_cost, choices.read_cost])
+        torch.testing.assert_close(noise[trial], (added.sum(-1) * costs).sum((0, 2)))

@@ -1,6 +1,7 @@
 """The mapping methods, seen from outside: through tiles, outputs and independent solutions."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from scipy.optimize import lsq_linear
 from torch import nn
 
 import torch_xbar as xb
+from torch_xbar.mapping import pieces
 from torch_xbar.mapping.layout import Inputs
 from torch_xbar.mapping.least_squares import OutputError
 from torch_xbar.mapping.tiling import Tiling
@@ -281,3 +283,17 @@ def test_row_shuffling_sees_nonlinear_cells_as_pm_does():
         bits(layer, x, hardware, defects=0.1, mitigation=m, calibration=x) for m in ("pm", "rs+pm")
     )
     assert shuffled > plain + 1
+
+
+def test_fit_gives_a_wide_layer_as_many_vectors_as_a_narrow_one():
+    model, x = nn.Sequential(nn.Linear(12, 12), nn.Linear(12, 20_000)), torch.randn(1000, 12)
+    options = {"defects": {"0": 0.1}, "mitigation": {"0": "none", "1": "fit"}, "calibration": x}
+    with mock.patch.object(pieces, "Correlations", wraps=pieces.Correlations) as spy:
+        chip = xb.convert(model, HW(encoding="differential"), **options)
+    assert spy.call_args.args[0].vectors.shape == (12, 1000)
+    # It is linear, so the second layer can undo nearly all that the first one's stuck cells do.
+    errors = (
+        (chip[0](x) - model[0](x)).norm() / model[0](x).norm(),
+        (chip(x) - model(x)).norm() / model(x).norm(),
+    )
+    assert errors[1] < errors[0] / 3

@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torch_xbar as xb
+from torch_xbar.chip.diagnosis import without_diagnosis
 from torch_xbar.cli import main
 from torch_xbar.mapping import methods, packing, tiling
 from torch_xbar.studies.sweeps.fingerprint import of_methods
@@ -101,9 +102,10 @@ def test_a_method_that_changes_nothing_gives_the_same_weights(base):
 def test_the_tiles_describe_the_chip_that_comes_of_them(base):
     seen, layer, x = [], linear(13, 7), uniform(50, 13)
     method(compensate=lambda tiles: seen.append(tiles) or tiles)
-    chip = xb.convert(
-        layer, SMALL.replace(write_noise=0.05), defects=0.1, mitigation=f"{base}+own", calibration=x
-    )
+    with without_diagnosis():  # or the method would also map the twins of a poor layer
+        chip = xb.convert(
+            layer, SMALL.replace(write_noise=0.05), defects=0.1, mitigation=f"{base}+own", calibration=x
+        )
     (tiles,), rows, cols = seen, chip.word_line_inputs()[:, :, None], chip.tiling.output_index[:, None]
     assert torch.equal(tiles.used, (rows >= 0) & (cols >= 0))
     assert torch.equal(tiles.weights, layer.weight[cols, rows] * tiles.used)

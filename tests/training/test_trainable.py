@@ -301,7 +301,7 @@ def test_ctrl_c_leaves_no_trace():
         (nn.ReLU, {}, "no weights left"),
         (network, {"exclude": "conv"}, "unknown layer 'conv'"),
         (network, {"defects": 2}, "defect rate"),
-        (network, {"mitigation": "rs+fot"}, "did you mean 'fit'"),
+        (network, {"mitigation": "rs+fitt"}, "did you mean 'fit'"),
         (network, {"hardware": {"nine": HW()}}, "unknown converted layer"),
     ],
 )

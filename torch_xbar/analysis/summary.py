@@ -43,6 +43,8 @@ class LayerSummary:
         storage_bits: Compensation's coefficients and their addresses.
         energy, latency, area: With data, joules and seconds for one sample; and square metres.
         components: The same by component, such as "adcs".
+        input_macs, input_additions: The work of centring, scaling and rotating its inputs digitally.
+        is_auto: Whether `auto` chose its `mitigation`.
     """
 
     name: str
@@ -71,6 +73,9 @@ class LayerSummary:
     latency: float | None = None
     area: float | None = None
     components: dict[str, Cost] | None = dataclasses.field(default=None, hash=False)
+    input_macs: int = 0
+    input_additions: int = 0
+    is_auto: bool = False
 
 
 _COUNTS = {
@@ -139,8 +144,14 @@ class Summary(Table[LayerSummary]):
 
     @property
     def digital_share(self) -> float:
-        """Compensation's share of the converted layers' multiply-adds; with data, weighted by use."""
-        return self._operations("digital_macs") / (self._operations("weights") or 1)
+        """The multiply-adds of compensation and on the inputs, over the converted layers' own.
+
+        With data, each layer counts by its use.
+        """
+        return self._share("digital_macs") + self._share("input_macs")
+
+    def _share(self, field: str) -> float:
+        return self._operations(field) / (self._operations("weights") or 1)
 
     def _operations(self, field: str) -> float:
         vectors = (1 if row.vectors_per_sample is None else row.vectors_per_sample for row in self.rows)
@@ -201,8 +212,15 @@ class Summary(Table[LayerSummary]):
         return notes
 
     def _notes(self) -> list[str]:
-        methods = ", ".join(dict.fromkeys(row.mitigation for row in self.rows))
-        notes = [f"Mitigation {methods}: compensation adds {self.digital_share:.1%} digital multiply-adds."]
+        methods = ", ".join(dict.fromkeys("auto" if row.is_auto else row.mitigation for row in self.rows))
+        compensation, *inputs = map(self._share, ("digital_macs", "input_macs", "input_additions"))
+        notes = [f"Mitigation {methods}: compensation adds {compensation:.1%} digital multiply-adds."]
+        if any(inputs):
+            text = "Work on the inputs adds {} digital multiply-adds, and {} additions."
+            notes.append(text.format(*map(_percent, inputs)))
+        for chosen in dict.fromkeys(row.mitigation for row in self.rows if row.is_auto):
+            own = (row.name or "(model)" for row in self.rows if row.is_auto and row.mitigation == chosen)
+            notes.append(f"Auto chose {chosen}: {', '.join(own)}")
         if steps := max(row.tuned_steps for row in self.rows):
             notes.append(f"Tuned for {steps:,} steps, so the crossbars hold retrained weights.")
         if (reads := max(row.reads for row in self.rows)) > 1:
@@ -284,6 +302,9 @@ def _row(name: str, layer: XbarLayer, activity: Activity | None, costs: Costs) -
         additions=counts.additions,
         storage_bits=pricing.storage_bits(layer, counts, costs),
         components=components,
+        input_macs=counts.input_macs,
+        input_additions=counts.input_additions,
+        is_auto=layer.is_auto,
         **dataclasses.asdict(Cost.total(components.values())),
         **({} if activity is None else activity._asdict()),
     )

@@ -131,8 +131,16 @@ class Batches:
     def glimpses(self) -> list[Batch]:
         """The first batch; before it a few of its samples, where it is plain which those are."""
         first = next(self.look_ahead())
-        can_cut = self.like_batches and isinstance(first.inputs, Tensor)
-        return [Batch(first.inputs[:_GLIMPSED]), first] if can_cut else [first]
+        if self.like_batches and isinstance(first.inputs, Tensor):
+            return [Batch(first.inputs[:_GLIMPSED]), first]
+        texts = isinstance(first.inputs, Mapping) and "input_ids" in first.inputs
+        if (
+            texts
+            and first.samples > 1
+            and all(len(x) == first.samples for x in tensors_in(first.inputs) if x.dim())
+        ):
+            return [Batch(map_tensors(first.inputs, lambda x: x[:1] if x.dim() else x)), first]
+        return [first]
 
     def __iter__(self) -> Iterator[Batch]:
         batches = itertools.chain(self._looked_at, self._rest or self._read())

@@ -21,7 +21,7 @@ from ..mapping.periphery.drive import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering
 from ..nn.intercept.operands import tensors_in
 
-SAMPLE_VALUES = 1 << 22
+_SAMPLE_VALUES = 1 << 22
 # Input values that are kept for `fit`: 5,461 CIFAR images.
 _KEPT_VALUES = 1 << 24
 # Calls with fewer vectors are cheap to sample, and may be a routed share that the next call will not repeat.
@@ -39,7 +39,7 @@ class Sampler:
         self, layer: XbarLayer, seed: int, like_calls: float = 0, most: int = SAMPLE_VECTORS
     ) -> None:
         groups, inputs, _ = layer.geometry.matrix_shape
-        self._size = min(most, max(256, SAMPLE_VALUES // (groups * inputs)))
+        self._size = min(most, max(256, _SAMPLE_VALUES // (groups * inputs)))
         self._rng = stream(seed, layer.name, "calibration")
         self._keys: list[np.ndarray] = []
         self._vectors: list[Tensor] = []

@@ -22,6 +22,7 @@ from ..mapping.mitigation import Mitigation
 from ..mapping.stuck import LayerDefects, read_if_file
 from ..nn.base import XbarLayer, crossbar_layers
 from ..nn.job import Job
+from .diagnosis import warn_if_far
 from .programming import program, recipes, reproducibly
 
 
@@ -49,10 +50,11 @@ def convert(
         hardware: The crossbars. None is `Hardware()`.
         defects: A rate such as 0.1 or "10%", a `Defects`, or measured maps: a `DefectMap`, one for each
             tile (as a list, or a dict by tile number), or a file or folder that `read_defects` opens.
-        mitigation: "none", or any of "rs", "oc", "oc-a", "pm", "fit" and registered methods, joined by "+";
-            or a `Mitigation`.
+        mitigation: "auto", which chooses for each layer; "none"; any of "rs", "oc", "oc-a", "pm", "fit",
+            "eq", "rot" and registered methods, joined by "+"; or a `Mitigation`.
         calibration: Unlabelled inputs like those the chip will see; never the test set. Without them,
-            each sample is scaled on its own and the methods assume white inputs.
+            each sample is scaled on its own and the methods assume white inputs. With them, it warns
+            if the chip answers far from the model, and says why.
         seed: With a layer's name and array shapes, it fixes the defects and the noise. None draws one
             from torch's generator.
         exclude: Names, patterns and types of layers that stay digital.
@@ -80,7 +82,9 @@ def convert(
             place_layers(chip, selectors, None if shown is None else shown.look_ahead, few)
             if first is not None and expected is not None:
                 warn_if_unlike(expected, chip, first, copied=not inplace)
+            seen = [] if data is None else data.glimpses()  # programming uses the data up
             program(chip, _jobs(chip, hardware, defects, mitigation, budget, seed), data, progress)
+            warn_if_far(chip, seen)
     if inplace:
         copy_weights(chip)
     return chip

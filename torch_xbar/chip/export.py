@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 import numpy as np
 import scipy.io
+import torch
 from torch import Tensor, nn
 
 from .._util.checks import unknown
@@ -59,8 +60,10 @@ def export(chip: nn.Module, folder: str | os.PathLike[str], *, format: str = "np
 
 
 def _format(layer: XbarLayer) -> int:
-    """A reader of format 1 would misread idle columns, slices and the ADCs of analog subtraction."""
+    """The oldest format whose readers would not misread the layer."""
     hardware = layer.hardware
+    if layer.periphery.input_gain is not None or hardware.input_scale == "vector":
+        return 3
     sliced = hardware.weight_slices > 1 or hardware.input_slices > 1
     return 2 if hardware.fixed_tiles or sliced or hardware.subtract == "analog" else 1
 
@@ -76,7 +79,7 @@ def fitted_to_simulated_cells(layer: XbarLayer) -> bool:
 
 
 def _describe(layer: XbarLayer) -> dict[str, Any]:
-    periphery = layer.periphery
+    periphery, scale = layer.periphery, layer.periphery.full_scale
     bias = periphery.shift.cpu() + (0 if layer.bias is None else layer.bias.detach().cpu().double())
     return {
         "geometry": dataclasses.asdict(layer.geometry),
@@ -85,10 +88,17 @@ def _describe(layer: XbarLayer) -> dict[str, Any]:
         "mitigation": str(layer.mitigation),
         "tuned_steps": layer.tuned_steps,
         "fitted_to_simulated_cells": fitted_to_simulated_cells(layer),
-        "full_scale": None if periphery.full_scale is None else float(periphery.full_scale),
+        "full_scale": None if scale is None or layer.hardware.input_scale == "vector" else float(scale),
         "signed": None if periphery.signed is None else bool(periphery.signed),
         "bias": bias.tolist(),
-    }
+    } | _describe_transform(layer)
+
+
+def _describe_transform(layer: XbarLayer) -> dict[str, Any]:
+    if (transform := layer.periphery.transform(torch.empty(0, dtype=torch.float64))) is None:
+        return {}
+    centre, gain = (each.flatten().tolist() for each in transform[:2])
+    return {"input_centre": centre, "input_gain": gain, "rotation": transform.blocks()}
 
 
 def _tile_arrays(layer: XbarLayer) -> Iterator[dict[str, np.ndarray]]:

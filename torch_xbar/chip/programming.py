@@ -70,6 +70,8 @@ def program(
 ) -> None:
     """Programs the layers in place. Requests that cannot work are refused before any is started."""
     tilings = {layer: job.checked_tiling(layer) for layer, job in jobs.items()}
+    for job in jobs.values() if calibration is None else ():
+        job.check_without_data()
     check_fits(jobs, tilings)
     seed, waiting, report = next(iter(jobs.values())).seed, dict(jobs), PlanWarnings()
     fitted = {layer for layer, job in jobs.items() if job.mitigation.any_method("fits_outputs")}

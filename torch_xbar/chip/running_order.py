@@ -13,7 +13,7 @@ from ..batching.batches import Batch
 from ..mapping.layout import Inputs
 from ..mapping.periphery.drive import SAMPLE_VECTORS
 from ..nn.base import Call, XbarLayer, answering, blaming
-from .calibration import SAMPLE_VALUES, Kept, Observed, extremes
+from .calibration import Kept, Observed, extremes
 
 # Only a few layers' samples are held at a time, so each can be a large one.
 # It is not a power of two, since rows that far apart would fight over the cache.
@@ -37,8 +37,9 @@ class _Pairs:
 
     def __init__(self, layer: XbarLayer, seed: int, total: int | None) -> None:
         groups, inputs, outputs = layer.geometry.matrix_shape
-        size = min(_FIT_VECTORS, _FIT_VALUES // (groups * inputs), SAMPLE_VALUES // (groups * outputs))
+        size = min(_FIT_VECTORS, _FIT_VALUES // (groups * inputs))
         size = min(size, max(_LEAST_VECTORS, _VECTORS_PER_INPUT * inputs))
+        self._is_wide = outputs > inputs  # then the float inputs are kept, and stand for the outputs
         self._size, self._total = max(256, size), total
         self._rng = stream(seed, layer.name, "fit")
         self._waiting: collections.deque[tuple[torch.Size, Tensor, Tensor]] = collections.deque()
@@ -55,14 +56,20 @@ class _Pairs:
         # Sorted for speed, but in runs, so that the first vectors are a fair sample too.
         return torch.cat([run.sort().values for run in drawn.split(SAMPLE_VECTORS)])
 
-    @idle_threads()
     def in_float(self, call: Call, output: Tensor) -> None:
-        """Samples the float network's `output`, which is without the bias."""
-        exact = call.geometry.as_samples(output)
-        exact = exact.reshape(*exact.shape[:2], -1)
-        which = self._draw(len(exact) * exact.shape[2])
-        wanted = exact[which // exact.shape[2], :, which % exact.shape[2]].cpu().float()
-        self._waiting.append((call.x.shape, which, wanted.T.contiguous()))
+        """Samples the float network's call, which gave `output`."""
+        geometry, count = call.geometry, output.numel() // call.geometry.out_channels
+        which = self._draw(count)
+        if self._is_wide:
+            sample = geometry.pick(geometry.windows(geometry.as_samples(call.x)), which)
+        else:
+            bare = geometry.as_samples(
+                output if call.bias is None else call._replace(bias=None).exact_in_parallel()
+            )
+            bare = bare.reshape(*bare.shape[:2], -1)
+            with idle_threads():
+                sample = bare[which // bare.shape[2], :, which % bare.shape[2]].T.contiguous()
+        self._waiting.append((call.x.shape, which, sample.cpu().float()))
         self.calls += 1
 
     @idle_threads()
@@ -94,7 +101,8 @@ class _Pairs:
             return parts[0] if order is None else torch.cat(parts, 1)[:, order]
 
         wanted = None if self._wanted is None else joined(self._wanted)
-        return Inputs(joined(self._vectors), max(-self._low, self._high), self._low < 0, wanted)
+        targets = (None, wanted) if self._is_wide else (wanted, None)
+        return Inputs(joined(self._vectors), max(-self._low, self._high), self._low < 0, *targets)
 
 
 def in_running_order(
@@ -123,8 +131,7 @@ def in_running_order(
                 unsampled[call.layer].add(call)
             output = call.exact_in_parallel()
             if call.layer in pairs and call.x.numel():
-                bare = output if call.bias is None else call._replace(bias=None).exact_in_parallel()
-                pairs[call.layer].in_float(call, bare)
+                pairs[call.layer].in_float(call, output)
             return output
 
         def on_chip(call: Call) -> Tensor:

@@ -57,6 +57,8 @@ class Hardware(Saveable):
         input_slices: Over how many reads the `dac_bits` of an input are fed, with a conversion after each.
         weight_scale: Whether the weights of a "tile" share one scale, as in the paper, or each "column" has
             its own. None is "column" if there are converters, noise or levels, and else "tile".
+        input_scale: Whether the inputs of a "layer" share one scale, or each "vector" is scaled by its own
+            peak before the DACs, which is undone digitally.
     """
 
     r_on: float = setting(Number(unit="Ω", above=True), 15e3)
@@ -84,6 +86,7 @@ class Hardware(Saveable):
     weight_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
     input_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
     weight_scale: str | None = setting(Choice(("tile", "column"), optional=True), None)
+    input_scale: str = setting(Choice(("layer", "vector")), "layer")
     _FILE_FORMAT = 1
 
     def __post_init__(self) -> None:

@@ -16,7 +16,6 @@ from .._version import __version__
 from ..analysis.evaluation import Evaluation
 from ..analysis.summary import note_on_analog_share, summary
 from ..analysis.table import Table
-from ..nn.base import crossbar_layers
 from ..nn.paths import exact
 
 
@@ -77,9 +76,9 @@ class Scores(Table[Score]):
         self.reference, self.rows = reference, []
 
     def add(self, chip: nn.Module, result: Evaluation) -> None:
-        methods = ", ".join(dict.fromkeys(str(layer.mitigation) for layer in crossbar_layers(chip).values()))
         assert self.reference.correct is not None and result.correct is not None
         costs = summary(chip)
+        methods = ", ".join(dict.fromkeys("auto" if row.is_auto else row.mitigation for row in costs))
         loss = 100 * (self.reference.correct - result.correct) / result.total
         shares, steps = (costs.digital_share, costs.analog_share), max(row.tuned_steps for row in costs)
         self.rows.append(Score(methods, result.accuracy, result.correct, loss, *shares, steps))

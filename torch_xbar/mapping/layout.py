@@ -25,12 +25,14 @@ class Inputs:
         signed: Whether any input was negative.
         wanted: [groups × outputs, n], the float network's outputs at the same places, without bias,
             if `vectors` came through crossbars and differ from the float network's own.
+        float_vectors: In place of `wanted` where it is smaller, the float network's inputs at those places.
     """
 
     vectors: Tensor
     peak: float
     signed: bool
     wanted: Tensor | None = None
+    float_vectors: Tensor | None = None
 
 
 @dataclass(frozen=True)

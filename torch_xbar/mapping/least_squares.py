@@ -39,6 +39,16 @@ def gram_matrix(x: Tensor) -> Tensor:
     return whole
 
 
+def wanted_outputs(inputs: Inputs, matrix: Tensor, outputs: Tensor | slice) -> Tensor | None:
+    """Returns `inputs.wanted` for some `outputs` of each group of [groups, inputs, outputs] weights."""
+    if inputs.float_vectors is not None:
+        vectors = inputs.float_vectors.unflatten(0, (len(matrix), -1))
+        return matmul(matrix[..., outputs].mT.float(), vectors).flatten(0, 1)
+    if inputs.wanted is not None:
+        return inputs.wanted.unflatten(0, (len(matrix), -1))[:, outputs].flatten(0, 1)
+    return None
+
+
 # Inputs whose correlations are used together. Time grows with the square of this.
 _BLOCK = 1152
 # The share of white noise added to the inputs, and more of it where the samples are few for the inputs.
@@ -48,11 +58,10 @@ _OVERSHOOT = 1.6
 
 
 class Block(NamedTuple):
-    """Some inputs' [groups, n, n] correlation, also in float32, its Cholesky factor, and ADMM's matrix."""
+    """Some inputs' [groups, n, n] correlation in float32, its Cholesky factor, and ADMM's matrix."""
 
     rows: slice
     correlation: Tensor
-    single: Tensor
     factor: Tensor
     smoother: Tensor
 
@@ -94,7 +103,7 @@ class Correlations:
         # It is symmetric, and its transpose is the contiguous one.
         smoother = torch.cholesky_inverse(torch.linalg.cholesky(penalised)).mT.contiguous().mul_(_PENALTY)
         self.sensitivity.view(len(moment), -1)[:, rows] = variance / smoother.diagonal(dim1=1, dim2=2)
-        return Block(rows, correlation, single, torch.linalg.cholesky(correlation), smoother)
+        return Block(rows, single, torch.linalg.cholesky(correlation), smoother)
 
 
 class OutputError:
@@ -139,7 +148,7 @@ class OutputError:
         x, count, mean_wanted = known.vectors, wanted.shape[2], wanted.mean(2, keepdim=True)
         size = _squares(wanted.sub_(mean_wanted))
         missed, correction, step, stepped = wanted, torch.zeros_like(self.goal), self.goal, slice(None)
-        for rows, _, _, factor, _ in self.blocks:
+        for rows, _, factor, _ in self.blocks:
             missed -= matmul(step.mT.float(), x[:, stepped])
             missed -= missed.mean(2, keepdim=True)
             deviation, covariance = self.deviation[:, rows], matmul(x[:, rows], missed.mT).double() / count
@@ -184,7 +193,7 @@ class OutputError:
     def _of_standard(self, error: Tensor) -> Tensor:
         def squares(block: Block) -> Tensor:
             own = error[:, block.rows]
-            return matmul(block.single, own).double().mul_(own).sum(1)  # float32 might not hold them
+            return matmul(block.correlation, own).double().mul_(own).sum(1)  # float32 might not hold them
 
         return torch.stack(in_parallel(squares, self.blocks)).sum(0).flatten()
 
@@ -209,12 +218,12 @@ class OutputError:
         rows = rows or slice(0, self.goal.shape[1])
         if not self.has_data:
             return values.clone()
-        scaled, parts = values * self.deviation[:, rows], []
+        scaled, parts = (values * self.deviation[:, rows]).float(), []
         for own, correlation, *_ in self.blocks:
             if (start := max(rows.start, own.start)) < (stop := min(rows.stop, own.stop)):
                 columns = correlation[..., start - own.start : stop - own.start]
-                parts.append(columns @ scaled[:, start - rows.start : stop - rows.start])
-        return torch.cat(parts, 1).mul_(self.deviation[:, self.coupled(rows)])
+                parts.append(matmul(columns, scaled[:, start - rows.start : stop - rows.start]))
+        return torch.cat(parts, 1) * self.deviation[:, self.coupled(rows)]
 
     def mean_error(self, weights: Tensor) -> Tensor:
         """Returns what the bias must add to cancel each output's mean error, [groups × outputs]."""

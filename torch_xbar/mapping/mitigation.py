@@ -6,6 +6,7 @@ from .._util.checks import number
 from .._util.settings import SHARE, Number, check_all, setting
 from .defaults import DEFAULT_BUDGET
 from .methods import check_together, in_order, method_named
+from .methods.auto import Automatic
 from .methods.interface import Method, has_stage
 
 
@@ -15,8 +16,9 @@ class Mitigation:
 
     Attributes:
         methods: Any of "rs" (row shuffling), "oc" and "oc-a" (output compensation b and a), "pm"
-            (parasitic-aware mapping), "fit" (least-squares mapping around the defects), and the names
-            of those given to `register_mitigation`.
+            (parasitic-aware mapping), "fit" (least-squares mapping around the defects), "eq" and "rot"
+            (equalising and rotating the inputs), and the names of those given to `register_mitigation`.
+            Or "auto" alone, which chooses for each layer.
         budget: The most multiply-adds that compensation may do, as a share of a layer's own.
     """
 
@@ -42,7 +44,14 @@ class Mitigation:
 
     @property
     def compensates(self) -> bool:
-        return any(has_stage(method, "compensate") for method in self.handlers)
+        return self.any_stage("compensate")
+
+    @property
+    def is_auto(self) -> bool:
+        return Automatic.name in self
+
+    def any_stage(self, stage: str) -> bool:
+        return any(has_stage(method, stage) for method in self.handlers)
 
     def any_method(self, trait: str) -> bool:
         """Whether one of the methods sets this attribute of `Method`."""

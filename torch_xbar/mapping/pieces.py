@@ -13,14 +13,34 @@ from .._util.memory import give_back
 from .._util.threads import in_parallel
 from ..circuit.hardware import Hardware
 from .encoding import Encoding
+from .input_transform import InputTransform
 from .layout import Inputs, Shortfall, Substrate
-from .least_squares import Correlations
-from .methods.interface import Tiles
+from .least_squares import Correlations, wanted_outputs
+from .methods.channels import Channels
+from .methods.interface import Tiles, has_stage, run_stage
 from .mitigation import Mitigation
 from .packing import Packed, PackedCells, PackedMask, SparseTiles, exact_values, is_packed
 from .periphery.drive import Drive
 from .plan import Plan, plan_tiles
 from .tiling import Piece, Tiling
+
+
+def input_transform(
+    matrix: Tensor,
+    taps: int,
+    inputs: Inputs | None,
+    hardware: Hardware,
+    mitigation: Mitigation,
+    rng: np.random.Generator,
+) -> InputTransform | None:
+    """What the methods do to the inputs of [groups, channels × taps, outputs] weights, if anything."""
+    methods = [method for method in mitigation.handlers if has_stage(method, "transform_inputs")]
+    if inputs is None or not methods:
+        return None
+    channels = given = Channels.as_given(matrix, taps, inputs, hardware, mitigation.methods, rng)
+    for method in methods:
+        channels = run_stage(method, "transform_inputs", channels)
+    return None if channels is given else channels.transform
 
 
 def plan_layer(
@@ -30,6 +50,7 @@ def plan_layer(
     hardware: Hardware,
     mitigation: Mitigation,
     inputs: Inputs | None,
+    transform: InputTransform | None,
     rng: np.random.Generator,
     advance: Callable[[float], None],
     *,
@@ -40,6 +61,8 @@ def plan_layer(
     `advance` is told each number of weights done.
     """
     write_rng, input_rng = rng.spawn(2)
+    if transform is not None and inputs is not None:
+        inputs = transform.of_inputs(inputs)
     drive, pieces = Drive.of(inputs, tiling, hardware, input_rng), tiling.pieces()
     fits = mitigation.any_method("fits_outputs")
     correlations = Correlations(inputs, tiling) if inputs is not None and fits else None
@@ -47,21 +70,24 @@ def plan_layer(
     exact = exact_values(stuck, tiling.batches(), hardware) if packs else None
 
     def plan(piece: Piece, budget: float, own_rng: np.random.Generator) -> Plan:
-        own_inputs = inputs
-        if inputs is not None and inputs.wanted is not None:
-            wanted = inputs.wanted.unflatten(0, (tiling.groups, -1))[:, piece.outputs].flatten(0, 1)
+        weights, own_inputs = matrix[..., piece.outputs].contiguous(), inputs
+        weights, at_centre = (weights, None) if transform is None else transform.of_weights(weights)
+        if inputs is not None and (wanted := wanted_outputs(inputs, matrix, piece.outputs)) is not None:
+            wanted = wanted if at_centre is None else wanted - at_centre.float()[:, None]
             own_inputs = dataclasses.replace(inputs, wanted=wanted)
         substrate = Substrate(piece.tiling, hardware, stuck[piece.tiles], drive.amplitude)
-        weights = matrix[..., piece.outputs].contiguous()
         tiles = Tiles(
             weights, substrate, mitigation.handlers, budget, own_inputs, own_rng.spawn(1)[0], correlations
         )
         tiles = tiles.through("transform", "place", "program")
         advance(piece.tiling.weights)
-        return plan_tiles(tiles, mitigation, drive, own_rng, exact)
+        own = plan_tiles(tiles, mitigation, drive, own_rng, exact)
+        if at_centre is not None:
+            own.shift += at_centre
+        return own
 
     if len(pieces) == 1 and not packs:
-        return plan(pieces[0], mitigation.budget, write_rng)
+        return plan(pieces[0], mitigation.budget, write_rng).with_transform(transform)
     defective, encoding = torch.empty(tiling.count, dtype=torch.int64), Encoding.of(hardware)
     for part in tiling.batches():
         defective[part] = encoding.any_line(~stuck[part].isnan()).sum((1, 2))
@@ -84,7 +110,8 @@ def plan_layer(
     shortfalls = in_parallel(add, range(len(pieces)))
     give_back()
     fields: dict[str, Any] = whole.fields | dict.fromkeys(packed)
-    return Plan(tiling, **fields, packed=packed, shortfall=_pooled(shortfalls, pieces, tiling))
+    shortfall = _pooled(shortfalls, pieces, tiling)
+    return Plan(tiling, **fields, packed=packed, shortfall=shortfall).with_transform(transform)
 
 
 def _packed_fields(

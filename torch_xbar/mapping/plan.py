@@ -9,6 +9,7 @@ from torch import Tensor
 from ..circuit.hardware import Hardware
 from ..circuit.writing import as_written, nearest_level
 from .encoding import Encoding, effective_weights, folds
+from .input_transform import InputTransform
 from .layout import Shortfall, Substrate
 from .methods.interface import Tiles
 from .mitigation import Mitigation
@@ -26,8 +27,8 @@ class Plan:
     Those from `matrix` on are not stored. If planning had to solve the circuit anyway, it leaves in float32
     what the layer will run on: the [groups, inputs, outputs] `matrix` of a layer that folds, or else the
     `response`. `missed` is the stuck map of the cells that planning was not told of. Compensation has
-    free terms unless those of a column share one factor. A large layer has some fields in `packed`, and
-    None in their place.
+    free terms unless those of a column share one factor. `chosen` is what `auto` stood for. A large layer
+    has some fields in `packed`, and None in their place.
     """
 
     tiling: Tiling
@@ -55,15 +56,25 @@ class Plan:
     undetected: Tensor | None = None
     columns: Tensor | None = None
     tuned_steps: Tensor | None = None
+    input_centre: Tensor | None = None
+    input_gain: Tensor | None = None
+    rotated: Tensor | None = None
     matrix: Tensor | None = None
     response: Tensor | None = None
     shortfall: Shortfall | None = None
     missed: Tensor | None = None
     has_free_terms: bool = False
+    chosen: Mitigation | None = None
     packed: dict[str, Packed] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.tiling = self.tiling.with_columns(self.columns)
+
+    def with_transform(self, transform: InputTransform | None) -> "Plan":
+        centre, gain, rotates = transform or (None, None, False)
+        return replace(
+            self, input_centre=centre, input_gain=gain, rotated=torch.tensor(True) if rotates else None
+        )
 
     def effective_weights(self, response: Tensor, hardware: Hardware) -> Tensor:
         """Returns the [tiles, rows, width] weights that these transfer matrices give, in word-line order."""
@@ -177,11 +188,14 @@ def _calibrate(plan: Plan, tiles: Tiles, written: Written, mitigation: Mitigatio
             ranges.fit(reading, (plan.offset[part] / plan.gain[part]).nan_to_num(0, 0, 0))
 
     written.read(drive, fit)
-    if terms is not None and support is not None:
-        plan.compensated, plan.coefficients, plan.constant = support, terms.coefficients, terms.constant
-    elif terms is not None and plan.full_scale is not None:  # the bias takes the constants instead
+    by_vector = hardware.input_scale == "vector"
+    if terms is not None and plan.full_scale is not None and (support is None or by_vector):
+        # The bias takes the constants, if there is no hook for them or it would scale them with each vector.
         per_output = plan.tiling.collect((plan.gain * terms.constant)[..., None])[:, 0]
         plan.shift += per_output * plan.full_scale / hardware.v_read
+        terms.constant.zero_()
+    if terms is not None and support is not None:
+        plan.compensated, plan.coefficients, plan.constant = support, terms.coefficients, terms.constant
     if given is not None:
         plan.compensated, plan.coefficients = given != 0, _in_siemens(given, plan)
         plan.constant = torch.zeros_like(plan.gain)

@@ -29,6 +29,7 @@ from .hooks import ArrayHook
 from .intercept.float_weight import FloatWeight, Seal, is_weight_name, new_weight_error, unwrap
 from .paths import choose_path, fold
 from .paths.chain import Chain
+from .paths.staging import staged
 from .periphery import Periphery
 from .physical import Cache, Physical, Watching
 
@@ -105,6 +106,7 @@ class XbarLayer(Watching):
     Attributes:
         name: The layer's name in its model, which with `seed` fixes its defects and noise.
         array: The crossbars, with the hooks `array.shuffle` and `array.compensation`.
+        mitigation, is_auto: Its methods, and whether `auto` chose them.
         bias: The digital bias, an ordinary parameter.
         digital_user: The module, if any, that was seen computing with `weight` instead of calling the layer.
     """
@@ -114,6 +116,7 @@ class XbarLayer(Watching):
     tiling: Tiling
     mitigation: Mitigation
     seed: int
+    is_auto = False
     # As an `Origin`: the layers of other weights that the model computes from this one.
     derived_layers: tuple["XbarLayer", ...] = ()
     derives = False
@@ -148,7 +151,8 @@ class XbarLayer(Watching):
 
     def install(self, plan: Plan, hardware: Hardware, mitigation: Mitigation, seed: int) -> None:
         """Programs the layer."""
-        self.tiling, self.mitigation, self.seed = plan.tiling, mitigation, seed
+        self.tiling, self.mitigation, self.seed = plan.tiling, plan.chosen or mitigation, seed
+        self.is_auto = plan.chosen is not None
         self.array.install(plan, hardware, int(stream(seed, self.name, "read").integers(2**62)))
         self.periphery.install(plan)
         self._seal = Seal(self.float_weight)
@@ -187,8 +191,9 @@ class XbarLayer(Watching):
         Cells that are not ohmic are linearised. The converters' rounding and read noise are left out.
         """
         with plain_tensors():
-            matrix = self._chain().matrix(self.float_weight.dtype)
-            return self.geometry.to_weight(matrix).to(self.float_weight.device)
+            dtype = torch.promote_types(self.float_weight.dtype, torch.float32)
+            matrix, _ = self.periphery.undone(self._chain().matrix(dtype))
+            return self.geometry.to_weight(matrix).to(self.float_weight)
 
     def tiles(self) -> Iterator[Tile]:
         """Each crossbar, by group, then block of inputs, then block of outputs."""
@@ -206,6 +211,14 @@ class XbarLayer(Watching):
         """The name of the path that runs an input of the layer's own dtype and device."""
         with plain_tensors():
             return choose_path(self._chain(), self.float_weight.new_empty(0), self.geometry).name
+
+    def drive(self, call: Call) -> Iterator[Call]:
+        """Yields the call's float32 volts, for each read and maybe in parts, as calls of their own."""
+        for samples, geometry in staged(
+            self._chain(), call.geometry.as_samples(call.x).float(), call.geometry
+        ):
+            for volts, _ in self.periphery.drive(samples, self.hardware):
+                yield call._replace(x=volts, geometry=geometry)
 
     def word_line_inputs(self) -> Tensor:
         """Returns the unrolled input on each word line, or -1, [tiles, rows]."""
@@ -304,7 +317,7 @@ class XbarLayer(Watching):
             for name in part.packed()
         ]
         state = array.reads, self.digital_user, self._seal.checksum, tensors, hooks
-        return layer_state.pack(layer_state.Settings(*programmed, *state, packed))
+        return layer_state.pack(layer_state.Settings(*programmed, *state, packed, self.is_auto))
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: the settings decide which buffers exist, so they were read first."""

@@ -98,6 +98,9 @@ class Alarm:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Alarm, ()
 
+    def silence(self) -> None:
+        self._rung = True
+
     def check(self, meters: Mapping[str, ClippingMeter]) -> None:
         """Warns if any of these meters, by their layers' names, shows clipping that matters."""
         kinds = {name: kind for name, meter in meters.items() if (kind := meter.at_fault())}
@@ -105,7 +108,8 @@ class Alarm:
             self._rung, kind = True, next(iter(kinds.values()))
             warnings.warn(
                 f"the {kind}s of {listed(name for name in kinds if kinds[name] == kind)} clip, which costs "
-                f"far more than their rounding; {_REMEDIES[kind]}. A profile shows each layer's clipping.",
+                f"far more than their rounding; {_REMEDIES[kind]}. An earlier layer's errors can also "
+                "overdrive them; a profile shows each layer's own error and clipping.",
                 stacklevel=2,
             )
 

@@ -75,6 +75,16 @@ class Geometry:
         settings = (each(stride), each(dilation), before, after, "zeros", transposed)
         return cls(inputs, outputs, int(groups), kernel, *settings)
 
+    @classmethod
+    def of_matrix(cls, groups: int, inputs: int, outputs: int) -> "Geometry":
+        """Describes the product with unrolled vectors, given as [n, groups × inputs, 1]."""
+        return cls(groups * inputs, groups * outputs, groups, (1,), (1,), (1,), (0,), (0,))
+
+    @property
+    def taps(self) -> int:
+        """The positions of the kernel."""
+        return math.prod(self.kernel)
+
     @property
     def layout(self) -> tuple[object, ...]:
         """What decides the matrix. Calls that differ in the rest can share their crossbars."""
@@ -172,9 +182,11 @@ class Geometry:
         """Gives [samples, channels, *space] the leading dimensions of `x`."""
         return samples.reshape(*x.shape[: -len(self.kernel) - 1], *samples.shape[1:])
 
-    def windows(self, samples: Tensor) -> Tensor:
-        """A view [channels, *kernel, samples, *positions]. Flattened, it is [unrolled inputs, vectors]."""
-        x, strides = samples, self.stride
+    def extended(self, samples: Tensor) -> tuple[Tensor, "Geometry"]:
+        """Pads and spreads out the samples. Returns them, and the plain convolution that is left to do."""
+        if not (self.transposed or any(self.before + self.after)):
+            return samples, self
+        x, strides, none = samples, self.stride, (0,) * len(self.kernel)
         if self.transposed:
             sizes = [(n - 1) * stride + 1 for n, stride in zip(x.shape[2:], strides, strict=True)]
             x = samples.new_zeros(*samples.shape[:2], *sizes)
@@ -187,9 +199,16 @@ class Geometry:
             x = self._pad(x, [max(n, 0) for n in before], [max(n, 0) for n in after])
             x = self._pad(x, [min(n, 0) for n in before], [min(n, 0) for n in after])
             strides = (1,) * len(strides)
-        elif any(self.before + self.after):
+        else:
             x = self._pad(x, self.before, self.after)
-        for dim, span, stride, dilation in zip(self._space, self._spans, strides, self.dilation, strict=True):
+        plain = {"before": none, "after": none, "padding_mode": "zeros", "transposed": False}
+        return x, dataclasses.replace(self, stride=strides, **plain)  # type: ignore[arg-type]
+
+    def windows(self, samples: Tensor) -> Tensor:
+        """A view [channels, *kernel, samples, *positions]. Flattened, it is [unrolled inputs, vectors]."""
+        x, plain = self.extended(samples)
+        steps = zip(self._space, self._spans, plain.stride, self.dilation, strict=True)
+        for dim, span, stride, dilation in steps:
             if x.shape[dim] < span:
                 raise ValueError(
                     f"an input of size {list(samples.shape[2:])} is smaller than the kernel, even padded"

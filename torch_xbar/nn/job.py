@@ -11,11 +11,13 @@ from ..circuit.hardware import Hardware
 from ..defects.faults import Faults
 from ..mapping.ir_drop import is_hopeless, too_resistive
 from ..mapping.layout import Inputs
+from ..mapping.methods.interface import has_stage
 from ..mapping.mitigation import Mitigation
-from ..mapping.pieces import plan_layer
+from ..mapping.pieces import input_transform, plan_layer
 from ..mapping.plan import Plan
 from ..mapping.tiling import Tiling
 from .base import XbarLayer, blaming
+from .trials import best_mitigation
 
 # The error that uncompensated defects may leave, as a share of the weights' own size.
 _TOLERATED_ERROR = 0.05
@@ -24,11 +26,17 @@ _TOLERATED_ERROR = 0.05
 class PlanWarnings:
     def __init__(self) -> None:
         self._uncalibrated: list[str] = []
+        self._unchosen: dict[str, Mitigation] = {}
+        self._untransformed: list[str] = []
         self._over_budget: dict[str, tuple[float, float]] = {}
 
     def examine(self, name: str, plan: Plan, hardware: Hardware, mitigation: Mitigation) -> None:
         if hardware.adc_bits is not None and hardware.adc_range is None and plan.full_scale is None:
             self._uncalibrated.append(name)
+        if plan.full_scale is None and plan.chosen is not None:
+            self._unchosen[name] = plan.chosen
+        if plan.full_scale is None and mitigation.any_stage("transform_inputs"):
+            self._untransformed.append(name)
         if plan.shortfall is not None and plan.shortfall.error > _TOLERATED_ERROR:
             self._over_budget[name] = mitigation.budget, plan.shortfall.defective
 
@@ -38,6 +46,18 @@ class PlanWarnings:
                 f"the ADCs of {listed(self._uncalibrated)} have no calibration, so they span the largest "
                 "possible current and round coarsely; pass calibration= data that reaches them, "
                 "or set adc_range",
+                stacklevel=2,
+            )
+        if self._unchosen:
+            taken = " or ".join(dict.fromkeys(map(str, self._unchosen.values())))
+            warnings.warn(
+                f"auto has no calibration data to choose by for {listed(self._unchosen)}, so it took {taken}",
+                stacklevel=2,
+            )
+        if self._untransformed:
+            warnings.warn(
+                f"no calibration data reached {listed(self._untransformed)}, so the inputs there are not "
+                "centred, scaled or rotated",
                 stacklevel=2,
             )
         if self._over_budget:
@@ -62,7 +82,14 @@ class Job(NamedTuple):
     @classmethod
     def again(cls, layer: XbarLayer, mitigation: Mitigation | None = None) -> "Job":
         """The job of programming a layer anew around its present defects."""
-        return cls(layer.hardware, mitigation or layer.mitigation, layer.seed, lambda _: layer.faults())
+        own = Mitigation.parse("auto", layer.mitigation.budget) if layer.is_auto else layer.mitigation
+        return cls(layer.hardware, mitigation or own, layer.seed, lambda _: layer.faults())
+
+    def check_without_data(self) -> None:
+        """Refuses methods that can do nothing without calibration data."""
+        for method in self.mitigation.handlers:
+            if has_stage(method, "transform_inputs"):
+                raise ValueError(f"mitigation {method.name!r} needs calibration= data")
 
     def checked_tiling(self, layer: XbarLayer) -> Tiling:
         """Refuses what cannot work, before any of the work."""
@@ -89,13 +116,21 @@ class Job(NamedTuple):
         may_pack: bool = True,
     ) -> Plan:
         """Changes nothing, so it may run on any thread."""
-        matrix = layer.geometry.to_matrix(layer.float_weight.cpu())
-        rng = stream(self.seed, layer.name, "programming")
-        known, missed = self.faults(tiling)
-        plan = plan_layer(
-            matrix, known, tiling, self.hardware, self.mitigation, inputs, rng, advance, may_pack=may_pack
+        (hardware, mitigation, seed, faults), matrix = (
+            self,
+            layer.geometry.to_matrix(layer.float_weight.cpu()),
         )
-        plan.missed = missed
+        known, missed = faults(tiling)
+        if mitigation.is_auto:
+            mitigation = best_mitigation(layer, hardware, mitigation.budget, tiling, known, inputs, seed)
+        transform = input_transform(
+            matrix, layer.geometry.taps, inputs, hardware, mitigation, stream(seed, layer.name, "inputs")
+        )
+        rng = stream(seed, layer.name, "programming")
+        plan = plan_layer(
+            matrix, known, tiling, hardware, mitigation, inputs, transform, rng, advance, may_pack=may_pack
+        )
+        plan.missed, plan.chosen = missed, mitigation if self.mitigation.is_auto else None
         return plan
 
     def install(self, layer: XbarLayer, plan: Plan, report: PlanWarnings) -> None:

@@ -19,7 +19,7 @@ from .geometry import Geometry
 from .physical import checksum
 
 FORMAT = 3
-_DTYPES = dict.fromkeys(("stuck", "compensated", "signed", "undetected"), torch.bool)
+_DTYPES = dict.fromkeys(("stuck", "compensated", "signed", "undetected", "rotated"), torch.bool)
 _DTYPES |= dict.fromkeys(("order", "columns", "drift_seed", "tuned_steps"), torch.int64)
 
 
@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     tensors: list[str]
     hooks: list[str]
     packed: Sequence[str] = ()
+    is_auto: bool = False
 
 
 def pack(settings: Settings) -> Tensor:
@@ -69,7 +70,7 @@ def unpack(
         if saved != wanted:
             raise ValueError(f"it was saved for another architecture, with {key} {saved}, not {wanted}")
     tiling = Tiling(*geometry.matrix_shape, settings.hardware)
-    expected = _shapes(tiling, settings.hardware)
+    expected = _shapes(tiling, geometry, settings.hardware)
     packed = {_field(key): _read_packed(state, key, expected) for key in settings.packed}
     fields: dict[str, Any] = dict.fromkeys(packed)
     for key in sorted(set(settings.tensors) - packed_keys(settings)):
@@ -86,7 +87,8 @@ def unpack(
             "its float_weight is not the one that was programmed into the crossbars, and cannot be changed; "
             "change the float model and convert it again"
         )
-    return settings, Plan(tiling, **fields, packed=packed)
+    chosen = settings.mitigation if settings.is_auto else None
+    return settings, Plan(tiling, **fields, chosen=chosen, packed=packed)
 
 
 def packed_keys(settings: Settings) -> set[str]:
@@ -121,7 +123,7 @@ def _read_settings(packed: Tensor) -> Settings:
         raise ValueError(f"its saved settings are damaged ({error})") from None
 
 
-def _shapes(tiling: Tiling, hardware: Hardware) -> dict[str, tuple[int, ...]]:
+def _shapes(tiling: Tiling, geometry: Geometry, hardware: Hardware) -> dict[str, tuple[int, ...]]:
     tiles, rows, cols = tiling.shape
     fields = {
         "conductance target stuck read_share baseline undetected": (tiles, rows, cols),
@@ -130,6 +132,7 @@ def _shapes(tiling: Tiling, hardware: Hardware) -> dict[str, tuple[int, ...]]:
         "adc_low adc_high": (tiles, tiling.width * Readout.of(hardware).adcs_per_weight),
         "order": (tiles, rows),
         "shift": (tiling.groups * tiling.outputs,),
-        "amplitude full_scale signed seconds drift_seed tuned_steps": (),
+        "amplitude full_scale signed seconds drift_seed tuned_steps rotated": (),
+        "input_centre input_gain": (tiling.groups, geometry.in_channels // tiling.groups),
     }
     return {name: shape for names, shape in fields.items() for name in names.split()}

@@ -57,6 +57,7 @@ class _Buildable(XbarLayer):
 
     @staticmethod
     def _program(layer: XbarLayer, job: Job) -> None:
+        job.check_without_data()
         report = PlanWarnings()
         with one_thread_each(), plain_tensors():
             plan = job.plan(layer, job.checked_tiling(layer), None)

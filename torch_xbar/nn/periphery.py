@@ -9,11 +9,17 @@ from torch import Tensor
 from .._torch.modules import buffer_table
 from ..circuit.hardware import Hardware
 from ..mapping.encoding import Encoding
-from ..mapping.periphery.converters import dac
+from ..mapping.input_transform import InputTransform
+from ..mapping.periphery.converters import dac, own_scale
 from ..mapping.periphery.input_slicing import slice_inputs
 from ..mapping.plan import Plan
 from . import counters
 from .physical import Physical
+
+_BUFFERS = (
+    *("full_scale", "signed", "gain", "offset", "shift", "span", "columns", "tuned_steps"),
+    *("input_centre", "input_gain", "rotated"),
+)
 
 
 class Periphery(Physical):
@@ -23,6 +29,7 @@ class Periphery(Physical):
         full_scale, signed: The input that drives `v_read`, and whether inputs can be negative.
             Without calibration they are None, and each sample sets its own.
         gain, offset: [tiles, width]; see `mapping.encoding`.
+        input_centre, input_gain, rotated: An `InputTransform`, if the layer has one.
         shift: [outputs], added to the bias.
         span: [tiles, width], the share of the conductance range that each column uses.
         columns: A record of the tiling's, so that it is saved.
@@ -37,20 +44,39 @@ class Periphery(Physical):
     span: Tensor
     columns: Tensor | None
     tuned_steps: Tensor | None
+    input_centre: Tensor | None
+    input_gain: Tensor | None
+    rotated: Tensor | None
 
     def install(self, plan: Plan) -> None:
-        names = ("full_scale", "signed", "gain", "offset", "shift", "span", "columns", "tuned_steps")
-        self.set_buffers(**{name: getattr(plan, name) for name in names})
+        self.set_buffers(**{name: getattr(plan, name) for name in _BUFFERS})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        buffer_table(self).setdefault("tuned_steps", None)  # older pickles lack it
+        for name in _BUFFERS:  # older pickles lack some
+            buffer_table(self).setdefault(name, None)
+
+    def transform(self, like: Tensor) -> InputTransform | None:
+        """What is done to the inputs before they are scaled, in the dtype and on the device of `like`."""
+        if self.input_gain is None:
+            return None
+        centre, gain = (self.working(name, like) for name in ("input_centre", "input_gain"))
+        return InputTransform(centre, gain, self.rotated is not None)
+
+    def undone(self, held: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Returns the weights and bias by which the layer's inputs go, if the crossbars apply `held`."""
+        transform = self.transform(held)
+        return (held, 0.0) if transform is None else transform.undone(held)
 
     def drive(self, samples: Tensor, hardware: Hardware) -> Iterator[tuple[Tensor, Tensor]]:
         """Yields each read's [samples, channels, *space] volts, and the input that one volt stands for."""
         within = tuple(range(1, samples.dim()))
-        if self.full_scale is not None and self.signed is not None:
-            scale, signed = self.working("full_scale", samples), self.signed.to(samples.device)
+        signed = samples.detach().amin(within, keepdim=True) < 0 if self.signed is None else self.signed
+        signed = signed.to(samples.device)
+        if hardware.input_scale == "vector":  # each sample is one by now
+            scale = own_scale(samples, within)
+        elif self.full_scale is not None:
+            scale = self.working("full_scale", samples)
             if hardware.dac_bits is None and not hardware.linear:
                 # With no DAC to clip it, a sample beyond the calibrated range is scaled down instead:
                 # the cell models describe reads, not the volts that a diverging network would apply.
@@ -58,7 +84,6 @@ class Periphery(Physical):
         else:
             scale = samples.detach().abs().amax(within, keepdim=True)
             scale = torch.where(scale < 1e6 * torch.finfo(scale.dtype).tiny, 1, scale)
-            signed = samples.detach().amin(within, keepdim=True) < 0
         if hardware.dac_bits is None:
             yield samples * (hardware.v_read / scale), scale / hardware.v_read
             return

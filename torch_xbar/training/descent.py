@@ -157,7 +157,8 @@ class Descent:
         weights = {}
         for layer, own in tunables.items():
             matrix, shift = own.weights(self._noise if noisy else None)
-            weights[layer] = layer.geometry.to_weight(matrix), shift
+            matrix, at_centre = layer.periphery.undone(matrix)
+            weights[layer] = layer.geometry.to_weight(matrix), shift + at_centre
         started: set[XbarLayer] = set()
 
         def programmed(call: Call) -> Tensor:

@@ -93,7 +93,8 @@ class Use:
         if self._zeros is None or (weight.requires_grad and not self._zeros.requires_grad):
             self._solve(product)
         assert self._zeros is not None and self.plan.matrix is not None
-        y = geometry.apply(x, geometry.to_weight(self.plan.matrix.to(weight) + self._zeros), bias)
+        matrix, _ = self.layer.periphery.undone(self.plan.matrix)
+        y = geometry.apply(x, geometry.to_weight(matrix.to(weight) + self._zeros), bias)
         y.detach().copy_(on_chip)  # no product's gradient depends on its output
         return y
 
@@ -208,9 +209,9 @@ def solve_with_gradient(
     """
     slopes, wires = secant(plan.conductance, float(plan.amplitude), hardware), linear_hardware(hardware)
     precision = torch.promote_types(matrix.dtype, torch.float32)
-    is_linear = all(
+    is_linear = plan.input_gain is None and all(
         method.keeps_linear_map or not (has_stage(method, "transform") or has_stage(method, "program"))
-        for method in mitigation.handlers
+        for method in (plan.chosen or mitigation).handlers
     )
     if not (is_linear and matrix.requires_grad and torch.is_grad_enabled()):
         # Any other mapping is taken to make up for the wires and the stuck cells alike.

@@ -23,7 +23,9 @@ class TunedLayer:
     """One layer being tuned, given the float network's `inputs`. Only `install` changes the layer."""
 
     def __init__(self, layer: XbarLayer, inputs: Inputs, seed: int) -> None:
-        self._layer, self._inputs, tiling = layer, inputs, layer.tiling
+        self._layer, tiling = layer, layer.tiling
+        self._transform = layer.periphery.transform(torch.empty(0, dtype=torch.float64))
+        self._inputs = inputs = self._as_driven(inputs)
         # The cells' state is in the label, so that tuning again with the same seed writes with new noise.
         self._rng = stream(seed, layer.seed, layer.name, "tuning", checksum(layer.array.conductance))
         has_hook = layer.array.active_compensation() is not None  # one that was removed stays away
@@ -32,6 +34,10 @@ class TunedLayer:
         amplitude = Drive.of(inputs, tiling, layer.hardware, self._rng).amplitude
         self._substrate = Substrate(tiling, layer.hardware, known, amplitude)
         self._matrix, self._steps = layer.geometry.to_matrix(layer.float_weight.detach()), layer.tuned_steps
+        self._at_centre: Tensor | float = 0.0
+        if self._transform is not None:
+            self._matrix, at_centre = self._transform.of_weights(self._matrix)
+            self._at_centre = at_centre.cpu()
         with blaming(layer.name):
             self._layout, self._shift = self._as_asked_for()
         self._frame = Frame(self._matrix, tiling, self._layout.order, inputs)
@@ -50,7 +56,12 @@ class TunedLayer:
         except ValueError:  # the wires leave it no window, which training does not need
             return self.as_programmed()
         assert tiles.shift is not None
-        return CellParameters(tiles.mapped, tiles.shift, self._substrate, self._frame, self._rng)
+        return CellParameters(
+            tiles.mapped, tiles.shift + self._at_centre, self._substrate, self._frame, self._rng
+        )
+
+    def _as_driven(self, inputs: Inputs) -> Inputs:
+        return inputs if self._transform is None else self._transform.of_inputs(inputs)
 
     def _tiles(self, inputs: Inputs, **fields: Any) -> Tiles:
         methods, budget = self._mitigation.handlers, self._mitigation.budget
@@ -60,14 +71,19 @@ class TunedLayer:
 
     def write(self, tunables: CellParameters, inputs: Inputs | None, steps: int) -> Plan:
         """Writes the cells, and calibrates on the `inputs` that the tuned network gives them."""
-        layer, substrate, inputs = self._layer, self._substrate, inputs or self._inputs
+        layer, substrate, inputs = (
+            self._layer,
+            self._substrate,
+            self._as_driven(inputs) if inputs else self._inputs,
+        )
         drive = Drive.of(inputs, substrate.tiling, layer.hardware, self._rng)
         layout, shift = tunables.layout()
         order = None if layer.array.shuffle is None else layout.order
         tiles = self._tiles(inputs, order=order, layout=layout, shift=shift)
         plan = plan_tiles(tiles, self._mitigation, drive, self._rng)
         plan.tuned_steps = torch.tensor(self._steps + steps)
-        return plan
+        plan.chosen = layer.mitigation if layer.is_auto else None
+        return plan.with_transform(self._transform)
 
     def digital_parameters(self, plan: Plan) -> DigitalParameters:
         effective = plan.effective_weights(self._response(plan.conductance), self._substrate.hardware)

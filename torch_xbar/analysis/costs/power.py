@@ -74,10 +74,9 @@ class _PowerMeter:
         self.calls = self.vectors = 0
 
     def measure(self, call: Call) -> None:
-        layer, x, _, geometry = call
-        for volts, _ in layer.periphery.drive(geometry.as_samples(x).float(), layer.hardware):
-            self._sampler.add(call._replace(x=volts))
-            windows = geometry.windows(volts.square().sum(0, keepdim=True))
+        for read in call.layer.drive(call):
+            self._sampler.add(read)
+            windows = read.geometry.windows(read.x.square().sum(0, keepdim=True))
             self._squared_volts += windows.reshape(len(self._squared_volts), -1).sum(1).cpu()
 
     def read_power(self) -> float:

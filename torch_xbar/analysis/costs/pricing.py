@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
+
 from ...circuit.hardware import Hardware
 from ...mapping.periphery.converters import Readout
 from ...mapping.periphery.input_slicing import count_reads
@@ -28,6 +30,8 @@ class Counts(NamedTuple):
     decode_macs: int
     digital_macs: int
     additions: int
+    input_macs: int
+    input_additions: int
 
     @classmethod
     def of(cls, layer: XbarLayer) -> "Counts":
@@ -37,6 +41,7 @@ class Counts(NamedTuple):
         offsets = used & (layer.periphery.offset.cpu() != 0) & (not readout.needs_reference)
         present, converted = (columns * readout.adcs_per_weight for columns in (tiling.places, used.sum(1)))
         conversions = reads * int(converted.sum())
+        input_macs, input_additions = _on_inputs(layer)
         return cls(
             word_lines=int(tiling.heights.sum()),
             sensed=list(zip(present.tolist(), converted.tolist(), strict=True)),
@@ -46,7 +51,23 @@ class Counts(NamedTuple):
             decode_macs=int(used.sum() + offsets.sum()),
             digital_macs=_compensated(layer),
             additions=conversions + int(driven[offsets.any(1)].sum()),
+            input_macs=input_macs,
+            input_additions=input_additions,
         )
+
+
+def _on_inputs(layer: XbarLayer) -> tuple[int, int]:
+    """The multiply-adds and the additions that transform and scale the inputs of one vector."""
+    geometry, tiling, macs, additions = layer.geometry, layer.tiling, 0, 0
+    if (transform := layer.periphery.transform(torch.empty(0))) is not None:
+        # A convolution's windows overlap, so each vector brings only a stride's worth of new positions.
+        positions = 1 if geometry.transposed else math.prod(map(min, geometry.stride, geometry.kernel))
+        macs = positions * geometry.in_channels
+        additions = positions * tiling.groups * sum(n * (n.bit_length() - 1) for n in transform.blocks())
+    if layer.hardware.input_scale == "vector":  # a comparison costs as much as an addition
+        macs += tiling.groups * tiling.inputs + geometry.out_channels
+        additions += tiling.groups * tiling.inputs
+    return macs, additions
 
 
 def _compensated(layer: XbarLayer) -> int:
@@ -92,9 +113,12 @@ def price(layer: XbarLayer, counts: Counts, activity: Activity | None, costs: Co
     reading, converting = counts.reads * costs.read_time, counts.reads * turns * costs.adc_time
     stored = storage_bits(layer, counts, costs)
 
-    def multiplying(macs: int) -> tuple[float, float, float]:
-        units = math.ceil(macs * costs.mac_time / (reading + converting) - 1e-9)
-        return macs * costs.mac_energy, 0, max(units, macs > 0) * costs.mac_area
+    def units(operations: int) -> int:
+        return max(math.ceil(operations * costs.mac_time / (reading + converting) - 1e-9), operations > 0)
+
+    def multiplying(macs: int, additions: int = 0) -> tuple[float, float, float]:
+        energy = macs * costs.mac_energy + additions * costs.add_energy
+        return energy, 0, units(macs) * costs.mac_area + units(additions) * costs.add_area
 
     watts = 0 if activity is None else activity.read_power
     driver_energy = counts.driver_pulses * pulse_bits * costs.driver_energy
@@ -107,6 +131,7 @@ def price(layer: XbarLayer, counts: Counts, activity: Activity | None, costs: Co
         "decoding": multiplying(counts.decode_macs),
         "compensation": multiplying(counts.digital_macs),
         "storage": (stored * costs.storage_energy, 0, stored * costs.storage_area),
+        "inputs": multiplying(counts.input_macs, counts.input_additions),
     }
     if activity is None:
         return {name: Cost(None, None, area) for name, (_, _, area) in parts.items()}

@@ -177,7 +177,7 @@ def add_chip_options(
     add_defect_options(parser)
 
     group = Options(parser, "mapping")
-    text = f"none, or any of rs, oc, oc-a, pm and fit joined by + (default: {mitigations})"
+    text = f"auto, none, or any of rs, oc, oc-a, pm, fit, eq and rot joined by + (default: {mitigations})"
     group.add_list("--mitigation METHODS", text)
     _add_plugin_option(group)
     text = f"the most of a layer's multiply-adds that oc may do digitally (default: {DEFAULT_BUDGET})"

@@ -11,6 +11,7 @@ from ..._util.threads import one_thread_each
 from ...analysis.evaluation import evaluate
 from ...analysis.profiling import profile
 from ...chip.convert import convert
+from ...chip.diagnosis import without_diagnosis
 from ..report import Report, Scores, reporting
 
 _MITIGATIONS = ("none", "rs", "oc", "pm", "rs+oc", "rs+pm", "oc+pm", "rs+oc+pm")
@@ -30,7 +31,7 @@ def run_demo(args: argparse.Namespace) -> Report:
     scores = Scores(evaluate(model, test, progress=False))
     with progress_bar("Converting and evaluating", len(_MITIGATIONS), None) as advance:
         for mitigation in _MITIGATIONS:
-            chip = convert(
+            chip = without_diagnosis()(convert)(
                 model, defects=_RATE, mitigation=mitigation, calibration=calibration, progress=False
             )
             scores.add(chip, evaluate(chip, test, progress=False))

@@ -8,17 +8,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from ..._util.checks import unknown
+from .auto import Automatic
 from .compensation import OutputCompensation, ScaledCompensation
+from .equalisation import Equalisation, Rotation
 from .fit import LeastSquaresFit
 from .interface import STAGES, Method, has_stage
 from .parasitics import ParasiticAwareMapping
 from .row_shuffle import RowShuffling
 
-_BUILT_IN = {
-    kind.name: kind()
-    for kind in (RowShuffling, LeastSquaresFit, OutputCompensation, ScaledCompensation, ParasiticAwareMapping)
-}
-_RESERVED = ("none", "auto", "eq")
+_KINDS = (
+    *(Automatic, Equalisation, Rotation, RowShuffling, LeastSquaresFit),
+    *(OutputCompensation, ScaledCompensation, ParasiticAwareMapping),
+)
+_BUILT_IN = {kind.name: kind() for kind in _KINDS}
 _REGISTERED: dict[str, Method] = {}
 Registered = TypeVar("Registered", bound=Method | type[Method])
 
@@ -35,7 +37,7 @@ def register_mitigation(method: Registered) -> Registered:
     name = getattr(own, "name", None)
     if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_.-]*", name):
         raise ValueError(f"a method needs a name of lowercase letters, digits and -_., not {name!r}")
-    if name in (*_BUILT_IN, *_RESERVED):
+    if name in (*_BUILT_IN, "none"):
         raise ValueError(f"the name {name!r} is the package's own; choose another")
     if not any(has_stage(own, stage) for stage in STAGES):
         raise ValueError(f"method {name!r} does nothing: define one of {', '.join(STAGES)}")
@@ -75,6 +77,8 @@ def check_together(methods: Sequence[Method]) -> None:
         reason = first.excludes.get(second.name) or second.excludes.get(first.name)
         if has_stage(first, "compensate") and has_stage(second, "compensate"):
             reason = reason or "a layer has only one compensation"
+        if isinstance(first, Automatic):
+            reason = "auto chooses all of a layer's methods itself"
         if reason:
             raise ValueError(f"choose one of {first.name} and {second.name}: {reason}")
 

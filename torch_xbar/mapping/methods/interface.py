@@ -5,7 +5,7 @@ import math
 import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -22,17 +22,19 @@ from ..least_squares import Correlations
 from ..periphery.drive import SAMPLE_VECTORS, Written
 from ..tiling import reorder, unshuffled
 from .assignment import best_columns, best_order
+from .channels import Channels
+from .checks import checked, permutations, refuse
 from .linear_map import map_linearly
 
-STAGES = ("transform", "place", "program", "compensate")
+STAGES = ("transform_inputs", "transform", "place", "program", "compensate")
 
 
 class Method:
     """A way to map weights onto faulty crossbars. Subclass it, and pass it to `register_mitigation`.
 
-    Define a `name` and any of the four stages. Each takes `Tiles` and returns them, changed or not. Every
-    method's `transform` runs first, then every `place`, and so on. Stages run without gradients, for several
-    layers at once, so they must keep no state, and draw random numbers only from `tiles.rng`.
+    Define a `name` and any of the five stages. Each returns what it takes, changed or not. Every method's
+    `transform_inputs` runs first, then every `transform`, and so on. Stages run without gradients, for
+    several layers at once, so they must keep no state, and draw random numbers only from the given `rng`.
 
     Attributes:
         name: What users write in a mitigation, as in "rs+name".
@@ -49,6 +51,10 @@ class Method:
     excludes: ClassVar[Mapping[str, str]] = {}
     uses_inputs = True
     cancels_wires = fits_outputs = keeps_linear_map = False
+
+    def transform_inputs(self, channels: Channels) -> Channels:
+        """Centres, scales or rotates the inputs, which the weights then undo. It needs calibration data."""
+        return channels
 
     def transform(self, tiles: "Tiles") -> "Tiles":
         """Changes the weights that the crossbars are to hold, with `tiles.transformed`."""
@@ -155,7 +161,7 @@ class Tiles:
         Without `wires`, the wires and cells are ideal. With it, the circuit is solved, with linearised cells.
         """
         substrate, given = self.substrate, self.conductance if conductance is None else conductance
-        cells = _checked("conductance", given, substrate.stuck.shape)
+        cells = checked("conductance", given, substrate.stuck.shape)
         if wires:
             cells = substrate.response(secant(cells, substrate.amplitude, self.hardware))
         return effective_weights(cells, substrate.encoding, self.mapped.gain, self.mapped.offset) * self.used
@@ -163,18 +169,18 @@ class Tiles:
     def best_rows(self, cost: Tensor) -> Tensor:
         """Returns the `rows` for `placed` with the least total [tiles, word line, row to put there] cost."""
         tiling = self.substrate.tiling
-        cost = _checked("cost", cost, (tiling.count, tiling.rows, tiling.rows))
+        cost = checked("cost", cost, (tiling.count, tiling.rows, tiling.rows))
         return best_order(cost, tiling, slice(None))
 
     def best_columns(self, cost: Tensor) -> Tensor:
         """Returns the `columns` for `placed` with the least total [tiles, place, column to go there] cost."""
         tiling = self.substrate.tiling
-        cost = _checked("cost", cost, (tiling.count, tiling.width, tiling.width))
+        cost = checked("cost", cost, (tiling.count, tiling.width, tiling.width))
         return best_columns(cost, tiling, slice(None))
 
     def transformed(self, weights: Tensor) -> "Tiles":
         """Returns tiles that are to hold these [tiles, rows, width] weights in place of the model's."""
-        weights = _checked("weights", weights, self.used.shape)
+        weights = checked("weights", weights, self.used.shape)
         return self._after("transform", matrix=self.substrate.tiling.merge(unshuffled(weights, self.order)))
 
     def placed(
@@ -191,19 +197,17 @@ class Tiles:
         substrate, order, shape = self.substrate, self.order, self.substrate.tiling.output_index.shape
         before = torch.ones(shape, dtype=torch.float64) if self.signs is None else self.signs
         if rows is not None:
-            rows = _permutations("rows", rows, substrate.stuck.shape[:2])
+            rows = permutations("rows", rows, substrate.stuck.shape[:2])
             order = rows if order is None else reorder(order, rows)
         if columns is not None:
-            columns, earlier = _permutations("columns", columns, shape), substrate.tiling.columns
+            columns, earlier = permutations("columns", columns, shape), substrate.tiling.columns
             substrate = substrate.with_columns(columns if earlier is None else reorder(earlier, columns))
             before = reorder(before, columns)
         if (substrate.occupied(order) & ~substrate.present).any():
             raise ValueError(
                 "it puts weights on the padding of a smaller tile; use best_rows and best_columns"
             )
-        signs = _checked(
-            "signs", torch.full(shape, signs) if isinstance(signs, int | float) else signs, shape
-        )
+        signs = checked("signs", torch.full(shape, signs) if isinstance(signs, int | float) else signs, shape)
         if (signs.abs() != 1).any():
             raise ValueError("signs must be 1 or -1")
         return self._after("place", substrate=substrate, order=order, signs=before * signs, is_pinned=True)
@@ -217,12 +221,12 @@ class Tiles:
         keep their values. A [tiles, width] `gain` or `offset` replaces the present one.
         """
         old, stuck, (low, high) = self.mapped, self.stuck, self.hardware.programmable
-        cells, slack = _checked("conductance", conductance, stuck.shape), 1e-6 * high
+        cells, slack = checked("conductance", conductance, stuck.shape), 1e-6 * high
         outside = stuck.isnan() & ((cells < low - slack) | (cells > high + slack))
-        _refuse(outside, cells, f"asks for a conductance outside the range of {low:.4g} to {high:.4g} S")
-        _refuse((cells - stuck).abs() > slack, cells, "moves a stuck cell (keep the values in tiles.stuck)")
-        gain = _checked("gain", old.gain if gain is None else gain, old.gain.shape)
-        offset = _checked("offset", old.offset if offset is None else offset, old.gain.shape)
+        refuse(outside, cells, f"asks for a conductance outside the range of {low:.4g} to {high:.4g} S")
+        refuse((cells - stuck).abs() > slack, cells, "moves a stuck cell (keep the values in tiles.stuck)")
+        gain = checked("gain", old.gain if gain is None else gain, old.gain.shape)
+        offset = checked("offset", old.offset if offset is None else offset, old.gain.shape)
         # A column with no gain holds only zeros, whatever its cells are.
         wanted = old.ideal * old.gain[:, None] + (offset - old.offset)[:, None]
         ideal = (wanted / gain[:, None]).where(gain[:, None] != 0, old.ideal)
@@ -239,7 +243,7 @@ class Tiles:
         Numbers are weights, added to what the crossbars apply. A mask of bools only says where, and the
         values are then fitted by least squares, as for `oc`.
         """
-        values = _checked("terms", terms, self.used.shape) * self.used
+        values = checked("terms", terms, self.used.shape) * self.used
         is_mask = terms.dtype in (torch.bool, bool)
         if (count := int(values.count_nonzero())) > self.budget:
             raise ValueError(f"it compensates {count:,} weights, but the budget allows {self.budget:,}")
@@ -282,7 +286,7 @@ class Tiles:
         for stage in stages:
             for method in self.methods:
                 if has_stage(method, stage):
-                    tiles = _run_stage(method, stage, tiles)
+                    tiles = run_stage(method, stage, tiles)
         return tiles
 
     def _after(self, stage: str, **changes: Any) -> "Tiles":
@@ -292,44 +296,25 @@ class Tiles:
         return replace(self, changed=self.changed | {stage}, **dropped, **changes)
 
 
-def _run_stage(method: Method, stage: str, tiles: Tiles) -> Tiles:
+Staged = TypeVar("Staged", Tiles, Channels)
+
+
+def run_stage(method: Method, stage: str, given: Staged) -> Staged:
     with prefixing_errors(f"method {method.name!r}"):
         try:
-            result = getattr(method, stage)(tiles)
+            result = getattr(method, stage)(given)
         except Exception as error:  # a sweep keeps only the message, so that must lead to the user's line
-            frame = traceback.extract_tb(error.__traceback__)[1:2]
-            if frame and error.args and not type(method).__module__.startswith(str(__package__)):
-                error.args = (
-                    f"{error.args[0]} ({frame[0].filename}, line {frame[0].lineno})",
-                    *error.args[1:],
-                )
+            if not type(method).__module__.startswith(str(__package__)):
+                _add_users_line(error)
             raise
-        if not isinstance(result, Tiles):
-            raise ValueError(f"{stage}() must return Tiles, not {type(result).__name__}")
+        if not isinstance(result, type(given)):
+            raise ValueError(f"{stage}() must return {type(given).__name__}, not {type(result).__name__}")
         if others := result.changed - {stage}:
             raise ValueError(f"{stage}() returns tiles with a change that belongs in {min(others)}()")
     return replace(result, changed=frozenset()) if result.changed else result
 
 
-def _checked(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Returns a float64 copy of what a method gave."""
-    values = torch.tensor(values.copy()) if isinstance(values, np.ndarray) else values
-    if not isinstance(values, Tensor) or values.shape != shape:
-        found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
-        raise ValueError(f"{name} must be a tensor of shape {list(shape)}, not {found}")
-    if not values.isfinite().all():
-        raise ValueError(f"its {name} contains NaN or infinity")
-    return values.detach().to("cpu", torch.float64, copy=True, memory_format=torch.contiguous_format)
-
-
-def _permutations(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    values = _checked(name, values, shape)
-    if (values.sort().values != torch.arange(shape[1])).any():
-        raise ValueError(f"{name} must hold each number from 0 to {shape[1] - 1} once for every tile")
-    return values.long()
-
-
-def _refuse(wrong: Tensor, cells: Tensor, what: str) -> None:
-    if wrong.any():
-        first = tuple(wrong.nonzero()[0].tolist())
-        raise ValueError(f"it {what}: {cells[first]:.4g} S at (tile, row, column) {first}")
+def _add_users_line(error: Exception) -> None:
+    frames = traceback.extract_tb(error.__traceback__)[1:2]
+    if frames and error.args:
+        error.args = (f"{error.args[0]} ({frames[0].filename}, line {frames[0].lineno})", *error.args[1:])

@@ -81,6 +81,11 @@ def full_scale(sample: Tensor, peak: float, signed: bool, hardware: Hardware) ->
     return min((peak * clip for clip in _DAC_CLIPS), key=squared_error)
 
 
+def own_scale(x: Tensor, within: tuple[int, ...]) -> Tensor:
+    """Each vector's peak along these dimensions. That of zeros is so faint that no error comes through."""
+    return x.detach().abs().amax(within, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
+
+
 class Readout(NamedTuple):
     """What feeds the ADCs. Any [tiles, width] `reference` siemens times the volts' sum come off first."""
 

@@ -28,18 +28,26 @@ _LEAST_VECTORS = 1024
 class BlockVolts:
     """Typical volts, cut into a layer's blocks of rows. All the tiles of a block share what is derived here.
 
-    Tensors are float32 [blocks, rows, ...], with the rows in the matrix's order.
+    Tensors are float32 [blocks, rows, ...], with the rows in the matrix's order. If each vector has its own
+    scale, `scales` gives those as shares of the layer's.
     """
 
-    def __init__(self, volts: Tensor, signed: bool, tiling: Tiling, hardware: Hardware) -> None:
+    def __init__(
+        self, volts: Tensor, scales: Tensor | None, signed: bool, tiling: Tiling, hardware: Hardware
+    ) -> None:
         self._volts = volts[:, : max(_LEAST_VECTORS, volts.shape[1] // hardware.input_slices)]
         self._signed, self._tiling, self._hardware = signed, tiling, hardware
         self.count = self._volts.shape[1]
+        self.scales = None if scales is None else scales[: self.count]
+
+    @cached_property
+    def _driven(self) -> Tensor:
+        return self._tiling.spread(self._volts, slice(None, None, self._tiling.col_blocks)).float()
 
     @cached_property
     def whole(self) -> Tensor:
-        """[blocks, rows, count], before they are cut into pulses."""
-        return self._tiling.spread(self._volts, slice(None, None, self._tiling.col_blocks)).float()
+        """[blocks, rows, count], before they are cut into pulses, and all at the layer's scale."""
+        return self._driven if self.scales is None else self._driven * self.scales
 
     @cached_property
     def mean(self) -> Tensor:
@@ -52,7 +60,8 @@ class BlockVolts:
     @cached_property
     def pulses(self) -> tuple[Tensor, Tensor]:
         """The [blocks, rows, reads × count] volts that the word lines really get, and each read's share."""
-        each, shares = zip(*slice_inputs(self.whole, torch.tensor(self._signed), self._hardware), strict=True)
+        pulses = slice_inputs(self._driven, torch.tensor(self._signed), self._hardware)
+        each, shares = zip(*pulses, strict=True)
         return torch.cat(each, 2) if len(each) > 1 else each[0], torch.stack(shares)
 
     @cached_property
@@ -66,7 +75,7 @@ class Drive(NamedTuple):
     """How a layer's word lines are typically driven.
 
     Attributes:
-        full_scale: The input that maps to `v_read`.
+        full_scale: The input that maps to `v_read`, unless each vector has its own scale.
         volts: [groups × inputs, n] typical volts, if any are needed, before they are cut into pulses.
         signed: Whether the DACs are.
         amplitude: The volts at which a cell's secant is, to first order, its best linear fit over those.
@@ -85,18 +94,24 @@ class Drive(NamedTuple):
     ) -> "Drive":
         if inputs is None and hardware.linear:
             return cls(1.0, None, True, hardware.v_read)
+        by_vector, scales = hardware.input_scale == "vector", None
         if inputs is None:
             shape = (tiling.groups * tiling.inputs, _WHITE_VECTORS)
             white = torch.from_numpy(rng.standard_normal(shape, np.float32))
             scale, unit, signed = 1.0, white / white.abs().max(), True
         else:
-            scale = converters.full_scale(inputs.vectors, inputs.peak, inputs.signed, hardware)
-            unit, signed = inputs.vectors[:, :SAMPLE_VECTORS] / scale, inputs.signed
-            if hardware.dac_bits is not None:
-                unit = converters.dac(unit, hardware.dac_bits, torch.tensor(signed))
+            scale, signed = inputs.peak, inputs.signed
+            if not by_vector:
+                scale = converters.full_scale(inputs.vectors, inputs.peak, signed, hardware)
+            unit = inputs.vectors[:, :SAMPLE_VECTORS] / scale
+        if by_vector:
+            scales = converters.own_scale(unit, (0,))[0]
+            unit /= scales
+        if inputs is not None and hardware.dac_bits is not None:
+            unit = converters.dac(unit, hardware.dac_bits, torch.tensor(signed))
         volts = unit.mul_(hardware.v_read)
         size = hardware.v_read if hardware.linear or not volts.any() else amplitude(volts, signed, hardware)
-        return cls(scale, volts, signed, size, BlockVolts(volts, signed, tiling, hardware))
+        return cls(scale, volts, signed, size, BlockVolts(volts, scales, signed, tiling, hardware))
 
 
 # Sampled values that are handled at once.
@@ -173,8 +188,9 @@ class Reading:
 
     def currents(self) -> Tensor:
         """The solver's amperes with each vector's reads shifted and added, [tiles, count, cols]."""
-        _, shares = self._shared.pulses
-        return (self._solve()[1].unflatten(1, (len(shares), -1)) * shares[:, None, None]).sum(1)
+        (_, shares), scales = self._shared.pulses, self._shared.scales
+        currents = (self._solve()[1].unflatten(1, (len(shares), -1)) * shares[:, None, None]).sum(1)
+        return currents if scales is None else currents * scales[:, None]
 
     def sensed(self, readout: converters.Readout) -> Iterator[Tensor]:
         """Yields the ADCs' amperes in every read, [tiles, ADCs, n] in float32, for a few tiles at a time."""

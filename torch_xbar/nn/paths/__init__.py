@@ -11,19 +11,11 @@ from torch import Tensor
 
 from ..._util.modes import holding
 from ..geometry import Geometry
-from .chain import Chain, working_dtype
+from .chain import Chain, Path, working_dtype
 from .expanded import Expanded
 from .fold import Fold
 from .fused import Fused
-
-
-class Path(Protocol):
-    @property
-    def name(self) -> str:
-        """What `summary` calls it."""
-
-    def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-        """The layer's output."""
+from .staging import Staged, is_staged
 
 
 class FastForm(Protocol):
@@ -54,6 +46,11 @@ def is_exact() -> bool:
 
 def choose_path(chain: Chain, x: Tensor, geometry: Geometry) -> Path:
     """The first fast form that applies, or else the chain itself."""
+    path = _fastest(chain, x, geometry)
+    return Staged(chain, path) if not isinstance(path, Fold) and is_staged(chain, geometry) else path
+
+
+def _fastest(chain: Chain, x: Tensor, geometry: Geometry) -> Path:
     for form in () if is_exact() else FAST_FORMS:
         if form.applies(chain, x):
             key = (id(form), x.dtype, working_dtype(x), x.device)

@@ -3,12 +3,13 @@
 input -> DAC -> unroll -> [row shuffle] -> crossbars -> ADC -> [compensation] -> decode, add tiles, bias
 
 With input slices, all from unrolling to decoding happens for each read, and the reads are shifted and added.
+Any transform of the input comes first; see `staging`.
 """
 
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +22,15 @@ from ..geometry import Geometry
 from ..hooks import ArrayHook
 from ..periphery import Periphery
 from ..physical import Cache, Physical
+
+
+class Path(Protocol):
+    @property
+    def name(self) -> str:
+        """What `summary` calls it."""
+
+    def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
+        """The layer's output."""
 
 
 def working_dtype(x: Tensor) -> torch.dtype:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._util.threads import idle_threads, is_torch_held, scratch, slices
 from ...mapping.encoding import folds
 from ..geometry import Geometry, is_channels_last
-from .chain import Chain, with_bias
+from .chain import Chain, with_bias, working_dtype
 from .kernel import window_arguments
 
 _CHUNK_VALUES = 1 << 20
@@ -75,9 +75,11 @@ class Fold(NamedTuple):
         periphery, at_rest = chain.periphery, chain.at_rest()
         if periphery.full_scale is None and at_rest.any():
             return None
-        weight = geometry.to_weight(chain.kept_matrix(like.dtype))
+        dtype = like.dtype if periphery.input_gain is None else working_dtype(like)
+        matrix, at_centre = periphery.undone(chain.kept_matrix(dtype))
+        weight = geometry.to_weight(matrix.to(like.dtype))
         per_volt = 0 if periphery.full_scale is None else periphery.full_scale / chain.array.hardware.v_read
-        shift = periphery.shift + at_rest * per_volt
+        shift = (periphery.shift + at_rest * per_volt).cpu() + at_centre
         return cls(weight.to(like.device), shift.to(like.dtype).to(like.device) if shift.any() else None)
 
     def run(self, x: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:

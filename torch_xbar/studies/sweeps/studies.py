@@ -29,6 +29,7 @@ from ...capture.selection import Selector
 from ...capture.snapshot import evaluating
 from ...chip.ageing import age
 from ...chip.convert import convert, planned_layers
+from ...chip.diagnosis import without_diagnosis
 from ...nn.base import answering
 from ...nn.paths import exact
 from ...training.tune import tune
@@ -195,7 +196,7 @@ def build(
 ) -> tuple[Any, dict[str, Any]]:
     """Converts and tunes a point's chip. Returns it, and the result columns that describe it."""
     started = time.perf_counter()
-    chip = convert(
+    chip = without_diagnosis()(convert)(
         model,
         point.hardware,
         defects=point.defects,

@@ -24,58 +24,58 @@ class ExpectedFit(Fit):
         super().__init__(objective, tiles)
         self.rounding = Rounding(objective, states)
 
-    def _choices(self) -> tuple[Choices, Tensor]:
-        """Returns what each place can be at a gain of one and no centre, and its noise at rest."""
-        encoding, extent, free = self.encoding, self.top - self.bottom, self.cells.fixed.isnan()
-        lowest, highest = self.cells.reach()
+    def _choices(self) -> Choices:
+        """Returns what each place can be at a gain of one and no centre."""
+        encoding, (lowest, highest) = self.encoding, self.cells.reach()
         reach = encoding.reach_of_slices(lowest, highest)
         reach = reach.where(self.sign[..., None, None] > 0, reach.flip(-1))
         rest = self.sign * (encoding.net(lowest) - self.zero)
         costs = self.tiling.spread(self.objective.noise_costs, order=self.order)
         write_cost, read_cost = costs[..., :1] * ~self.compensated, costs[..., 1:].expand_as(rest)
+        return Choices(rest, self.compensated, write_cost, read_cost, reach)
 
-        stuck = self.cells.stuck_read_noise()
-        squared, passed = encoding.for_variances(), self.cells.attenuation.square()
-        resting = squared.net(free * passed) * extent**2
-        noise = resting * (self.states.writing[0] * write_cost + self.states.reading[0] * read_cost)
-        noise.addcmul_(squared.net(stuck.square() * passed), read_cost)
-        return Choices(rest, self.compensated, write_cost, read_cost, reach), noise
-
-    def _weight_choices(self) -> tuple[Choices, Tensor]:
+    def _weight_choices(self) -> Choices:
         """Returns `_choices` at the present gains, as [groups, inputs, outputs]."""
-        unit, noise = self._choices()
+        unit = self._choices()
         *plain, ends = unit._replace(rest=self.centre + self.gain * unit.rest)
         reach = torch.stack([self._as_matrix(self.gain * end) for end in ends.flatten(3).unbind(3)], 3)
-        choices = Choices._make([*map(self._as_matrix, plain), reach.unflatten(3, (-1, 2))])
-        return choices, self._as_matrix(noise * self.gain.square())
+        return Choices._make([*map(self._as_matrix, plain), reach.unflatten(3, (-1, 2))])
+
+    def _expected(self, goal: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns each column's harm from its steps between states, and the error that its noise adds.
+
+        `goal` is [tiles, rows, width]. `gains` and the results are [trials, tiles, width].
+        """
+        choices, states, squared = self._choices(), self.states, self.encoding.for_variances()
+        passed, extent = self.cells.attenuation.square(), self.top - self.bottom
+        at_rest = squared.net(self.cells.fixed.isnan() * passed) * extent**2
+        at_rest *= states.writing[0] * choices.write_cost + states.reading[0] * choices.read_cost
+        if self.hardware.read_noise:
+            at_rest.addcmul_(squared.net(self.cells.stuck_read_noise().square() * passed), choices.read_cost)
+        sensitivity = reorder(self.sensitivity, self.order) * ~self.compensated
+        terms = (reorder(goal, self.order) - self.centre).contiguous(), sensitivity.contiguous()
+        steps, noise = torch.ops.torch_xbar.expected_errors(
+            *terms, *choices.packed(), states.table(), gains.contiguous()
+        )
+        return steps * gains.square(), (noise + at_rest.sum(1)) * gains.square()
 
     def _noise(self, weights: Tensor) -> Tensor:
-        """Returns the expected error that each weight's cells add, [groups, inputs, outputs]."""
-        choices, at_rest = self._weight_choices()
-        return choices.errors(weights, self.states)[1].add_(at_rest)
+        """Returns the expected error that each column's cells add to these weights, [tiles, width]."""
+        return self._expected(self.tiling.split(weights), self.gain.transpose(0, 1))[1][0]
 
     def _harm(self) -> Tensor:
         """A stuck slice also leaves gaps within the interval."""
         if self.encoding.slices == 1:
             return super()._harm()
         goal = (reorder(self.goal, self.order) - self.centre) / self.gain
-        missed, _ = self._choices()[0].errors(goal, self.states)
+        missed = self._choices().missed(goal, self.states)
         return (
             super()._harm().addcmul_(missed.mul_(self.gain).square_(), reorder(self.sensitivity, self.order))
         )
 
     def _other_harm(self, scales: Tensor) -> Tensor:
-        (choices, at_rest), states = self._choices(), self.states
-        goal = reorder(self.goal, self.order) - self.centre
-        sensitivity = reorder(self.sensitivity, self.order) * ~self.compensated
-
-        def harm(gain: Tensor) -> Tensor:
-            missed, noise = choices.errors(goal / gain, states)
-            total = noise.add_(at_rest).mul_(self.objective.sensitivity_unit)
-            total.addcmul_(missed.square_(), sensitivity)
-            return total.sum(1) * gain[:, 0].square()
-
-        return torch.stack([harm(scale * self.unclipped_gain) for scale in scales])
+        steps, noise = self._expected(self.goal, scales[:, None, None] * self.unclipped_gain[:, 0])
+        return steps + noise * self.objective.sensitivity_unit
 
     def finish(self) -> Tensor:
         self.program(self.best_weights(_FIT_STEPS))
@@ -84,11 +84,11 @@ class ExpectedFit(Fit):
         for _ in range(_ROUNDS):
             weights = self._refit(self._effective(self._rounded(_FIT_STEPS)))
         for _ in range(_POLISHES):
-            weights = self._refit(self._effective(self.rounding.polished(weights, self._weight_choices()[0])))
+            weights = self._refit(self._effective(self.rounding.polished(weights, self._weight_choices())))
         return weights
 
     def _rounded(self, steps: int) -> Tensor:
-        return self.rounding.carried(self.best_weights(steps), self._weight_choices()[0])
+        return self.rounding.carried(self.best_weights(steps), self._weight_choices())
 
     def _choose_start(self) -> None:
         """Gives each output the gains with the least true error."""
@@ -98,7 +98,9 @@ class ExpectedFit(Fit):
         errors = []
         for self.gain, self.centre in starts:
             weights = self._rounded(_RANKING_STEPS)
-            errors.append(self.objective.of(weights) + self._noise(weights).sum(1).flatten())
+            errors.append(
+                self.objective.of(weights) + self.tiling.collect(self._noise(weights)[..., None])[:, 0]
+            )
         best = torch.stack(errors).argmin(0)[self.tiling.output_index][None, :, None]
         self.gain, self.centre = (torch.stack(each).gather(0, best)[0] for each in zip(*starts, strict=True))
 
@@ -129,13 +131,14 @@ class ExpectedFit(Fit):
 
     def _refit(self, weights: Tensor) -> Tensor:
         """Fits each tile column's gain and centre to the cells as they are. Returns the weights then."""
-        objective, tiling, noise = self.objective, self.tiling, self._noise(weights)
+        objective, tiling = self.objective, self.tiling
+        noise = self._as_matrix(self._noise(weights)[:, None].expand_as(self.goal))
         analog = ~self._as_matrix(self.compensated)
         centred = weights - self._as_matrix(self.centre.expand_as(self.goal))
         directions = torch.stack([centred * analog, analog.double() * self.has_centre])
         slope, steps = objective.times(weights - objective.goal), torch.zeros_like(directions)
         for rows in tiling.input_blocks():
-            own, own_noise, coupled = directions[:, :, rows], noise[:, rows].sum(1), objective.coupled(rows)
+            own, own_noise, coupled = directions[:, :, rows], noise[:, rows.start], objective.coupled(rows)
             effects = torch.stack([objective.times(direction, rows) for direction in own])
             on_own = effects[:, :, rows.start - coupled.start : rows.stop - coupled.start]
             system = torch.einsum("agio,bgio->goab", own, on_own)

@@ -55,6 +55,10 @@ class States(NamedTuple):
         jumps = sorted(steps | {-step for step in steps})
         return cls(places, variances[0, 0], variances[0, 1], jumps, levels is not None)
 
+    def table(self) -> Tensor:
+        """Returns the first three fields, as the extension takes them."""
+        return torch.stack(self[:3])
+
     def nearest(self, place: Tensor) -> Tensor:
         """The numbers of the states that are closest to these places."""
         return torch.bucketize(place.contiguous(), (self.places[1:] + self.places[:-1]) / 2)
@@ -94,17 +98,13 @@ class Choices(NamedTuple):
     read_cost: Tensor
     reach: Tensor
 
-    def errors(self, wanted: Tensor, states: States) -> tuple[Tensor, Tensor]:
-        """Returns how far the nearest states miss what is within reach of `wanted`, and the expected
-        error that the cells add by being in them, and not in the lowest.
-        """
+    def packed(self) -> tuple[Tensor, Tensor]:
+        """Returns them as the extension takes them: the first four fields side by side, and `reach`."""
+        return torch.stack(self[:4], -1), self.reach.contiguous()
+
+    def missed(self, wanted: Tensor, states: States) -> Tensor:
+        """Returns how far the nearest states miss what is within reach of `wanted`."""
         change, (up, down) = wanted - self.rest, self.reach.unbind(-1)
         digits = nearest_digits(change, self.reach, states.places)
-        reach, state = torch.where(digits > 0, up, -down), digits.abs_()
-        missed = change.clamp_(-down.sum(-1), up.sum(-1)) - (reach * states.places.take(state)).sum(-1)
-        reach.square_()
-        writing, reading = (
-            (each - each[0]).take(state).mul_(reach).sum(-1) if each.any() else 0
-            for each in (states.writing, states.reading)
-        )
-        return missed, writing * self.write_cost + reading * self.read_cost
+        made = torch.where(digits > 0, up, -down) * states.places.take(digits.abs())
+        return change.clamp_(-down.sum(-1), up.sum(-1)) - made.sum(-1)
