@@ -89,7 +89,7 @@ Tensor aim_cells(Tensor net, Tensor fixed, Tensor attenuation, Tensor misjudged,
   for_each_tile(tiles, aim.scratch_size(), fixed, [=](const auto& kernels, int64_t tile, double* scratch) {
     const int64_t k = tile * cells;
     std::copy_n(before + k, cells, after + k);
-    kernels.aim_cells(aim, wanted + tile * rows * width, held + k, missed + k, slopes + k, after + k, scratch);
+    kernels.aim_cells(aim, wanted + k / aim.lines, held + k, missed + k, slopes + k, after + k, scratch);
   });
   return parts;
 }

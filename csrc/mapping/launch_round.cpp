@@ -83,7 +83,8 @@ Tensor expected_errors(Tensor goal, Tensor sensitivity, Tensor choices, Tensor r
   const Choice* const choice = items<Choice, double>(choices, weights, "choices");
   const Reach* const ends = items<Reach, double>(reach, weights * slices, "reach");
   Tensor result = torch::stable::new_zeros(goal, {2, trials, tiles, width});
-  double *const missed = static_cast<double*>(result.mutable_data_ptr()), *const noise = missed + trials * columns;
+  double* const missed = static_cast<double*>(result.mutable_data_ptr());
+  double* const noise = missed + trials * columns;
 
   for (int64_t line = 0; line < tiles * rows; ++line) {
     for (int64_t trial = 0; trial < trials; ++trial) {

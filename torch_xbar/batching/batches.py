@@ -133,13 +133,10 @@ class Batches:
         first = next(self.look_ahead())
         if self.like_batches and isinstance(first.inputs, Tensor):
             return [Batch(first.inputs[:_GLIMPSED]), first]
-        texts = isinstance(first.inputs, Mapping) and "input_ids" in first.inputs
-        if (
-            texts
-            and first.samples > 1
-            and all(len(x) == first.samples for x in tensors_in(first.inputs) if x.dim())
-        ):
-            return [Batch(map_tensors(first.inputs, lambda x: x[:1] if x.dim() else x)), first]
+        is_text = isinstance(first.inputs, Mapping) and "input_ids" in first.inputs
+        lengths = {x.shape[:1] for x in tensors_in(first.inputs)}
+        if is_text and first.samples > 1 and len(lengths) == 1:  # one text has many tokens
+            return [Batch(map_tensors(first.inputs, lambda x: x[:1])), first]
         return [first]
 
     def __iter__(self) -> Iterator[Batch]:

@@ -67,10 +67,9 @@ def warn_if_far(chip: nn.Module, glimpses: list[Batch]) -> None:
         text = f"on calibration data, the error of the chip's outputs is {share} their variation"
         with contextlib.suppress(Exception):  # a model that cannot be taken apart so must not lose its chip
             culprits = _culprits(far[0])
-            text += (
-                f". The layers that do most harm are {listed(each.name or '(model)' for each in culprits)}"
-            )
-            text += f". In {culprits[0].name or '(model)'!r} the cause is {_cause(far[-1], culprits[0])}"
+            names = [layer.name or "(model)" for layer in culprits]
+            text += f". The layers that do most harm are {listed(names)}"
+            text += f". In {names[0]!r} the cause is {_cause(far[-1], culprits[0])}"
     finally:
         for layer in layers:
             layer.array.reads = 0

@@ -58,19 +58,20 @@ class _Pairs:
 
     def in_float(self, call: Call, output: Tensor) -> None:
         """Samples the float network's call, which gave `output`."""
-        geometry, count = call.geometry, output.numel() // call.geometry.out_channels
-        which = self._draw(count)
+        self.calls += 1
+        if self._total is None and self.calls > 1:  # then this pass is given up
+            return
+        geometry = call.geometry
+        which = self._draw(output.numel() // geometry.out_channels)
         if self._is_wide:
             sample = geometry.pick(geometry.windows(geometry.as_samples(call.x)), which)
         else:
-            bare = geometry.as_samples(
-                output if call.bias is None else call._replace(bias=None).exact_in_parallel()
-            )
+            bare = output if call.bias is None else call._replace(bias=None).exact_in_parallel()
+            bare = geometry.as_samples(bare)
             bare = bare.reshape(*bare.shape[:2], -1)
             with idle_threads():
                 sample = bare[which // bare.shape[2], :, which % bare.shape[2]].T.contiguous()
         self._waiting.append((call.x.shape, which, sample.cpu().float()))
-        self.calls += 1
 
     @idle_threads()
     def on_chip(self, call: Call) -> None:

@@ -21,6 +21,9 @@ _SETTLE_ROUNDS = 60
 # An estimate of the circuit costs a tenth of solving it.
 _ESTIMATES = 4
 
+# Moves siemens to the nearest that a cell can take, if it cannot take them all.
+Snap = Callable[[Tensor], Tensor]
+
 
 class LoadedCells:
     """A layer's cells and what the wires let through, as last solved. Tensors are [tiles, rows, cols].
@@ -56,24 +59,10 @@ class LoadedCells:
         substrate = self._substrate
         return self.fixed.nan_to_num(0) * read_share(substrate.stuck.nan_to_num(0), substrate.hardware)
 
-    def aim(
-        self,
-        net: Tensor,
-        occupied: Tensor,
-        snap: Callable[[Tensor], Tensor] | None = None,
-        *,
-        roughly: bool = False,
-    ) -> float:
-        """Sets the `occupied` cells as near to `net` as they go, rests the others, and solves.
-
-        `snap` moves siemens to the nearest that a cell can take, if it cannot take them all.
-        """
-        limits, ohms = self._substrate.limits, wires(self._substrate.hardware)
-        held = self.fixed.masked_fill(self._is_free & ~occupied, limits[0])
-        terms = (each.contiguous() for each in (net, held, self.attenuation, self._misjudged))
-        estimates = 0 if roughly or snap else _ESTIMATES
-        slopes, self.attenuation = torch.ops.torch_xbar.aim_cells(*terms, ohms, *limits, estimates)
-        return self.solve(slopes if snap is None else snap(slopes), roughly=roughly)
+    def aim(self, net: Tensor, occupied: Tensor, snap: Snap | None = None, *, roughly: bool = False) -> float:
+        """Sets the `occupied` cells as near to `net` as they go, rests the others, and solves."""
+        held = self.fixed.masked_fill(self._is_free & ~occupied, self._substrate.limits[0])
+        return self.solve(self._slopes_for(net, held, snap, roughly), roughly=roughly)
 
     def solve(self, slopes: Tensor, *, roughly: bool = False) -> float:
         """Gives the healthy cells these siemens. Returns the attenuation's largest change, if it is known.
@@ -91,6 +80,14 @@ class LoadedCells:
         self._misjudged = response - estimate
         self._follow(response, share)
         return float((self.attenuation - before).mul_(self.slopes).abs_().max()) / substrate.limits[1]
+
+    def _slopes_for(self, net: Tensor, held: Tensor, snap: Snap | None, roughly: bool) -> Tensor:
+        """`held` has the siemens of the cells that are not to be chosen, and NaN elsewhere."""
+        terms = (each.contiguous() for each in (net, held, self.attenuation, self._misjudged))
+        circuit = wires(self._substrate.hardware), *self._substrate.limits
+        estimates = 0 if roughly or snap else _ESTIMATES
+        slopes, self.attenuation = torch.ops.torch_xbar.aim_cells(*terms, *circuit, estimates)
+        return slopes if snap is None else snap(slopes)
 
     def _follow(self, response: Tensor, share: Tensor) -> None:
         """Takes over the transfer matrices. `share` is what the lines alone let through."""
@@ -116,18 +113,10 @@ class SlicedCells(LoadedCells):
     def net(self) -> Tensor:
         return self.encoding.net(torch.addcmul(self._leak, self.slopes, self.attenuation))
 
-    def aim(
-        self,
-        net: Tensor,
-        occupied: Tensor,
-        snap: Callable[[Tensor], Tensor] | None = None,
-        *,
-        roughly: bool = False,
-    ) -> float:
+    def _slopes_for(self, net: Tensor, held: Tensor, snap: Snap | None, roughly: bool) -> Tensor:
         """The digits are on levels already."""
-        limits = self._substrate.limits
         slopes = self.encoding.cells_for(net, *self.reach()).sub_(self._leak).div_(self.attenuation)
-        return self.solve(slopes.clamp_(*limits).where(occupied, limits[0]), roughly=roughly)
+        return slopes.clamp_(*self._substrate.limits).where(held.isnan(), held)
 
     def _follow(self, response: Tensor, share: Tensor) -> None:
         self.attenuation = share.clamp(min=1e-12)

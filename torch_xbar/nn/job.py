@@ -116,10 +116,8 @@ class Job(NamedTuple):
         may_pack: bool = True,
     ) -> Plan:
         """Changes nothing, so it may run on any thread."""
-        (hardware, mitigation, seed, faults), matrix = (
-            self,
-            layer.geometry.to_matrix(layer.float_weight.cpu()),
-        )
+        hardware, mitigation, seed, faults = self
+        matrix = layer.geometry.to_matrix(layer.float_weight.cpu())
         known, missed = faults(tiling)
         if mitigation.is_auto:
             mitigation = best_mitigation(layer, hardware, mitigation.budget, tiling, known, inputs, seed)

@@ -5,14 +5,13 @@ that have room make up for those that have none, through the correlations betwee
 """
 
 import functools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ...._util.threads import in_parallel
 from ....circuit.solver.linearise import conductance_for
-from ...ir_drop import LoadedCells, settle
+from ...ir_drop import LoadedCells, Snap, settle
 from ...layout import Layout
 from ...least_squares import OutputError
 from ...tiling import reorder, unshuffled
@@ -46,7 +45,7 @@ class Fit:
         self.cells = LoadedCells.of(substrate)
         self.order = torch.arange(tiling.rows).repeat(tiling.count, 1)
         self.compensated = torch.zeros_like(self.substrate.defective)
-        self.snap: Callable[[Tensor], Tensor] | None = None  # as `LoadedCells.aim` takes it
+        self.snap: Snap | None = None
         self.price = torch.inf  # the harm above which a defective weight is compensated instead
 
         # Parasitic-aware mapping tells how much of the range the wires leave.

@@ -1,6 +1,5 @@
 """The states that a healthy cell can be set to, how noisy each is, and what they offer each weight."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from ....circuit.solver.linearise import secant
 from ....circuit.writing import as_written, level_siemens, read_share
 from ...encoding import nearest_digits
+from ...ir_drop import Snap
 from ...layout import Substrate
 
 # A continuous cell counts as having this many states, and one with more levels as continuous.
@@ -63,7 +63,7 @@ class States(NamedTuple):
         """The numbers of the states that are closest to these places."""
         return torch.bucketize(place.contiguous(), (self.places[1:] + self.places[:-1]) / 2)
 
-    def snap(self, bottom: float, top: float) -> Callable[[Tensor], Tensor] | None:
+    def snap(self, bottom: float, top: float) -> Snap | None:
         """Returns what moves siemens in that range to the closest states, or None if none need to move."""
 
         def snapped(slopes: Tensor) -> Tensor:
