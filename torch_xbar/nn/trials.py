@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._util.seeds import stream
+from .._util.threads import in_parallel
 from ..circuit.hardware import Hardware, scales_columns
 from ..defects.faults import Faults
 from ..mapping.layout import Inputs
@@ -108,15 +109,17 @@ def best_mitigation(
     if inputs is None or inputs.vectors.shape[1] < _LEAST_VECTORS:
         return Mitigation(first, budget)
     twin = Twin(layer, tiling, hardware, Faults(stuck), inputs, seed)
-    errors = functools.cache(lambda methods: twin.errors(Mitigation(methods, budget)))
-    transform, mapping = TRANSFORMS[0], first
-    for other in TRANSFORMS[1:]:
-        if _is_clearly_less(errors(other + mapping), errors(transform + mapping)):
-            transform = other
-    for other in others:
-        if _is_clearly_less(errors(transform + other), errors(transform + mapping)):
-            mapping = other
-    return Mitigation(transform + mapping, budget)
+    errors: dict[tuple[str, ...], Tensor] = {}
+
+    def best(candidates: list[tuple[str, ...]]) -> tuple[str, ...]:
+        new = [methods for methods in candidates if methods not in errors]
+        found = in_parallel(lambda methods: twin.errors(Mitigation(methods, budget)), new)
+        errors.update(zip(new, found, strict=True))
+        return functools.reduce(lambda a, b: b if _is_clearly_less(errors[b], errors[a]) else a, candidates)
+
+    chosen = best([transform + first for transform in TRANSFORMS])
+    transform = chosen[: -len(first)]
+    return Mitigation(best([chosen, *(transform + other for other in others)]), budget)
 
 
 def _is_clearly_less(new: Tensor, old: Tensor) -> bool:
