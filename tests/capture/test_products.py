@@ -17,7 +17,7 @@ from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
 
 import torch_xbar as xb
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*(beyond compensation|clip)")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*(beyond compensation|clip|variation)")
 
 
 class Custom(nn.Module):
