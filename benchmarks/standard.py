@@ -5,6 +5,7 @@ The folders are those of hub.py, and `sst-2/` with `train-sample.tsv` and `dev.t
 
 import argparse
 import json
+import operator
 import statistics
 import sys
 import time
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple
 import hub
 import measure
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import torch_xbar as xb
 from torch_xbar.batching.outputs import scores_of
@@ -32,26 +33,27 @@ CHIPS = {
     },
     "pairs": {"hardware": xb.Hardware(**PAIRS), "defects": 0.2, "budget": 0},
 }
-SENTENCES = 256
+# Pictures or sentences to calibrate on.
+SAMPLES = 256
 
 
 class Task(NamedTuple):
-    """`score` measures a chip against the float model."""
+    """`run` gives a network's results on the test data. `score` sets a chip's against float's."""
 
     model: nn.Module
     calibration: Any
-    score: Callable[[nn.Module], float]
+    run: Callable[[nn.Module], Any]
+    score: Callable[[Any, Any], float]
 
 
 def images(model: nn.Module, config: dict, data: Path) -> Task:
     test = hub.pictures(data / "imagenet-sample", config)
 
-    def answers(network: nn.Module) -> Tensor:
-        return torch.cat([scores_of(network(part)).argmax(1) for part in test.split(10)])
+    def answers(network: nn.Module) -> list[int]:
+        return torch.cat([scores_of(network(part)).argmax(1) for part in test.split(10)]).tolist()
 
-    calibration = hub.pictures(data / "imagenet-calibration", config, hub.CALIBRATION_IMAGES)
-    expected = answers(model)
-    return Task(model, calibration, lambda chip: 100 * float((answers(chip) == expected).double().mean()))
+    calibration = hub.pictures(data / "imagenet-calibration", config, SAMPLES)
+    return Task(model, calibration, answers, lambda *both: 100 * statistics.mean(map(operator.eq, *both)))
 
 
 def resnet(name: str, data: Path) -> Task:
@@ -86,15 +88,13 @@ def distilbert(data: Path) -> Task:
             correct += int((answers == torch.tensor(list(map(int, labels)))).sum())
         return 100 * correct / len(test)
 
-    calibration = dict(encode([text for text, _ in read("train-sample.tsv")[:SENTENCES]]))
-    reference = accuracy(model)
-    return Task(model, calibration, lambda chip: reference - accuracy(chip))
+    calibration = dict(encode([text for text, _ in read("train-sample.tsv")[:SAMPLES]]))
+    return Task(model, calibration, accuracy, lambda own, reference: reference - own)
 
 
 def distilgpt2(data: Path) -> Task:
     model, tokens, text = hub.distilgpt2_and_text(data)
-    reference = hub.perplexity(model, text)
-    return Task(model, {"input_ids": tokens}, lambda chip: hub.perplexity(chip, text) / reference)
+    return Task(model, {"input_ids": tokens}, partial(hub.perplexity, tokens=text), operator.truediv)
 
 
 SAME = "same answer as float, %", "least"
@@ -108,17 +108,21 @@ NETWORKS: dict[str, tuple[Callable[[Path], Task], tuple[str, str], dict[str, flo
 }
 
 
-def point(task: Task, chip: str, seed: int, file: Path) -> dict[str, Any]:
+def stored(file: Path, compute: Callable[[], Any]) -> Any:
     if not file.exists():
-        started = time.perf_counter()
-        options = {"mitigation": "auto", "calibration": task.calibration, "seed": seed, "progress": False}
-        converted = xb.convert(task.model, **CHIPS[chip], **options)
-        seconds, table = time.perf_counter() - started, xb.summary(converted)
-        assert table.analog_share == 1, "every matrix weight must be on crossbars"
-        chosen = {row.name: row.mitigation for row in table}
-        found = {"score": task.score(converted), "digital_share": table.digital_share, "chosen": chosen}
-        file.write_text(json.dumps(found | {"convert_seconds": seconds}))
+        file.write_text(json.dumps(compute()))
     return json.loads(file.read_text())
+
+
+def point(task: Task, chip: str, seed: int) -> dict[str, Any]:
+    started = time.perf_counter()
+    options = {"mitigation": "auto", "calibration": task.calibration, "seed": seed, "progress": False}
+    converted = xb.convert(task.model, **CHIPS[chip], **options)
+    seconds, table = time.perf_counter() - started, xb.summary(converted)
+    assert table.analog_share == 1, "every matrix weight must be on crossbars"
+    chosen = {row.name: row.mitigation for row in table}
+    found = {"digital_share": table.digital_share, "convert_seconds": seconds, "chosen": chosen}
+    return found | {"results": task.run(converted)}
 
 
 @torch.no_grad()
@@ -134,11 +138,13 @@ def main() -> int:
     for name in options.networks:
         load, (what, bound), targets = NETWORKS[name]
         task = load(options.data)
+        reference = stored(options.out / f"{name}.float.json", partial(task.run, task.model))
         for chip in (chip for chip in options.chips if chip in targets):
             rows = [
-                point(task, chip, seed, options.out / f"{name}.{chip}.{seed}.json") for seed in options.seeds
+                stored(options.out / f"{name}.{chip}.{seed}.json", partial(point, task, chip, seed))
+                for seed in options.seeds
             ]
-            scores = [row["score"] for row in rows]
+            scores = [task.score(row["results"], reference) for row in rows]
             note = f"{min(scores):.4g} to {max(scores):.4g}; {rows[0]['digital_share']:.1%} digital"
             measure.report(f"{name}, {chip}: {what}", statistics.mean(scores), note, **{bound: targets[chip]})
     return 1 if measure.missed else 0

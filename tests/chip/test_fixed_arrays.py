@@ -271,7 +271,7 @@ def test_a_bad_fault_names_the_cause(faults, hardware, message):
 )
 def test_compensation_does_not_lure_weights_onto_defects_that_can_be_avoided(faults):
     layer, x = linear(8, 4), uniform(200, 8)
-    for seed in range(4):
+    for seed in range(8):
         assert bits(layer, x, ARRAY, defects=faults, mitigation="rs+fit+oc", calibration=x, seed=seed) > 10
 
 

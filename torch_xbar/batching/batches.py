@@ -40,6 +40,14 @@ class Batch(NamedTuple):
         first = next(iter(tensors_in(self.inputs)), None)
         return len(first) if first is not None and first.dim() > 1 else 1
 
+    def first(self, count: int) -> "Batch | None":
+        """The inputs of its first samples, or None if its tensors do not all count them alike."""
+        if self.samples <= count:
+            return Batch(self.inputs)
+        if {x.shape[:1] for x in tensors_in(self.inputs)} != {(self.samples,)}:
+            return None
+        return Batch(map_tensors(self.inputs, lambda x: x[:count]))
+
     def owned(self) -> "Batch":
         """A copy to keep. A stream may refill its tensors, a loader's shared memory holds a file open, and a
         view is pickled with all that it is a view of.
@@ -131,13 +139,12 @@ class Batches:
     def glimpses(self) -> list[Batch]:
         """The first batch; before it a few of its samples, where it is plain which those are."""
         first = next(self.look_ahead())
-        if self.like_batches and isinstance(first.inputs, Tensor):
-            return [Batch(first.inputs[:_GLIMPSED]), first]
+        # A model that takes keywords may not count samples along the first dimension, but a text model does.
         is_text = isinstance(first.inputs, Mapping) and "input_ids" in first.inputs
-        lengths = {x.shape[:1] for x in tensors_in(first.inputs)}
-        if is_text and first.samples > 1 and len(lengths) == 1:  # one text has many tokens
-            return [Batch(map_tensors(first.inputs, lambda x: x[:1])), first]
-        return [first]
+        is_cut = self.like_batches and isinstance(first.inputs, Tensor)
+        count = 1 if is_text else _GLIMPSED  # one text has many tokens
+        few = first.first(count) if is_cut or (is_text and first.samples > 1) else None
+        return [first] if few is None else [few, first]
 
     def __iter__(self) -> Iterator[Batch]:
         batches = itertools.chain(self._looked_at, self._rest or self._read())

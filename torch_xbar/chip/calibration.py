@@ -16,14 +16,13 @@ from .._util.progress import progress_bar
 from .._util.seeds import stream
 from .._util.threads import idle_threads
 from ..batching.batches import Batch, Batches
-from ..mapping.layout import Inputs
-from ..mapping.periphery.drive import SAMPLE_VECTORS
+from ..mapping.layout import SAMPLE_VECTORS, Inputs
 from ..nn.base import Call, XbarLayer, answering
 from ..nn.intercept.operands import tensors_in
 
 _SAMPLE_VALUES = 1 << 22
-# Input values that are kept for `fit`: 5,461 CIFAR images.
-_KEPT_VALUES = 1 << 24
+# Input values that are kept for `fit`: 278 ImageNet images.
+_KEPT_VALUES = 5 << 23
 # Calls with fewer vectors are cheap to sample, and may be a routed share that the next call will not repeat.
 _LOOK_AHEAD_FROM, _SURPLUS = 1024, 1.15
 _STAND_INS = 512

@@ -25,6 +25,7 @@ from ..nn.base import XbarLayer, blaming
 from ..nn.job import Job, PlanWarnings
 from .calibration import Observed, observe
 from .footprint import check_fits
+from .importance import importances
 from .running_order import in_running_order
 
 
@@ -81,6 +82,7 @@ def program(
         if calibration is not None:
             observed = observe(chip, jobs, fitted, calibration, seed, progress)
         samplers = observed.samplers
+        importance = importances(chip, fitted, observed.kept[0], seed) if observed.kept else {}
         weights = sum(tiling.weights for tiling in tilings.values())
         with progress_bar("Programming", weights, progress) as advance:
 
@@ -90,6 +92,8 @@ def program(
                     # The ranges must cover all the data, of which `on_chip` may have seen a part.
                     peak, signed = max(inputs.peak, on_chip.peak), inputs.signed or on_chip.signed
                     inputs = dataclasses.replace(on_chip, peak=peak, signed=signed)
+                if inputs is not None:
+                    inputs = dataclasses.replace(inputs, importance=importance.get(layer))
                 return jobs[layer].plan(layer, tilings[layer], inputs, advance)
 
             def plan_by_name(layer: XbarLayer) -> Plan:

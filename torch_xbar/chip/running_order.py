@@ -4,23 +4,25 @@ import collections
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._util.seeds import stream
 from .._util.threads import idle_threads
 from ..batching.batches import Batch
-from ..mapping.layout import Inputs
-from ..mapping.periphery.drive import SAMPLE_VECTORS
+from ..mapping.layout import SAMPLE_VECTORS, Inputs
 from ..nn.base import Call, XbarLayer, answering, blaming
 from .calibration import Kept, Observed, extremes
 
 # Only a few layers' samples are held at a time, so each can be a large one.
 # It is not a power of two, since rows that far apart would fight over the cache.
-_FIT_VECTORS, _FIT_VALUES = 32_720, 1 << 25
+_FIT_VECTORS, _FIT_VALUES = 32_720, 1 << 26
+# What the samples of one pass may hold of the float network together.
+_HELD_VALUES = 3 << 28
 _VECTORS_PER_INPUT, _LEAST_VECTORS = 57, 8_208
-# The most values in one layer's input or output, if all the batches are to run as one: 4,096 CIFAR images.
-_JOINED_VALUES = 1 << 26
+# The most values in one layer's input or output, if all the batches are to run as one: all that are kept.
+_JOINED_VALUES = 1 << 28
 # Otherwise the layers take turns, with a pass over the data for each. Large models share a few passes.
 _PASS_VALUES, _LEAST_PASSES = 1 << 26, 8
 # The samples of each batch that are tried together, where the data was cut into batches here.
@@ -35,10 +37,10 @@ class _Pairs:
     `total` is how many vectors are to come, or None if they come in one call.
     """
 
-    def __init__(self, layer: XbarLayer, seed: int, total: int | None) -> None:
+    def __init__(self, layer: XbarLayer, seed: int, total: int | None, most: int) -> None:
         groups, inputs, outputs = layer.geometry.matrix_shape
         size = min(_FIT_VECTORS, _FIT_VALUES // (groups * inputs))
-        size = min(size, max(_LEAST_VECTORS, _VECTORS_PER_INPUT * inputs))
+        size = min(size, max(_LEAST_VECTORS, min(most, _VECTORS_PER_INPUT * inputs)))
         self._is_wide = outputs > inputs  # then the float inputs are kept, and stand for the outputs
         self._size, self._total = max(256, size), total
         self._rng = stream(seed, layer.name, "fit")
@@ -52,9 +54,7 @@ class _Pairs:
         size = min(self._size, count)
         if self._total not in (None, count):
             size = self._rng.binomial(count, min(1, self._size / self._total))
-        drawn = torch.from_numpy(self._rng.choice(count, size, False))
-        # Sorted for speed, but in runs, so that the first vectors are a fair sample too.
-        return torch.cat([run.sort().values for run in drawn.split(SAMPLE_VECTORS)])
+        return _in_runs(self._rng.choice(count, size, False))
 
     def in_float(self, call: Call, output: Tensor) -> None:
         """Samples the float network's call, which gave `output`."""
@@ -96,7 +96,7 @@ class _Pairs:
         count = sum(part.shape[1] for part in self._vectors)
         if self._low == self._high or not count:
             return None
-        order = None if len(self._vectors) == 1 else torch.from_numpy(self._rng.permutation(count))
+        order = None if len(self._vectors) == 1 else _in_runs(self._rng.permutation(count))
 
         def joined(parts: list[Tensor]) -> Tensor:
             return parts[0] if order is None else torch.cat(parts, 1)[:, order]
@@ -104,6 +104,11 @@ class _Pairs:
         wanted = None if self._wanted is None else joined(self._wanted)
         targets = (None, wanted) if self._is_wide else (wanted, None)
         return Inputs(joined(self._vectors), max(-self._low, self._high), self._low < 0, *targets)
+
+
+def _in_runs(drawn: np.ndarray) -> Tensor:
+    """Sorts vectors' numbers as `Inputs` has them: each run is a fair sample, in the data's order."""
+    return torch.cat([run.sort().values for run in torch.from_numpy(drawn).split(SAMPLE_VECTORS)])
 
 
 def in_running_order(
@@ -119,7 +124,9 @@ def in_running_order(
 
     def run(turn: list[XbarLayer], *, at_once: bool) -> bool:
         """One pass. `at_once` programs each layer as it is reached, which needs each to run only once."""
-        pairs = {layer: _Pairs(layer, seed, None if at_once else totals[layer]) for layer in turn}
+        shapes = (layer.geometry.matrix_shape for layer in turn)
+        most = _HELD_VALUES // sum(groups * min(inputs, outputs) for groups, inputs, outputs in shapes)
+        pairs = {layer: _Pairs(layer, seed, None if at_once else totals[layer], most) for layer in turn}
 
         def finish(layer: XbarLayer) -> None:
             if (inputs := pairs.pop(layer).inputs()) is not None:

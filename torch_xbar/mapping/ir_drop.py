@@ -40,6 +40,8 @@ class LoadedCells:
         self._is_free = self.fixed.isnan()
         self._bounds = [self.fixed.nan_to_num(end) for end in substrate.limits]
         self._misjudged = torch.zeros_like(self.fixed)  # by the estimate, at the last full solve
+        # A cell gives  share × slope + leak. The leak is the sneak current, which does not move with it.
+        self._share, self._leak = self.attenuation, self._misjudged
 
     @staticmethod
     def of(substrate: Substrate) -> "LoadedCells":
@@ -47,12 +49,12 @@ class LoadedCells:
 
     def reach(self) -> tuple[Tensor, Tensor]:
         """The least and most that each cell can add to its bit line, in siemens."""
-        low, high = (end * self.attenuation for end in self._bounds)
+        low, high = (torch.addcmul(self._leak, end, self._share) for end in self._bounds)
         return low, high
 
     def net(self) -> Tensor:
         """Returns the siemens that each weight's cells give together, [tiles, rows, width]."""
-        return self.encoding.net(self.slopes * self.attenuation)
+        return self.encoding.net(torch.addcmul(self._leak, self.slopes, self._share))
 
     def stuck_read_noise(self) -> Tensor:
         """The standard deviation of each stuck cell's siemens in one read, and 0 elsewhere."""
@@ -91,27 +93,21 @@ class LoadedCells:
 
     def _follow(self, response: Tensor, share: Tensor) -> None:
         """Takes over the transfer matrices. `share` is what the lines alone let through."""
+        self._share = share.clamp_(min=1e-12)
+        self._leak = response.addcmul(self.slopes, self._share, value=-1)
         self.attenuation = response.div_(self.slopes).nan_to_num_(1, 1, 1).clamp_(min=1e-12)
 
 
 class SlicedCells(LoadedCells):
     """Cells of sliced weights, whose lower slices must know where a higher digit will land.
 
-    So a cell gives  attenuation × slope + leak. The leak is the sneak current, which does not jump with it.
+    So their `attenuation` leaves out the sneak current, which does not jump with a digit.
     """
 
     def __init__(self, substrate: Substrate) -> None:
         super().__init__(substrate)
         levels = secant(level_siemens(substrate.hardware), substrate.amplitude, substrate.hardware)
         self.encoding = dataclasses.replace(self.encoding, levels=levels.tolist())
-        self._leak = torch.zeros_like(self.fixed)
-
-    def reach(self) -> tuple[Tensor, Tensor]:
-        low, high = super().reach()
-        return low.add_(self._leak), high.add_(self._leak)
-
-    def net(self) -> Tensor:
-        return self.encoding.net(torch.addcmul(self._leak, self.slopes, self.attenuation))
 
     def _slopes_for(self, net: Tensor, held: Tensor, snap: Snap | None, roughly: bool) -> Tensor:
         """The digits are on levels already."""
@@ -119,8 +115,8 @@ class SlicedCells(LoadedCells):
         return slopes.clamp_(*self._substrate.limits).where(held.isnan(), held)
 
     def _follow(self, response: Tensor, share: Tensor) -> None:
-        self.attenuation = share.clamp(min=1e-12)
-        self._leak = response.addcmul_(self.slopes, self.attenuation, value=-1)
+        super()._follow(response, share)
+        self.attenuation = self._share
 
 
 def settle(aim: Callable[[], float]) -> None:
@@ -132,6 +128,10 @@ def settle(aim: Callable[[], float]) -> None:
 
 # Below this share of the conductance range, rounding and noise would swamp the weights.
 _NARROWEST = 1e-3
+
+
+class NoRangeLeft(ValueError):
+    """The wires leave no conductance range to map onto."""
 
 
 def widest_mapping(
@@ -153,7 +153,7 @@ def widest_mapping(
         *cells, wires(hardware), *limits, lines, by_column
     )
     if not span.min() >= _NARROWEST * (limits[1] - limits[0]):
-        raise ValueError(too_resistive(unit.shape[1], unit.shape[2], hardware))
+        raise NoRangeLeft(too_resistive(unit.shape[1], unit.shape[2], hardware))
     return span, slopes, across
 
 

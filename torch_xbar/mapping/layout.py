@@ -14,18 +14,30 @@ from ..circuit.solver.linearise import linear_hardware, secant
 from .encoding import Encoding
 from .tiling import Tiling, reorder
 
+# Vectors that calibrate the digital terms.
+SAMPLE_VECTORS = 4096
+HELD_OUT = 0.25
+
+
+def split_run(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Splits a run of [..., n] vectors into those to fit, and those of other samples to judge by."""
+    seen = vectors.shape[-1] - int(vectors.shape[-1] * HELD_OUT)
+    return vectors[..., :seen], vectors[..., seen:]
+
 
 @dataclass(frozen=True)
 class Inputs:
     """What calibration saw going into a layer.
 
     Attributes:
-        vectors: [groups × inputs, n], a random sample of its unrolled inputs.
+        vectors: [groups × inputs, n], a random sample of its unrolled inputs. For `fit`, each run of
+            `SAMPLE_VECTORS` is a fair sample too, and is in the data's order.
         peak: The largest magnitude in all of the data.
         signed: Whether any input was negative.
         wanted: [groups × outputs, n], the float network's outputs at the same places, without bias,
             if `vectors` came through crossbars and differ from the float network's own.
         float_vectors: In place of `wanted` where it is smaller, the float network's inputs at those places.
+        importance: [groups × outputs], how much an error in each output counts, if that is known.
     """
 
     vectors: Tensor
@@ -33,6 +45,7 @@ class Inputs:
     signed: bool
     wanted: Tensor | None = None
     float_vectors: Tensor | None = None
+    importance: Tensor | None = None
 
 
 @dataclass(frozen=True)

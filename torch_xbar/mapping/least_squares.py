@@ -1,5 +1,7 @@
 """The objective of `fit`: the mean squared error of a layer's outputs, as a function of its weights."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from .._util.threads import idle_threads, in_parallel, slices
 from ..circuit.solver import native  # noqa: F401 (it loads the operator)
-from .layout import Inputs
+from .layout import HELD_OUT, SAMPLE_VECTORS, Inputs, split_run
 from .tiling import Tiling
 
 # Terms that are added in one run. Their factors stay in the cache, and the rounding small.
@@ -39,31 +41,42 @@ def gram_matrix(x: Tensor) -> Tensor:
     return whole
 
 
-def wanted_outputs(inputs: Inputs, matrix: Tensor, outputs: Tensor | slice) -> Tensor | None:
-    """Returns `inputs.wanted` for some `outputs` of each group of [groups, inputs, outputs] weights."""
+def for_outputs(inputs: Inputs, matrix: Tensor, outputs: Tensor | slice) -> Inputs:
+    """Narrows `inputs` to some `outputs` of each group of [groups, inputs, outputs] weights."""
+
+    def narrowed(values: Tensor | None) -> Tensor | None:
+        return None if values is None else values.unflatten(0, (len(matrix), -1))[:, outputs].flatten(0, 1)
+
+    wanted = narrowed(inputs.wanted)
     if inputs.float_vectors is not None:
         vectors = inputs.float_vectors.unflatten(0, (len(matrix), -1))
-        return matmul(matrix[..., outputs].mT.float(), vectors).flatten(0, 1)
-    if inputs.wanted is not None:
-        return inputs.wanted.unflatten(0, (len(matrix), -1))[:, outputs].flatten(0, 1)
-    return None
+        wanted = matmul(matrix[..., outputs].mT.float(), vectors).flatten(0, 1)
+    return dataclasses.replace(
+        inputs, wanted=wanted, float_vectors=None, importance=narrowed(inputs.importance)
+    )
 
 
 # Inputs whose correlations are used together. Time grows with the square of this.
 _BLOCK = 1152
 # The share of white noise added to the inputs, and more of it where the samples are few for the inputs.
 _RIDGE, _SAMPLE_RIDGE = 1e-3, 0.1
+# The vectors of one image or text are alike, so they count for less. Held-out ones tell by which factor.
+_RIDGE_FACTORS = (1, 2.5, 6, 15, 40, 100, 250)
+_PREDICTED_INPUTS = 32
+# The most by which an output's gain is raised to give it back its spread.
+_MOST_GAIN = 1.2
 _PENALTY = 0.3
 _OVERSHOOT = 1.6
 
 
 class Block(NamedTuple):
-    """Some inputs' [groups, n, n] correlation in float32, its Cholesky factor, and ADMM's matrix."""
+    """Some inputs' [groups, n, n] float32 correlation, its Cholesky factor, ADMM's matrix and its ridge."""
 
     rows: slice
     correlation: Tensor
     factor: Tensor
     smoother: Tensor
+    ridge: Tensor
 
 
 class Correlations:
@@ -84,18 +97,23 @@ class Correlations:
         self.mean = self.vectors.mean(2, keepdim=True).double()
         size = math.ceil(tiling.inputs / math.ceil(tiling.inputs / _BLOCK))
         parts = slices(tiling.inputs, size)
-        moments = in_parallel(lambda rows: gram_matrix(self.vectors[:, rows]).div_(count), parts)
-        power = torch.cat([moment.diagonal(dim1=1, dim2=2) for moment in moments], 1).double().mean(1)
+        power = self.vectors.norm(dim=2).double().square().mean(1) / count
         power = power.clamp(min=1e-12 * (inputs.peak / self.unit) ** 2)[:, None, None]
         self.deviation = power.new_empty(self.mean.shape)
         self.sensitivity = power.new_empty(tiling.groups * tiling.inputs)
-        self.ridge = power * (_RIDGE + _SAMPLE_RIDGE * size / count)
-        self.blocks = in_parallel(lambda pair: self._block(*pair), zip(parts, moments, strict=True))
+        ridge = power * (_RIDGE + _SAMPLE_RIDGE * size / count)
+        self.blocks = in_parallel(lambda rows: self._block(rows, ridge), parts)
 
-    def _block(self, rows: slice, moment: Tensor) -> Block:
-        mean = self.mean[:, rows]
+    def _block(self, rows: slice, ridge: Tensor) -> Block:
+        x, mean = self.vectors[:, rows], self.mean[:, rows]
+        runs = [split_run(run) for run in x.split(SAMPLE_VECTORS, 2)]
+        seen, held_out = ([part for part in parts if part.numel()] for parts in zip(*runs, strict=True))
+        moment = functools.reduce(torch.add, map(gram_matrix, seen))
+        if held_out:
+            ridge = ridge * _ridge_factor(moment, seen, held_out[0], ridge.float())
+        moment = functools.reduce(torch.add, map(gram_matrix, held_out), moment).div_(x.shape[2])
         covariance = moment.double().baddbmm_(mean, mean.mT, alpha=-1)
-        variance = covariance.diagonal(dim1=1, dim2=2).add_(self.ridge[:, 0]).clone()
+        variance = covariance.diagonal(dim1=1, dim2=2).add_(ridge[:, 0]).clone()
         self.deviation[:, rows, 0] = deviation = variance.sqrt()
         correlation = covariance.div_(deviation[:, :, None]).div_(deviation[:, None])
         single = correlation.float()
@@ -103,7 +121,30 @@ class Correlations:
         # It is symmetric, and its transpose is the contiguous one.
         smoother = torch.cholesky_inverse(torch.linalg.cholesky(penalised)).mT.contiguous().mul_(_PENALTY)
         self.sensitivity.view(len(moment), -1)[:, rows] = variance / smoother.diagonal(dim1=1, dim2=2)
-        return Block(rows, single, torch.linalg.cholesky(correlation), smoother)
+        return Block(rows, single, torch.linalg.cholesky(correlation), smoother, ridge)
+
+
+def _ridge_factor(moment: Tensor, seen: list[Tensor], held_out: Tensor, ridge: Tensor) -> float:
+    """By what to multiply `ridge`, so that the other inputs stand in best for one in `held_out` vectors.
+
+    `moment` is the sum of the `seen` vectors' Gram matrices. All are [groups, inputs, n].
+    """
+    count, size = sum(part.shape[2] for part in seen), moment.shape[1]
+    mean = torch.stack([part.sum(2, keepdim=True) for part in seen]).sum(0) / count
+    covariance, centred = (moment / count).baddbmm_(mean, mean.mT, alpha=-1), held_out - mean
+    identity = torch.eye(size, dtype=torch.float32)
+    predicted = identity[:, :: math.ceil(size / _PREDICTED_INPUTS)]
+    best, least = 1.0, math.inf
+    for factor in _RIDGE_FACTORS:
+        # The whole sample is larger than the part seen here, and needs less by as much.
+        lower, _ = torch.linalg.cholesky_ex(covariance + identity * (ridge * factor / (1 - HELD_OUT)))
+        weights = torch.cholesky_solve(predicted.expand(len(lower), -1, -1), lower)
+        weights /= (weights * predicted).sum(1, keepdim=True)
+        error = _squares(matmul(weights.mT, centred))
+        if not error < least:
+            break
+        best, least = factor, error
+    return best
 
 
 class OutputError:
@@ -114,7 +155,9 @@ class OutputError:
 
     Attributes:
         goal: The best weights if no cell were stuck. They also undo what they can of earlier layers' errors.
-        original: The float weights.
+        importance: [groups, 1, outputs]. Each column has its own scale, so an output counts for more if it
+            is fitted as a larger one. All weights here are multiplied by this, until `decoding`.
+        original: The float weights, without that factor.
         sensitivity, deviation: As in `Correlations`.
         sensitivity_unit: The sensitivity that stands for a unit of H.
         noise_costs: [groups × inputs, 2], the cost of a unit of variance in one weight, if it is drawn once
@@ -124,7 +167,10 @@ class OutputError:
     def __init__(
         self, matrix: Tensor, inputs: Inputs | None, tiling: Tiling, correlations: Correlations | None = None
     ) -> None:
-        self.goal, self.has_data = matrix.to(torch.float64, copy=True), inputs is not None
+        self.importance = torch.ones(tiling.groups, 1, tiling.outputs, dtype=torch.float64)
+        if inputs is not None and inputs.importance is not None:
+            self.importance = inputs.importance.view_as(self.importance)
+        self.goal, self.has_data = matrix * self.importance, inputs is not None
         self.original, self.sensitivity_unit = matrix, 1 / _PENALTY if self.has_data else 1
         self.sensitivity = self.goal.new_ones(tiling.groups * tiling.inputs)
         self.deviation = self.goal.new_ones(tiling.groups, tiling.inputs, 1)
@@ -132,6 +178,7 @@ class OutputError:
         self.noise_costs = self.goal.new_ones(tiling.groups * tiling.inputs, 2)
         self._mean_in = self.goal.new_zeros(tiling.groups, 1, tiling.inputs)
         self._mean_out = self.goal.new_zeros(tiling.groups, 1, tiling.outputs)
+        self._pairs: tuple[Tensor, Tensor] | None = None  # inputs, and the float outputs less their mean
         if inputs is not None:
             known = correlations or Correlations(inputs, tiling)
             self.sensitivity, self.deviation, self.blocks = known.sensitivity, known.deviation, known.blocks
@@ -140,15 +187,17 @@ class OutputError:
             self._mean_in = known.mean.mT * known.unit
             self._mean_out = self._mean_in @ self.goal
             if inputs.wanted is not None:
-                self._aim_at(inputs.wanted.unflatten(0, (tiling.groups, -1)) / known.unit, known)
-        self._clipped, self._dual = torch.zeros(2, *self.goal.shape, dtype=torch.float32)
+                wanted = inputs.wanted.unflatten(0, (tiling.groups, -1))
+                self._aim_at(wanted * (self.importance.mT / known.unit).float(), known)
+        self._state = torch.zeros(2, *self.goal.shape, dtype=torch.float32)  # ADMM's weights and their dual
 
     def _aim_at(self, wanted: Tensor, known: Correlations) -> None:
         """Moves the goal toward the float network's [groups, outputs, n] outputs, which it overwrites."""
         x, count, mean_wanted = known.vectors, wanted.shape[2], wanted.mean(2, keepdim=True)
         size = _squares(wanted.sub_(mean_wanted))
+        pairs = x[..., :SAMPLE_VECTORS], wanted[..., :SAMPLE_VECTORS].clone()
         missed, correction, step, stepped = wanted, torch.zeros_like(self.goal), self.goal, slice(None)
-        for rows, _, factor, _ in self.blocks:
+        for rows, _, factor, *_ in self.blocks:
             missed -= matmul(step.mT.float(), x[:, stepped])
             missed -= missed.mean(2, keepdim=True)
             deviation, covariance = self.deviation[:, rows], matmul(x[:, rows], missed.mT).double() / count
@@ -158,26 +207,33 @@ class OutputError:
             )
             stepped = rows
         # What the last step leaves follows from its own equations, without another product.
-        left = _squares(missed) - count * float((step * (covariance + known.ridge * step)).sum())
+        left = _squares(missed) - count * float((step * (covariance + self.blocks[-1].ridge * step)).sum())
 
         # Inputs that explain nothing mean that the two networks took different paths, as detectors do.
         if left <= 0.9**2 * size:
             self.goal += correction
-            self._mean_out = mean_wanted.mT.double() * known.unit
+            self._mean_out, self._pairs = mean_wanted.mT.double() * known.unit, pairs
 
     def minimise(self, low: Tensor, high: Tensor, steps: int) -> Tensor:
         """The best weights between `low` and `high`, by ADMM, resuming from the last call."""
         self._descend(self._standard(low - self.goal), self._standard(high - self.goal), steps)
-        return self.goal.addcdiv(self._clipped, self.deviation).clamp_(low, high)
+        return self.goal.addcdiv(self._state[0], self.deviation).clamp_(low, high)
 
     def least_errors(
         self, centre: Tensor, low: Tensor, high: Tensor, factors: Sequence[float], steps: int
     ) -> Tensor:
-        """Minimises within `centre` plus each factor times `low` and `high`. Returns [factors, outputs]."""
+        """Minimises within `centre` plus each factor times `low` and `high`. Returns [factors, outputs].
+
+        `minimise` then resumes from each output's best.
+        """
         centre, low, high, errors = *map(self._standard, (centre - self.goal, low, high)), []
+        best = self._state.clone()
         for factor in factors:
             self._descend(centre.add(low, alpha=factor), centre.add(high, alpha=factor), steps)
-            errors.append(self._of_standard(self._clipped))
+            errors.append(self._of_standard(self._state[0]))
+            is_best = torch.stack(errors).argmin(0) == len(errors) - 1
+            best = self._state.where(is_best.view(len(centre), 1, -1), best)
+        self._state = best
         return torch.stack(errors)
 
     def of(self, weights: Tensor) -> Tensor:
@@ -199,9 +255,7 @@ class OutputError:
 
     def _descend(self, floor: Tensor, ceiling: Tensor, steps: int) -> None:
         def advance(block: Block) -> None:
-            clipped, dual, low, high = (
-                each[:, block.rows] for each in (self._clipped, self._dual, floor, ceiling)
-            )
+            clipped, dual, low, high = (each[:, block.rows] for each in (*self._state, floor, ceiling))
             for _ in range(steps):
                 dual += matmul(block.smoother, clipped - dual).lerp_(clipped, 1 - _OVERSHOOT)
                 dual -= torch.clamp(dual, low, high, out=clipped)
@@ -225,9 +279,19 @@ class OutputError:
                 parts.append(matmul(columns, scaled[:, start - rows.start : stop - rows.start]))
         return torch.cat(parts, 1) * self.deviation[:, self.coupled(rows)]
 
-    def mean_error(self, weights: Tensor) -> Tensor:
-        """Returns what the bias must add to cancel each output's mean error, [groups × outputs]."""
-        return (self._mean_out - self._mean_in @ weights).flatten()
+    def decoding(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """For [groups, inputs, outputs] weights, returns each output's factor, and what its bias must add."""
+        factors = torch.ones_like(self.importance)
+        if self._pairs is not None:
+            # Least squares shrinks what it is unsure of, and a ReLU or a softmax then loses the rare large
+            # outputs. So each gets back the spread that it has in the float network.
+            x, wanted = self._pairs
+            wanted = wanted - wanted.mean(2, keepdim=True)
+            shared = (matmul(weights.mT.float(), x).double() * wanted).sum(2)
+            lost = wanted.double().square().sum(2) / shared
+            factors = lost.sqrt().nan_to_num(1, 1).clamp(1, _MOST_GAIN)[:, None]
+        shift = self._mean_out - (self._mean_in @ weights) * factors
+        return (factors / self.importance).flatten(), (shift / self.importance).flatten()
 
 
 def _squares(values: Tensor) -> float:

@@ -15,7 +15,7 @@ from ..circuit.hardware import Hardware
 from .encoding import Encoding
 from .input_transform import InputTransform
 from .layout import Inputs, Shortfall, Substrate
-from .least_squares import Correlations, wanted_outputs
+from .least_squares import Correlations, for_outputs
 from .methods.channels import Channels
 from .methods.interface import Tiles, has_stage, run_stage
 from .mitigation import Mitigation
@@ -72,9 +72,12 @@ def plan_layer(
     def plan(piece: Piece, budget: float, own_rng: np.random.Generator) -> Plan:
         weights, own_inputs = matrix[..., piece.outputs].contiguous(), inputs
         weights, at_centre = (weights, None) if transform is None else transform.of_weights(weights)
-        if inputs is not None and (wanted := wanted_outputs(inputs, matrix, piece.outputs)) is not None:
-            wanted = wanted if at_centre is None else wanted - at_centre.float()[:, None]
-            own_inputs = dataclasses.replace(inputs, wanted=wanted)
+        if inputs is not None:
+            own_inputs = for_outputs(inputs, matrix, piece.outputs)
+            if at_centre is not None and own_inputs.wanted is not None:
+                own_inputs = dataclasses.replace(
+                    own_inputs, wanted=own_inputs.wanted - at_centre.float()[:, None]
+                )
         substrate = Substrate(piece.tiling, hardware, stuck[piece.tiles], drive.amplitude)
         tiles = Tiles(
             weights, substrate, mitigation.handlers, budget, own_inputs, own_rng.spawn(1)[0], correlations

@@ -1,8 +1,8 @@
 """Trying mitigations on a few of a layer's columns, and judging them on inputs that they have not seen."""
 
 import copy
+import dataclasses
 import functools
-import math
 from typing import Any
 
 import torch
@@ -12,11 +12,11 @@ from .._util.seeds import stream
 from .._util.threads import in_parallel
 from ..circuit.hardware import Hardware, scales_columns
 from ..defects.faults import Faults
-from ..mapping.layout import Inputs
-from ..mapping.least_squares import wanted_outputs
+from ..mapping.ir_drop import NoRangeLeft
+from ..mapping.layout import SAMPLE_VECTORS, Inputs, split_run
+from ..mapping.least_squares import for_outputs
 from ..mapping.methods.auto import TRANSFORMS, mappings
 from ..mapping.mitigation import Mitigation
-from ..mapping.periphery.drive import SAMPLE_VECTORS
 from ..mapping.pieces import input_transform, plan_layer
 from ..mapping.tiling import Tiling
 from .base import Call, XbarLayer
@@ -24,7 +24,7 @@ from .counters import ClippingMeter
 from .geometry import Geometry
 
 _COLUMNS = 32
-_HELD_OUT, _LEAST_VECTORS = 0.25, 16
+_LEAST_VECTORS = 16
 # A later candidate must take off this share of the layer's own squared error.
 _CLEARLY = 0.05
 # No digital work is spent on squared errors far below this share of the outputs' variance.
@@ -51,14 +51,17 @@ class Twin:
         ohms = {"r_wire": hardware.r_wire * fewer**2, "r_in": hardware.r_in * fewer}
         self.hardware = hardware.replace(**ohms, r_wire_bit=hardware.r_bit)
 
-        vectors, wanted = inputs.vectors[:, :SAMPLE_VECTORS], wanted_outputs(inputs, self._whole, outputs)
+        own = for_outputs(inputs, self._whole, outputs)
+        vectors, wanted = own.vectors[:, :SAMPLE_VECTORS], own.wanted
         if wanted is None:
             wanted = (self._matrix.mT @ vectors.unflatten(0, (tiling.groups, -1))).flatten(0, 1)
-        # A sample from one batch is in order, so what is held out then comes from other images.
-        seen = math.floor(vectors.shape[1] * (1 - _HELD_OUT))
-        self._seen = Inputs(vectors[:, :seen].contiguous(), inputs.peak, inputs.signed, wanted[:, :seen])
-        self._held_out, self._wanted = vectors[:, seen:], wanted[:, seen:SAMPLE_VECTORS]
-        self._deviation = float(wanted.double().var(1, correction=0).mean().sqrt()) or 1.0
+        (seen, self._held_out), (wanted_there, self._wanted) = map(
+            split_run, (vectors, wanted[:, :SAMPLE_VECTORS])
+        )
+        self._seen = dataclasses.replace(own, vectors=seen.contiguous(), wanted=wanted_there)
+        importance = 1 if own.importance is None else own.importance[:, None]
+        deviation = float((wanted.double() * importance).var(1, correction=0).mean().sqrt()) or 1.0
+        self._weighting = importance / deviation
 
     def on(self, faults: Faults | None = None, **changes: Any) -> "Twin":
         """The same twin with other faults or hardware settings, and the weights' scale as it was."""
@@ -68,13 +71,13 @@ class Twin:
         return other
 
     def errors(self, mitigation: Mitigation) -> Tensor:
-        """The errors of its held-out outputs, through the circuit, in their standard deviation.
+        """The errors of its held-out outputs through the circuit, by importance, in their standard deviation.
 
         They are vast if the wires leave the methods no range.
         """
         try:
-            return (self._outputs(mitigation) - self._wanted).double() / self._deviation
-        except ValueError:
+            return (self._outputs(mitigation) - self._wanted).double() * self._weighting
+        except NoRangeLeft:
             return torch.full(self._wanted.shape, 1e30, dtype=torch.float64)
 
     def _outputs(self, mitigation: Mitigation) -> Tensor:

@@ -21,10 +21,9 @@ from ..circuit.hardware import Hardware, scales_columns
 from ..circuit.solver import linear_response
 from ..circuit.solver.linearise import linear_hardware, secant
 from ..mapping.encoding import Encoding, effective_weights, folds
-from ..mapping.layout import Inputs
+from ..mapping.layout import SAMPLE_VECTORS, Inputs
 from ..mapping.methods.interface import has_stage
 from ..mapping.mitigation import Mitigation
-from ..mapping.periphery.drive import SAMPLE_VECTORS
 from ..mapping.plan import Plan, trims
 from ..mapping.tiling import reorder, unshuffled
 from ..nn.base import Call, XbarLayer, blaming

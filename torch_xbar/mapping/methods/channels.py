@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ...circuit.hardware import Hardware
 from ..input_transform import InputTransform
-from ..layout import Inputs
-from ..periphery.drive import SAMPLE_VECTORS
+from ..layout import SAMPLE_VECTORS, Inputs
 from .checks import checked
 
 

@@ -29,6 +29,8 @@ class OutputCompensation(Method):
             # The floor speaks for inputs that happened to be still in the sample.
             variance = (power - volts.mean(1, keepdim=True).square()).relu() + 0.01 * power.mean()
             harm *= substrate.tiling.spread(variance, order=layout.order)
+        if tiles.sample is not None and tiles.sample.importance is not None:
+            harm *= tiles.sample.importance[substrate.tiling.output_index].square()[:, None]
         chosen = most_harmful(harm, candidates, tiles.budget)
         return dataclasses.replace(tiles, terms=chosen, shortfall=_shortfall(tiles, candidates, chosen))
 

@@ -17,9 +17,9 @@ from ...circuit.hardware import Hardware, scales_columns
 from ...circuit.solver.linearise import secant
 from ...circuit.writing import nearest_level
 from ..encoding import effective_weights
-from ..layout import Inputs, Layout, Shortfall, Substrate
+from ..layout import SAMPLE_VECTORS, Inputs, Layout, Shortfall, Substrate
 from ..least_squares import Correlations
-from ..periphery.drive import SAMPLE_VECTORS, Written
+from ..periphery.drive import Written
 from ..tiling import reorder, unshuffled
 from .assignment import best_columns, best_order
 from .channels import Channels

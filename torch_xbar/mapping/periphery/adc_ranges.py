@@ -12,6 +12,12 @@ _ENDS = (1.0, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2)
 # An input that the sample happened to leave quiet may later be as large as all but the rarest others.
 _LOUD_QUANTILE, _QUIET_WEIGHT = 0.9, 0.9
 _NOISE_DEVIATIONS = 3
+# With fewer vectors than this an ADC has not met its own large currents, such as its class's in a classifier.
+_FEW_VECTORS = 1024
+# Those rare currents decide the answer, so clipping them counts so many times more than rounding does.
+_RARE_WEIGHT = 10
+# The least share of an ADC's variance that is taken to be left without one current.
+_LEAST_LEFT = 0.25
 
 
 class AdcRanges:
@@ -59,11 +65,13 @@ class AdcRanges:
 
     def _calibrated(self, reading: Reading, readout: Readout) -> tuple[Tensor, Tensor]:
         hardware, tiles = self._hardware, reading.tiles
-        bits, surveys, count = hardware.adc_bits or 0, [], 0
+        bits, surveys, pooled, count = hardware.adc_bits or 0, [], [], 0
         for sensed in reading.sensed(readout):
-            surveys.append(torch.ops.torch_xbar.survey(sensed, torch.tensor(_ENDS, dtype=torch.float32)))
+            surveys.append(_survey(sensed))
             count = sensed.shape[2]
-        survey = torch.cat(surveys).double()
+            if reading.count < _FEW_VECTORS:
+                pooled.append(pooled_range(sensed, bits))
+        survey = torch.cat(surveys)
         if hardware.adc_margin is not None:
             low, high = survey[..., 0], survey[..., 1]
             return low - (high - low) * hardware.adc_margin / 2, high + (high - low) * hardware.adc_margin / 2
@@ -84,18 +92,35 @@ class AdcRanges:
             high > low, half + (most - least) / count**2, half.maximum((most - least) / count**0.5)
         )
         centre = (low + high) / 2
-        low = (centre - half).maximum(least).minimum(low)
-        return low - noise, (centre + half).minimum(most).maximum(high) + noise
+        bottom, top = centre - half, centre + half
+        if pooled:
+            lowest, highest = torch.cat(pooled).unbind(2)
+            bottom, top = bottom.minimum(lowest), top.maximum(highest)
+        return bottom.maximum(least).minimum(low) - noise, top.minimum(most).maximum(high) + noise
 
 
-def least_error_range(survey: Tensor, bits: int) -> tuple[Tensor, ...]:
-    """The [tiles, ADCs] ends at which clipping and rounding cost least together.
+def _survey(sensed: Tensor) -> Tensor:
+    """What the operator of that name in csrc/schema.cpp finds of [tiles, ADCs, n] currents, for `_ENDS`."""
+    return torch.ops.torch_xbar.survey(sensed, torch.tensor(_ENDS, dtype=torch.float32)).double()
 
-    `survey` is what the operator of that name in csrc/schema.cpp finds of the currents, for `_ENDS`.
-    """
+
+def pooled_range(sensed: Tensor, bits: int) -> Tensor:
+    """The [tiles, ADCs, 2] ends if all the ADCs' currents, in their own deviations, have the same tails."""
+    deviation, mean = torch.std_mean(sensed.double(), 2, correction=0, keepdim=True)
+    standard = ((sensed - mean) / deviation)[deviation[..., 0] > 0].float()
+    if not standard.numel():
+        return mean.expand(-1, -1, 2)
+    # A large current raised its own ADC's deviation, which a new one will not have done.
+    standard /= (1 - standard.square() / sensed.shape[2]).clamp(min=_LEAST_LEFT).sqrt()
+    ends = least_error_range(_survey(standard.view(1, 1, -1)), bits, _RARE_WEIGHT)
+    return mean + deviation * torch.stack(ends, 2) * headroom(bits)
+
+
+def least_error_range(survey: Tensor, bits: int, clipping_weight: float = 1) -> tuple[Tensor, ...]:
+    """The [tiles, ADCs] ends at which clipping and rounding cost least together, from a `_survey`."""
     extremes, mean, clipping = survey[..., :2], survey[..., 2:3], survey[..., 3:].unflatten(2, (-1, 2))
     if headroom(bits) > 1:
         return extremes.unbind(2)
     shares, reach = survey.new_tensor(_ENDS), (extremes - mean).abs()[:, :, None]
     step = (reach.sum(3, keepdim=True) - (1 - shares[:, None]) * reach) / (2.0**bits - 1)
-    return mean.lerp(extremes, shares[(clipping + step.square() / 12).argmin(2)]).unbind(2)
+    return mean.lerp(extremes, shares[(clipping_weight * clipping + step.square() / 12).argmin(2)]).unbind(2)

@@ -12,14 +12,12 @@ from ..._util.threads import in_parallel, slices
 from ...circuit.hardware import Hardware
 from ...circuit.solver import circuit_currents
 from ...circuit.solver.linearise import secant
-from ..layout import Inputs, Substrate
+from ..layout import SAMPLE_VECTORS, Inputs, Substrate
 from ..least_squares import gram_matrix, matmul
 from ..tiling import Tiling, reorder, unshuffled
 from . import converters
 from .input_slicing import amplitude, slice_inputs
 
-# Vectors that calibrate the digital terms.
-SAMPLE_VECTORS = 4096
 _WHITE_VECTORS = 1024
 # Where a vector takes several reads, fewer are sampled, down to this many.
 _LEAST_VECTORS = 1024

@@ -1,5 +1,7 @@
 """`fit`: choose the healthy cells so that the real array's output comes closest to the ideal one."""
 
+import dataclasses
+
 from ...least_squares import OutputError
 from ..interface import Method, Tiles
 from .expected import ExpectedFit
@@ -21,5 +23,7 @@ class LeastSquaresFit(Method):
         else:
             fit.arrange()
         weights = fit.finish()
-        layout, shift = fit.layout(weights), objective.mean_error(weights)
+        layout, (factors, shift) = fit.layout(weights), objective.decoding(weights)
+        factors = factors[fit.tiling.output_index]
+        layout = dataclasses.replace(layout, gain=layout.gain * factors, offset=layout.offset * factors)
         return tiles.laid_out(layout, substrate=fit.substrate, shift=shift)

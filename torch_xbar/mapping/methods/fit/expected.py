@@ -3,6 +3,8 @@
 A smaller gain clips more weights, but shrinks every cell's noise and every step between levels.
 """
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
@@ -112,6 +114,8 @@ class ExpectedFit(Fit):
         )
         passed = (after / before).nan_to_num(1)
         code = encoding.encode(self.tiling.split(self.objective.original).double())
+        importance = self.objective.importance.flatten()[self.tiling.output_index]
+        code = dataclasses.replace(code, base=code.base * importance, extent=code.extent * importance)
         gain = (code.extent / (passed * (self.top - self.bottom))).clamp(min=1e-30)[:, None]
         if not encoding.common:
             return gain, torch.zeros_like(gain)

@@ -23,7 +23,7 @@ from ..linear_map import map_linearly
 # A column's full scale, relative to its largest weight. Clipping a few weights shrinks every defect.
 # The last all but switches off a column whose cells are open or far out of range.
 _SCALES = [*torch.logspace(-2.25, 0.375, 22, base=2, device="cpu").tolist(), 1e-3]
-_REFINEMENTS = (0.6, 0.72, 0.85, 1.0, 1.15)
+_REFINEMENTS = (1.1, 0.95, 0.82, 0.7, 0.6)
 _ARRANGE_ROUNDS = 3
 # ADMM resumes where it stopped. More steps than these change the outputs' error by less than another seed.
 _RANKING_STEPS, _FIT_STEPS, _LAST_STEPS = 4, 10, 6
@@ -77,6 +77,9 @@ class Fit:
             self.choose_compensated()
             if not turn:  # later rounds hardly change what the wires carry
                 self.program(self.objective.goal, roughly=True)
+        if self.tiles.has("oc", "oc-a"):  # a scale may rest on a weight that is no longer compensated
+            self.price = torch.inf
+            self.choose_scales()
 
     def keep_places(self) -> None:
         """In place of `arrange`: the rows, columns and signs stay, and so do any compensated weights."""
