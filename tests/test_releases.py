@@ -204,7 +204,9 @@ def test_graphs_language_models_and_sparse_compensation(name, form):
 
 
 @pytest.mark.skipif(np.__version__.startswith("1."), reason="it holds a generator of NumPy 2")
-def test_a_pickled_trainable_model_goes_on_where_it_was():
+def test_a_pickled_trainable_model_goes_on_where_it_was(monkeypatch):
+    # That release's ADC ranges were too narrow for so few vectors.
+    monkeypatch.setattr("torch_xbar.mapping.periphery.adc_ranges._MANY_VECTORS", 0)
     net, x = torch.load(SPECIAL_FOLDER / "trainable.pickle", weights_only=False), SPECIAL_RECORDED["input"]
     torch.manual_seed(SEED)
     for mode in ("training", "eval"):

@@ -103,7 +103,7 @@ def network(words):
 
 
 def images(words):
-    return ImageData(build_parser().parse_args(["evaluate", *words.split()]), network(words)).test_images()
+    return ImageData(build_parser().parse_args(["evaluate", *words.split()]), network(words)).test_samples()
 
 
 def labels(words):

@@ -212,7 +212,7 @@ class Summary(Table[LayerSummary]):
         return notes
 
     def _notes(self) -> list[str]:
-        methods = ", ".join(dict.fromkeys("auto" if row.is_auto else row.mitigation for row in self.rows))
+        methods = mitigations_in(self)
         compensation, *inputs = map(self._share, ("digital_macs", "input_macs", "input_additions"))
         notes = [f"Mitigation {methods}: compensation adds {compensation:.1%} digital multiply-adds."]
         if any(inputs):
@@ -257,6 +257,11 @@ def summary(
         return summarise(chip, {}, costs)
     activity, work = measure_activity(chip, data, progress)
     return summarise(chip, activity, costs, work.analog_share())
+
+
+def mitigations_in(table: Summary) -> str:
+    """Names the layers' mitigations as they were asked for."""
+    return ", ".join(dict.fromkeys("auto" if row.is_auto else row.mitigation for row in table))
 
 
 def summarise(

@@ -46,10 +46,9 @@ class Sampler:
         self.seen = 0
 
     @idle_threads()
-    def add(self, call: Call) -> int:
-        """Returns the number of vectors in the call."""
+    def add(self, call: Call) -> None:
         if call.x.numel() == 0:
-            return 0
+            return
         low, high = extremes(call.x)
         self._low, self._high = min(self._low, low), max(self._high, high)
         # Each vector draws a random key, and those with the smallest keys are the sample.
@@ -65,7 +64,6 @@ class Sampler:
         self._vectors.append(call.geometry.pick(windows, torch.from_numpy(which)).cpu().float())
         if sum(map(len, self._keys)) >= 1.5 * self._size:
             self._shrink()
-        return len(keys)
 
     def _shrink(self) -> None:
         keys, vectors = np.concatenate(self._keys), torch.cat(self._vectors, 1)
@@ -147,7 +145,7 @@ def observe(
     return Observed(samplers, [entry for *_, entry in sorted(kept, key=lambda item: item[1])])
 
 
-def _run(chip: nn.Module, batch: Batch, count_vectors: Callable[[Call], int]) -> Kept:
+def _run(chip: nn.Module, batch: Batch, sample: Callable[[Call], None] = lambda call: None) -> Kept:
     """Runs the float network on one batch."""
     vectors: collections.Counter[XbarLayer] = collections.Counter()
     widest = widest_input = 0
@@ -156,8 +154,9 @@ def _run(chip: nn.Module, batch: Batch, count_vectors: Callable[[Call], int]) ->
     def record(call: Call) -> Tensor:
         nonlocal widest, widest_input
         padded = call.padded()
-        vectors[call.layer] += count_vectors(padded)
+        sample(padded)
         output = padded.exact_in_parallel()
+        vectors[call.layer] += output.numel() // call.geometry.out_channels
         widest, widest_input = max(widest, call.x.numel(), output.numel()), max(widest_input, call.x.numel())
         return output
 
@@ -170,13 +169,9 @@ def _run(chip: nn.Module, batch: Batch, count_vectors: Callable[[Call], int]) ->
 
 def _all_kept(chip: nn.Module, layers: Collection[XbarLayer], batches: Batches) -> list[Kept]:
     """Returns every batch if a few samples show that all can be kept, and that they reach every layer."""
-
-    def count_vectors(call: Call) -> int:
-        return math.prod(call.geometry.positions(call.geometry.windows(call.geometry.as_samples(call.x))))
-
     for glimpse in batches.glimpses() if batches.like_batches else ():
         with contextlib.suppress(Exception):  # some models take only whole batches
-            seen = _run(chip, glimpse, count_vectors)
+            seen = _run(chip, glimpse)
             break
     else:
         return []

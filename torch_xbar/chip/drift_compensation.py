@@ -75,7 +75,7 @@ def _probe(layer: XbarLayer, baseline: Tensor, part: slice, rng: np.random.Gener
     fixed = volts @ (response * known)
     old, new = before - fixed, after - fixed
     tile_strength = _ratio(new.sum((1, 2)), old.sum((1, 2)))[:, None, None]
-    total = volts @ (~encoding.by_weight(known).any(-1)).double()
+    total = volts @ (~encoding.any_line(known)).double()
     strength, lift = _regress(encoding.net(new), encoding.net(old), total, tile_strength)
     lines = _ratio(after.sum(1), before.sum(1)).clamp(min=_WEAKEST)
     return _Change(strength, lift * bool(encoding.common), lines, encoding.net(response * known))

@@ -11,7 +11,6 @@ from urllib.parse import quote
 
 import numpy as np
 import scipy.io
-import torch
 from torch import Tensor, nn
 
 from .._util.checks import unknown
@@ -95,7 +94,7 @@ def _describe(layer: XbarLayer) -> dict[str, Any]:
 
 
 def _describe_transform(layer: XbarLayer) -> dict[str, Any]:
-    if (transform := layer.periphery.transform(torch.empty(0, dtype=torch.float64))) is None:
+    if (transform := layer.periphery.transform()) is None:
         return {}
     centre, gain = (each.flatten().tolist() for each in transform[:2])
     return {"input_centre": centre, "input_gain": gain, "rotation": transform.blocks()}

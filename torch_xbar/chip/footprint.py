@@ -36,7 +36,7 @@ def _kept(job: Job, tiling: Tiling) -> float:
     siemens, mask = (4, 1 / 8) if is_packed(weights) and hardware.linear else (8, 1)
     size = cells * (siemens * (1 + bool(hardware.write_noise)) + mask)
     size += 8 * tiling.count * (2 * tiling.rows + 5 * tiling.width)
-    if job.mitigation.compensates or (job.mitigation.is_auto and job.mitigation.budget):
+    if job.mitigation.compensates:
         size += weights * (mask + (0 if is_packed(weights) else 8))
     if folds(hardware):
         return size + 4 * weights

@@ -43,8 +43,8 @@ def parse_mitigations(
     text = re.sub(r"\s*\+\s*", "+", " ".join(args.mitigation or [default]))
     names = text.replace(",", " ").split() or [""]
     mitigations = list(dict.fromkeys(Mitigation.parse(name, budget) for name in names))
-    if not any(mitigation.compensates for mitigation in mitigations):
-        refuse(args, ["--budget"], "without oc or oc-a in --mitigation")
+    if not any(mitigation.compensates or mitigation.is_auto for mitigation in mitigations):
+        refuse(args, ["--budget"], "without auto, oc or oc-a in --mitigation")
     return mitigations
 
 

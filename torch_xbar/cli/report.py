@@ -14,7 +14,7 @@ from torch import nn
 
 from .._version import __version__
 from ..analysis.evaluation import Evaluation
-from ..analysis.summary import note_on_analog_share, summary
+from ..analysis.summary import mitigations_in, note_on_analog_share, summary
 from ..analysis.table import Table
 from ..nn.paths import exact
 
@@ -61,39 +61,58 @@ def _for_json(value: Any) -> Any:
 @dataclass(frozen=True)
 class Score:
     mitigation: str
-    accuracy: float
-    correct: int
-    loss_points: float
     digital_share: float
     analog_share: float
     tuned_steps: int
 
 
-class Scores(Table[Score]):
-    """Each chip's accuracy beside the float model's."""
+@dataclass(frozen=True)
+class AccuracyScore(Score):
+    accuracy: float
+    correct: int
+    loss_points: float
+
+
+@dataclass(frozen=True)
+class PerplexityScore(Score):
+    perplexity: float
+    over_float: float
+
+
+class Scores(Table[Any]):
+    """Each chip's accuracy beside the float model's; or its perplexity, if that was the metric."""
 
     def __init__(self, reference: Evaluation) -> None:
         self.reference, self.rows = reference, []
 
     def add(self, chip: nn.Module, result: Evaluation) -> None:
-        assert self.reference.correct is not None and result.correct is not None
-        costs = summary(chip)
-        methods = ", ".join(dict.fromkeys("auto" if row.is_auto else row.mitigation for row in costs))
-        loss = 100 * (self.reference.correct - result.correct) / result.total
-        shares, steps = (costs.digital_share, costs.analog_share), max(row.tuned_steps for row in costs)
-        self.rows.append(Score(methods, result.accuracy, result.correct, loss, *shares, steps))
+        costs, reference = summary(chip), self.reference
+        steps = max(row.tuned_steps for row in costs)
+        common = mitigations_in(costs), costs.digital_share, costs.analog_share, steps
+        if reference.correct is None or result.correct is None:
+            self.rows.append(PerplexityScore(*common, result.score, result.score / reference.score))
+        else:
+            loss = 100 * (reference.correct - result.correct) / result.total
+            self.rows.append(AccuracyScore(*common, result.accuracy, result.correct, loss))
 
     def to_dict(self) -> dict[str, Any]:
-        reference = {"accuracy": self.reference.accuracy, "correct": self.reference.correct}
+        score, correct = self.reference.score, self.reference.correct
+        reference = {"perplexity": score} if correct is None else {"accuracy": score, "correct": correct}
         return {"float": reference} | super().to_dict()
 
     def _notes(self) -> list[str]:
         return note_on_analog_share(min(row.analog_share for row in self.rows))
 
     def _cells(self) -> list[Sequence[str]]:
-        reference = f"{self.reference.accuracy:.2%}"
-        lines: list[Sequence[str]] = [("mitigation", "accuracy", "float", "loss, points", "digital share")]
+        def figures(row: AccuracyScore | PerplexityScore) -> dict[str, str]:
+            if isinstance(row, PerplexityScore):
+                own, reference = f"{row.perplexity:.5g}", f"{self.reference.score:.5g}"
+                return {"perplexity": own, "float": reference, "over float": f"{row.over_float:.4g}×"}
+            own, reference = f"{row.accuracy:.2%}", f"{self.reference.score:.2%}"
+            return {"accuracy": own, "float": reference, "loss, points": f"{row.loss_points:.2f}"}
+
+        lines: list[Sequence[str]] = [("mitigation", *figures(self.rows[0]), "digital share")]
         for row in self.rows:
-            name, loss = row.mitigation + ", tuned" * bool(row.tuned_steps), f"{row.loss_points:.2f}"
-            lines.append((name, f"{row.accuracy:.2%}", reference, loss, f"{row.digital_share:.1%}"))
+            name = row.mitigation + ", tuned" * bool(row.tuned_steps)
+            lines.append((name, *figures(row).values(), f"{row.digital_share:.1%}"))
         return lines

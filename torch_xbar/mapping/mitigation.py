@@ -44,7 +44,8 @@ class Mitigation:
 
     @property
     def compensates(self) -> bool:
-        return self.any_stage("compensate")
+        """Whether it may add digital terms, within `budget`."""
+        return self.any_stage("compensate") or (self.is_auto and self.budget > 0)
 
     @property
     def is_auto(self) -> bool:

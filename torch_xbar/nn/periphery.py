@@ -56,10 +56,11 @@ class Periphery(Physical):
         for name in _BUFFERS:  # older pickles lack some
             buffer_table(self).setdefault(name, None)
 
-    def transform(self, like: Tensor) -> InputTransform | None:
-        """What is done to the inputs before they are scaled, in the dtype and on the device of `like`."""
+    def transform(self, like: Tensor | None = None) -> InputTransform | None:
+        """What is done to the inputs before they are scaled, as `like` is or else in float64 on the CPU."""
         if self.input_gain is None:
             return None
+        like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
         centre, gain = (self.working(name, like) for name in ("input_centre", "input_gain"))
         return InputTransform(centre, gain, self.rotated is not None)
 

@@ -24,7 +24,7 @@ class TunedLayer:
 
     def __init__(self, layer: XbarLayer, inputs: Inputs, seed: int) -> None:
         self._layer, tiling = layer, layer.tiling
-        self._transform = layer.periphery.transform(torch.empty(0, dtype=torch.float64))
+        self._transform = layer.periphery.transform()
         self._inputs = inputs = self._as_driven(inputs)
         # The cells' state is in the label, so that tuning again with the same seed writes with new noise.
         self._rng = stream(seed, layer.seed, layer.name, "tuning", checksum(layer.array.conductance))

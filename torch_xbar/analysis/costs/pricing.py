@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
-
 from ...circuit.hardware import Hardware
 from ...mapping.periphery.converters import Readout
 from ...mapping.periphery.input_slicing import count_reads
@@ -59,7 +57,7 @@ class Counts(NamedTuple):
 def _on_inputs(layer: XbarLayer) -> tuple[int, int]:
     """The multiply-adds and the additions that transform and scale the inputs of one vector."""
     geometry, tiling, macs, additions = layer.geometry, layer.tiling, 0, 0
-    if (transform := layer.periphery.transform(torch.empty(0))) is not None:
+    if (transform := layer.periphery.transform()) is not None:
         # A convolution's windows overlap, so each vector brings only a stride's worth of new positions.
         positions = 1 if geometry.transposed else math.prod(map(min, geometry.stride, geometry.kernel))
         macs = positions * geometry.in_channels

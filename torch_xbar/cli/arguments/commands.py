@@ -36,10 +36,10 @@ def _add_demo(subparsers: argparse._SubParsersAction) -> None:
 
 
 def _add_measures(subparsers: argparse._SubParsersAction) -> None:
-    batch_help = "images that run at once (default: %(default)s)"
+    batch_help = "images or sequences that run at once (default: {} images)"
     parser = subparsers.add_parser(
         "evaluate",
-        help="accuracy under each mitigation, beside the float model's",
+        help="accuracy or perplexity under each mitigation, beside the float model's",
         description="Accuracy under each mitigation, beside the float model's.\n"
         "Give several mitigations by spaces, commas or repeating; all of them meet the same defects.",
         epilog="""examples:
@@ -48,12 +48,14 @@ def _add_measures(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar evaluate --defects 30% --set encoding=differential --mitigation rs+oc+pm rs+fit
   torch-xbar evaluate --defects 50% --set encoding=differential --mitigation rs+fit --tune
   torch-xbar evaluate --model resnet18 --data imagenet --limit 500
+  torch-xbar evaluate --model google/vit-base-patch16-224 --data imagenet --mitigation auto
+  torch-xbar evaluate --model distilbert/distilgpt2 --data test.txt --train-text valid.txt
   torch-xbar evaluate --model my_nets:build --checkpoint mine.pt --json""",
     )
     group = groups.add_chip_options(
         parser, needs_data=True, mitigations=f"none {DEFAULT_MITIGATION}", scores=True
     )
-    group.add("--batch-size N", batch_help, whole_number(1), default=128)
+    group.add("--batch-size N", batch_help.format(groups.EVALUATION_BATCH), whole_number(1))
     parser.set_defaults(run=_later("chip", "run_evaluate"))
 
     parser = subparsers.add_parser(
@@ -65,7 +67,7 @@ def _add_measures(subparsers: argparse._SubParsersAction) -> None:
   torch-xbar profile --hardware paper --mitigation rs+pm --defects 1% --limit 32""",
     )
     group = groups.add_chip_options(parser, needs_data=True)
-    group.add("--batch-size N", batch_help, whole_number(1), default=32)
+    group.add("--batch-size N", batch_help.format(groups.PROFILE_BATCH), whole_number(1))
     parser.set_defaults(run=_later("chip", "run_profile"))
 
     parser = subparsers.add_parser(

@@ -14,6 +14,8 @@ from .values import between_commas, duration, path, seeds, share, siemens, size,
 RESNETS = ("resnet20", "resnet32", "resnet44", "resnet56")
 DATASETS = ("cifar10", "cifar100", "digits")
 CALIBRATION_IMAGES, TUNING_IMAGES = 256, 10_000
+EVALUATION_BATCH, PROFILE_BATCH = 128, 32
+CONTEXT, CALIBRATION_TOKENS = 256, 4096
 # The type, metavar and help of each field of `Defects` other than the rate.
 FAULTS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "on_fraction": (share, "SHARE", "the share of random defects that are stuck ON (default: 0.5)"),
@@ -54,7 +56,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> Options:
     group = Options(parser, "model")
     text = (
         f"{', '.join(RESNETS)} for CIFAR, a torchvision classifier such as resnet18, digits for a tiny "
-        "network that is trained at once, or package.module:factory for your own (default: resnet20)"
+        "network that is trained at once, a Hugging Face model such as timm/resnet18.a1_in1k or its folder, "
+        "or package.module:factory for your own (default: resnet20)"
     )
     group.add("--model NAME", text)
     text = "the model's weights (default: the published ones, downloaded once, or a factory's own)"
@@ -68,8 +71,8 @@ def add_data_options(
     """Adds --data and the options for its images. A command that `scores` labels also takes --classes."""
     group = Options(parser, "data")
     default = "CIFAR-10, downloaded once" if needs_data else "no data"
-    text = f"a folder that holds CIFAR-10, CIFAR-100 or images by class (default: {default})"
-    group.add("--data FOLDER", text, path)
+    text = "a folder that holds CIFAR-10, CIFAR-100 or images by class; or a language model's test text"
+    group.add("--data PATH", f"{text} (default: {default})", path)
     text = "which to download, or to read where --data has both"
     group.add("--dataset", text, lambda name: name.lower().replace("-", ""), choices=DATASETS)
     if scores:
@@ -87,6 +90,14 @@ def add_data_options(
     if limit:
         text = "use the first N test images, where class folders take turns (default: all)"
         group.add("--limit N", text, whole_number(1))
+    text = (
+        f"for a language model: the text to calibrate on, by default its first {CALIBRATION_TOKENS:,} tokens"
+    )
+    group.add("--train-text FILE", text, path)
+    text = (
+        f"the tokens in each of its sequences, which the other options count as images (default: {CONTEXT})"
+    )
+    group.add("--context N", text, whole_number(2))
     parser.set_defaults(scores=scores, classes=None)
     return group
 
@@ -180,7 +191,7 @@ def add_chip_options(
     text = f"auto, none, or any of rs, oc, oc-a, pm, fit, eq and rot joined by + (default: {mitigations})"
     group.add_list("--mitigation METHODS", text)
     _add_plugin_option(group)
-    text = f"the most of a layer's multiply-adds that oc may do digitally (default: {DEFAULT_BUDGET})"
+    text = f"the most of a layer's multiply-adds that auto or oc may do digitally (default: {DEFAULT_BUDGET})"
     group.add("--budget SHARE", text, share)
     text = "names or patterns of layers that stay digital, such as conv1 or 'layer3.*'"
     group.add_list("--exclude LAYER", text)

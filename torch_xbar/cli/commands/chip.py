@@ -1,6 +1,7 @@
 """The commands that put a model on a chip, to measure or write it: evaluate, profile, summary, convert."""
 
 import argparse
+import functools
 import os
 import warnings
 from pathlib import Path
@@ -11,8 +12,9 @@ from ...analysis.summary import summary
 from ...chip.export import export, fitted_to_simulated_cells
 from ...chip.storage import save
 from ...nn.base import Call, answering, crossbar_layers
-from ..inputs.chips import ChipOptions, one_chip
-from ..inputs.images import asked_for
+from ..arguments.groups import EVALUATION_BATCH, PROFILE_BATCH
+from ..inputs.chips import DATA_FLAGS, ChipOptions, one_chip
+from ..inputs.sources import asked_for
 from ..options import refuse, resolve_costs
 from ..report import Report, Scores, reporting
 
@@ -22,7 +24,10 @@ def run_evaluate(args: argparse.Namespace) -> Report:
     options = ChipOptions(args)
     options.prepare(test_images=True)
     images, scores = options.images, None
-    assert images is not None
+    assert images is not None and options.data is not None
+    measure = functools.partial(
+        evaluate, metric=options.data.metric, batch_size=options.batch_size(EVALUATION_BATCH)
+    )
     for mitigation in options.mitigations[: None if args.chip is None else 1]:
         # Converting comes first, so that a bad defect map is found before a pass over the data.
         chip = options.chip(mitigation)
@@ -31,8 +36,8 @@ def run_evaluate(args: argparse.Namespace) -> Report:
             own_weights = args.chip is not None and args.checkpoint is None
             reference = chip if own_weights else options.model
             with answering(Call.exact):
-                scores = Scores(evaluate(reference, images, batch_size=args.batch_size))
-        scores.add(chip, evaluate(chip, images, batch_size=args.batch_size))
+                scores = Scores(measure(reference, images))
+        scores.add(chip, measure(chip, images))
     assert scores is not None
     return Report([options.heading(), scores], {"settings": options.settings(), **scores.to_dict()})
 
@@ -41,7 +46,7 @@ def run_evaluate(args: argparse.Namespace) -> Report:
 def run_profile(args: argparse.Namespace) -> Report:
     options, chip = one_chip(args, test_images=True)
     assert options.images is not None
-    table = profile(chip, options.images, batch_size=args.batch_size)
+    table = profile(chip, options.images, batch_size=options.batch_size(PROFILE_BATCH))
     others = {"idle": table.idle, "tuned_steps": table.tuned_steps}
     return Report([options.heading(), table], {"settings": options.settings(), **table.to_dict(), **others})
 
@@ -67,7 +72,7 @@ def run_convert(args: argparse.Namespace) -> Report:
         _check_save(args)
     if (args.chip is not None or args.calibration == 0) and args.tune is None:
         reason = "with --chip or --calibration 0, since convert only calibrates on it"
-        refuse(args, ["--data", "--dataset"], reason)
+        refuse(args, DATA_FLAGS, reason)
 
     costs = resolve_costs(args)
     options, chip = one_chip(args, test_images=False)

@@ -38,7 +38,7 @@ def run_demo(args: argparse.Namespace) -> Report:
             advance(1)
     bits = profile(chip, test, batch_size=len(test), progress=False)
 
-    paragraphs = [
+    paragraphs: list[object] = [
         f"ResNet-20, just trained on {len(training):,} handwritten digits and tested on {len(test)} others,\n"
         f"on simulated crossbars with wire resistance and {_RATE:.0%} of their cells stuck:",
         scores,

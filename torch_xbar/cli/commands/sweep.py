@@ -1,6 +1,7 @@
 """The commands `sweep` and `vmm`, and the grid that their options span."""
 
 import argparse
+import functools
 import os
 from typing import Any
 
@@ -13,10 +14,11 @@ from ...studies.sweeps.grid import HARDWARE_SETTINGS, expand
 from ...studies.sweeps.results import Results, swept
 from ...studies.sweeps.run import sweep, sweep_vmm
 from .. import console, options
-from ..arguments.groups import FAULTS, flag_of
+from ..arguments.groups import EVALUATION_BATCH, FAULTS, flag_of
 from ..inputs.image_options import check_options
-from ..inputs.images import data_for, first
+from ..inputs.images import first
 from ..inputs.network import load_network
+from ..inputs.sources import data_for
 from ..report import Report, aligned, reporting
 
 # The settings whose options list their values as they are.
@@ -31,7 +33,7 @@ def run_sweep(args: argparse.Namespace) -> Report:
     network = load_network(args)
     model = network.model.to(device)
     source = data_for(args, network)
-    images, calibration = source.test_images(), source.calibration()
+    images, calibration = source.test_samples(), source.calibration()
     network.warn()
     source.warn()
     results = sweep(
@@ -42,9 +44,12 @@ def run_sweep(args: argparse.Namespace) -> Report:
         tuning=None if args.tune is None else source.tuning(),
         profile=None if args.profile is None else first(images, args.profile),
         exclude=options.excluded(args),
+        metric=source.metric,
+        batch_size=source.batch_size or EVALUATION_BATCH,
         **common,
     )
-    report = _report(args, f"{network.name} on {len(images):,} test images", results)
+    subject = f"{network.name} on {len(images):,} test {source.samples}"
+    report = _report(args, subject + ", scored by perplexity" * bool(source.metric), results)
     report.paragraphs.insert(1, aligned({"Model": network.text(), **source.lines(images)}))
     counts = {"images": len(images), "calibration": len(calibration or ())}
     report.data["settings"] = {**network.settings(), **counts, "data": source.settings()}
@@ -83,7 +88,9 @@ def _report(args: argparse.Namespace, subject: str, results: Results) -> Report:
     written = [args.out] if args.out is not None else []
     if args.plot is not None:
         try:
-            draw = plots.tradeoff if args.against in MEASURES else plots.curves
+            draw: Any = plots.curves
+            if args.against in MEASURES:  # the only score that a command has is the perplexity
+                draw = functools.partial(plots.tradeoff, higher_is_better="score" not in results.rows[0])
             drawing.save(draw(results, args.against), args.plot)
             written.append(args.plot)
         except ValueError as error:  # the figures are still worth printing

@@ -20,9 +20,10 @@ from ...training.tune import tune
 from .. import options
 from ..options import refuse
 from ..report import aligned
-from . import defects, images, network
+from . import defects, network, sources
 from .image_options import PREPARATION_FLAGS, check_options
 
+DATA_FLAGS = ("--data", "--dataset", "--train-text")
 _MOST_WEIGHT_BYTES = 4 << 30
 _MAPPING_FLAGS = ("--mitigation", "--plugin", "--budget", "--calibration", "--exclude", "--seed")
 _SETTLED_IN_A_CHIP = ("--hardware", "--set", *_MAPPING_FLAGS, *defects.FLAGS)
@@ -33,7 +34,7 @@ class ChipOptions:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
-        self.has_data = args.needs_data or images.asked_for(args)
+        self.has_data = args.needs_data or sources.asked_for(args)
         self._refuse_idle_options()
         self.name = network.model_name(args) if args.weights is None else str(args.weights)
         self.seed = args.seed or 0
@@ -52,7 +53,7 @@ class ChipOptions:
     def _refuse_idle_options(self) -> None:
         args = self.args
         if args.weights is not None:
-            refuse(args, ["--model", "--checkpoint", "--data", "--dataset", "--exclude"], "with --weights")
+            refuse(args, ["--model", "--checkpoint", *DATA_FLAGS, "--exclude"], "with --weights")
         if args.chip is not None:
             refuse(args, _SETTLED_IN_A_CHIP, "with --chip, which is already programmed")
         if args.chip is None and args.seconds is None:
@@ -61,7 +62,9 @@ class ChipOptions:
             refuse(args, ["--tune-images"], "without --tune")
         if not self.has_data:
             calibration = ["--calibration"] if args.calibration else []
-            refuse(args, ["--limit", "--tune", *PREPARATION_FLAGS, *calibration], "without --data")
+            refuse(
+                args, ["--limit", "--tune", "--context", *PREPARATION_FLAGS, *calibration], "without --data"
+            )
 
     def prepare(self, *, test_images: bool) -> None:
         args = self.args
@@ -70,8 +73,8 @@ class ChipOptions:
         else:
             self.network = network.load_network(args, args.chip)
         self.model = model = self.network.model.to(self.device)
-        self.data = images.data_for(args, self.network) if self.has_data else None
-        self.images = self.data.test_images() if self.data and test_images else None
+        self.data = sources.data_for(args, self.network) if self.has_data else None
+        self.images = self.data.test_samples() if self.data and test_images else None
         self.calibration = self.data.calibration() if self.data and args.chip is None else None
         self.tuning = self.data.tuning() if self.data and args.tune else None
         # Without calibration, test images show which products the model makes. Their values set nothing.
@@ -82,6 +85,9 @@ class ChipOptions:
         self.network.warn()
         if self.data:
             self.data.warn()
+
+    def batch_size(self, for_images: int) -> int:
+        return self.args.batch_size or (self.data and self.data.batch_size) or for_images
 
     def chip(self, mitigation: Mitigation) -> nn.Module:
         chip, seconds, rescale = self._programmed(mitigation), self.args.seconds or 0, bool(self.args.rescale)
@@ -134,6 +140,7 @@ class ChipOptions:
 
     def heading(self) -> str:
         args, calibration = self.args, _count(self.calibration)
+        samples = self.data.samples if self.data else ""
         lines = {"Model": self.network.text()}
         if args.chip is not None:
             lines["Chip"] = str(args.chip)
@@ -141,10 +148,12 @@ class ChipOptions:
             lines["Hardware"] = ", ".join([args.hardware or "default", *(args.set or ())])
             lines["Defects"] = f"{self.defects.text}; seed {self.seed}"
             lines["Mitigation"] = ", ".join(map(str, self.mitigations))
-            lines["Calibration"] = f"{calibration:,} training images" if calibration else "none"
+            lines["Calibration"] = f"{calibration:,} training {samples}" if calibration else "none"
         if args.tune:
             count = _count(self.tuning)
-            lines["Tuning"] = f"on {count:,} training images without labels; steps asked for: {args.tune:,}"
+            lines["Tuning"] = (
+                f"on {count:,} training {samples} without labels; steps asked for: {args.tune:,}"
+            )
         if args.seconds or args.rescale:
             lines["Aged by"] = f"{args.seconds or 0:,.10g} s" + ", then rescaled" * bool(args.rescale)
         if self.data:

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any
 
 import torch
@@ -34,10 +34,6 @@ _KINDS = {"cifar10": CIFAR10, "cifar100": CIFAR100}
 _LARGEST_OWN_SIZE = 512
 
 
-def asked_for(args: argparse.Namespace) -> bool:
-    return args.data is not None or args.dataset is not None or (args.model or "").lower() == "digits"
-
-
 def first(images: Any, count: int | None) -> Subset:
     return Subset(images, range(len(images))[:count])
 
@@ -57,11 +53,12 @@ class _Data(abc.ABC):
     """A data set's test, calibration and tuning images, as many of each as the options ask for."""
 
     _args: argparse.Namespace
+    samples, metric, batch_size = "images", None, None
 
     @abc.abstractmethod
     def _load(self, *, train: bool) -> Dataset: ...
 
-    def test_images(self) -> Subset:
+    def test_samples(self) -> Subset:
         return first(self._load(train=False), self._args.limit)
 
     def calibration(self) -> Subset | None:
@@ -83,7 +80,7 @@ class ImageData(_Data):
         self._name = source.name if isinstance(source, Variant) else str(source.root)
         self._test_folder = str(source.test[0].parent) if isinstance(source, Splits) and source.test else None
         # A CIFAR ResNet's preparation is CIFAR-10's, and its weights for CIFAR-100 are unlikely to share it.
-        retrained = source == CIFAR100 and not (network.published or network.from_torchvision)
+        retrained = source == CIFAR100 and not (network.published or network.has_own_preparation)
         own = None if retrained else network.preparation
         self._preparation = resolve_preparation(args, own or _default_preparation(source))
         self._guessed = [name for name in self._uncertain_settings() if getattr(args, name) is None]
@@ -103,9 +100,11 @@ class ImageData(_Data):
     def _uncertain_settings(self) -> list[str]:
         """Returns the settings whose defaults the weights may not have been trained with."""
         network = self._network
-        if network.published or (self._source == CIFAR10 and not network.from_torchvision):
+        if network.is_approximate:
+            return ["image_size", "mean", "std"]
+        if network.published or (self._source == CIFAR10 and not network.has_own_preparation):
             return []
-        sized = isinstance(self._source, Variant) and not network.from_torchvision
+        sized = isinstance(self._source, Variant) and not network.has_own_preparation
         return ["mean", "std"] if sized else ["image_size", "mean", "std"]
 
     def _outputs(self) -> int | None:
@@ -166,7 +165,7 @@ class ImageData(_Data):
             "guessed": self._guessed,
         }
 
-    def lines(self, test_images: Subset | None) -> dict[str, str]:
+    def lines(self, test_images: Sized | None) -> dict[str, str]:
         """Returns the lines that describe the data in a report's heading."""
         if test_images is None:
             text = self._name
@@ -256,12 +255,6 @@ class DigitsData(_Data):
     def settings(self) -> dict[str, Any]:
         return {"dataset": "digits", "classes": 10}
 
-    def lines(self, test_images: Subset | None) -> dict[str, str]:
+    def lines(self, test_images: Sized | None) -> dict[str, str]:
         count = "" if test_images is None else f"{len(test_images):,} test images of "
         return {"Data": f"{count}scikit-learn's handwritten digits"}
-
-
-def data_for(args: argparse.Namespace, network: Network) -> ImageData | DigitsData:
-    if network.name == "digits" and args.dataset not in (None, "digits"):
-        raise ValueError(f"--model digits takes the digits, and not {args.dataset}")
-    return DigitsData(args) if "digits" in (network.name, args.dataset) else ImageData(args, network)

@@ -26,6 +26,7 @@ from ...models.checkpoints import cached_weights, load_state, read_state
 from ..arguments.groups import RESNETS
 from ..console import describe
 from ..options import import_users_module
+from . import hub
 from .random_weights import Draws
 
 # With their published weights these normalise their input a second time, which no state dict records.
@@ -44,13 +45,16 @@ class Network:
     classes: Sequence[str] | None = None
     preparation: Preparation | None = None
     random: Sequence[str] = ()  # the names of the weights that were never loaded or trained
+    is_approximate: bool = False  # then `preparation` only comes near the model's own
+    tokenizer: Any = None  # a language model's
 
     @property
     def published(self) -> bool:
         return self.classes is not None
 
     @property
-    def from_torchvision(self) -> bool:
+    def has_own_preparation(self) -> bool:
+        """Whether it says how it takes its images, and that is not CIFAR's way."""
         return self.preparation is not None and self.name not in RESNETS
 
     def settings(self) -> dict[str, Any]:
@@ -79,17 +83,22 @@ class Network:
 
 def model_name(args: argparse.Namespace) -> str:
     name = RESNETS[0] if args.model is None else args.model
-    if ":" in name:
+    if ":" in name or hub.is_hub_name(name):
         return name
     if name.lower() not in (*RESNETS, "digits") and name.lower() not in _torchvision_names():
-        raise unknown("model", name, (*RESNETS, "digits", "package.module:factory", *_torchvision_names()))
+        raise unknown(
+            "model", name, (*RESNETS, "digits", "OWNER/NAME", "package.module:factory", *_torchvision_names())
+        )
     return name.lower()
 
 
 def load_network(args: argparse.Namespace, chip: Path | None = None) -> Network:
     """Returns the model in eval mode. With a `chip` and no checkpoint, only its architecture matters."""
     name = model_name(args)
-    network = (_from_factory if ":" in name else _by_name)(name, args.checkpoint, chip)
+    if hub.is_hub_name(name):
+        network = _from_hub(name, args.checkpoint)
+    else:
+        network = (_from_factory if ":" in name else _by_name)(name, args.checkpoint, chip)
     for key, tensor in (*network.model.named_parameters(), *network.model.named_buffers()):
         if not (nn.parameter.is_lazy(tensor) or tensor.is_meta) and tensor.isnan().any():
             raise ValueError(f"{args.checkpoint or name}: {key} contains NaN")
@@ -112,6 +121,15 @@ def _by_name(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
         else:
             model, classes = _pretrained(name)
     return Network(name, model, checkpoint, classes, _preparation(name, model))
+
+
+def _from_hub(name: str, checkpoint: Path | None) -> Network:
+    with seeded(0):
+        network = Network(name, **hub.load(name)._asdict())
+    if checkpoint is None:
+        return network
+    models.load_checkpoint(network.model, checkpoint)
+    return replace(network, checkpoint=checkpoint, classes=None, random=())
 
 
 def _from_factory(name: str, checkpoint: Path | None, chip: Path | None) -> Network:

@@ -12,8 +12,9 @@ _ENDS = (1.0, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2)
 # An input that the sample happened to leave quiet may later be as large as all but the rarest others.
 _LOUD_QUANTILE, _QUIET_WEIGHT = 0.9, 0.9
 _NOISE_DEVIATIONS = 3
-# With fewer vectors than this an ADC has not met its own large currents, such as its class's in a classifier.
-_FEW_VECTORS = 1024
+# With fewer vectors than this for each output, an ADC may not have met its own large currents, such as those
+# of its class in a classifier. Beyond so many vectors in all, enough of them have been met.
+_VECTORS_PER_OUTPUT, _MANY_VECTORS = 8, 1024
 # Those rare currents decide the answer, so clipping them counts so many times more than rounding does.
 _RARE_WEIGHT = 10
 # The least share of an ADC's variance that is taken to be left without one current.
@@ -33,6 +34,7 @@ class AdcRanges:
         self._hardware, tiling = written.substrate.hardware, written.substrate.tiling
         self._readout = Readout.of(self._hardware)
         self._has_data = volts is not None
+        self._enough = min(_MANY_VECTORS, _VECTORS_PER_OUTPUT * tiling.outputs)
         self._loud = 0.0 if volts is None else float(volts.abs().amax(1).quantile(_LOUD_QUANTILE))
 
         def new(per_weight: int) -> Tensor:
@@ -69,7 +71,7 @@ class AdcRanges:
         for sensed in reading.sensed(readout):
             surveys.append(_survey(sensed))
             count = sensed.shape[2]
-            if reading.count < _FEW_VECTORS:
+            if reading.count < self._enough:
                 pooled.append(pooled_range(sensed, bits))
         survey = torch.cat(surveys)
         if hardware.adc_margin is not None:

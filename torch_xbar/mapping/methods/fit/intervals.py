@@ -114,6 +114,9 @@ class Fit:
         low, high = (self.sign * (end - self.zero) for end in (low, high))
         return low.minimum(high), low.maximum(high)
 
+    def _forget_reach(self) -> None:
+        vars(self).pop("_reach", None)
+
     def _harm(self) -> Tensor:
         """Returns the cost of each weight's distance to its interval, [tiles, rows, width]."""
         low, high = (self.gain * end for end in self._reach)
@@ -181,7 +184,7 @@ class Fit:
         moves, flips = map(torch.cat, zip(*in_parallel(choose, self.parts), strict=True))
         self._move(moves)
         self.sign = self.sign.where(~flips, -self.sign)
-        del self._reach
+        self._forget_reach()
 
     def _move(self, moves: Tensor) -> None:
         """Puts the column from place `moves[tile, k]` in place k."""
@@ -228,15 +231,15 @@ class Fit:
         centred = reorder(self.tiling.split(weights), self.order) - self.centre
         return self.zero + centred / (self.gain * self.sign)
 
-    def program(self, weights: Tensor, *, roughly: bool = False) -> float:
-        """Sets the cells for `weights` and solves the circuit. Returns the attenuation's largest change.
+    def program(self, weights: Tensor, *, roughly: bool = False) -> None:
+        """Sets the cells for `weights` and solves the circuit.
 
         `roughly` only estimates the circuit, which will do while the weights still move.
         """
-        return self._aim(self._ideal(weights), roughly=roughly)
+        self._aim(self._ideal(weights), roughly=roughly)
 
     def _aim(self, net: Tensor, *, roughly: bool = False) -> float:
-        vars(self).pop("_reach", None)
+        self._forget_reach()
         return self.cells.aim(net, self.substrate.occupied(self.order), self.snap, roughly=roughly)
 
     def layout(self, weights: Tensor) -> Layout:
