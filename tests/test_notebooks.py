@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 import torch_xbar as xb
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
-DOWNLOADS = re.compile(r"cifar10\(|resnet\d+\(")
+DOWNLOADS = re.compile(r"cifar10\(|resnet\d+\(|hf-hub")
 LOCAL_PATH = re.compile(r"(?<![\w<./])/[\w.-]+/[\w.-]+|\b[A-Z]:\\")
 REDUCED_SETUP = """
 import torch
@@ -60,7 +60,7 @@ def check_outputs(notebook):
 
 
 def test_the_notebooks_are_found():
-    assert [len(setup_cells(read(path))) for path in NOTEBOOKS] == [1, 1, 0, 0]
+    assert [len(setup_cells(read(path))) for path in NOTEBOOKS] == [1, 1, 0, 0, 1]
 
 
 @each_notebook

@@ -179,6 +179,15 @@ def test_format_3_keeps_packed_layers_and_the_weight_scale(form):
     assert chip[3].array.compensation.packed() and chip[3].hardware.weight_scale == "column"
 
 
+@pytest.mark.parametrize("form", ["safetensors", "pickle", "state"])
+def test_format_3_keeps_what_is_done_to_the_inputs(form):
+    stem = FIXTURES / "chip-format-3-inputs"
+    chip = stored(plain, stem, form)
+    assert_near(chip(INPUT), load_file(f"{stem}.expected.safetensors")["output"], 1e-5)
+    assert (str(chip[0].mitigation), chip[0].hardware.input_scale) == ("eq+rot+rs+fit", "vector")
+    assert chip[3].is_auto and not chip[0].is_auto
+
+
 def test_format_2_keeps_a_tuned_chip():
     stem = FIXTURES / "chip-format-2-tuned"
     chip = xb.load(plain(), f"{stem}.safetensors")

@@ -190,3 +190,13 @@ def test_partners_keep_differential_pairs_within_the_budget(mitigation):
     hardware = (HW() if "pm" in mitigation else IDEAL_WIRES).replace(encoding="differential")
     chip = xb.convert(layer, hardware, defects=0.09, mitigation=mitigation)
     assert xb.summary(chip).digital_share <= 0.1 and relative(chip(x), layer(x)) < 0.01
+
+
+@pytest.mark.parametrize("mitigation", ["rs+oc+pm", "auto"])
+def test_a_classifier_does_not_clip_classes_that_calibration_never_met(mitigation):
+    layer = nn.Linear(256, 400, bias=False).requires_grad_(False)
+    # A picture's features lie along its class's weights, which puts that score ten deviations out.
+    x = nn.functional.normalize(layer.weight) * 12 + torch.randn(400, 256)
+    hardware = HW(dac_bits=8, adc_bits=8, subtract="analog")
+    chip = xb.convert(layer, hardware, defects=0.05, mitigation=mitigation, calibration=x[:48])
+    assert relative(chip(x).diagonal()[48:], layer(x).diagonal()[48:]) < 0.01
