@@ -31,7 +31,7 @@ def importances(
         with contextlib.suppress(Exception), torch.enable_grad():
             squares = _squared_slopes(chip, layers, batch, seed)
     # A few samples may leave an output silent that others do not, so none counts far below the median.
-    factors = {layer: (own / own.nanmedian() + 1).div(2).sqrt() for layer, own in squares.items()}
+    factors = {layer: (own / own[own > 0].nanmedian() + 1).div(2).sqrt() for layer, own in squares.items()}
     return {layer: own for layer, own in factors.items() if own.isfinite().all()}
 
 

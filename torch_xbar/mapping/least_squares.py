@@ -110,10 +110,10 @@ class Correlations:
         seen, held_out = ([part for part in parts if part.numel()] for parts in zip(*runs, strict=True))
         moment = functools.reduce(torch.add, map(gram_matrix, seen))
         if held_out:
-            ridge = ridge * _ridge_factor(moment, seen, held_out[0], ridge.float())
+            ridge = _validated(ridge, moment, seen, held_out[0])
         moment = functools.reduce(torch.add, map(gram_matrix, held_out), moment).div_(x.shape[2])
         covariance = moment.double().baddbmm_(mean, mean.mT, alpha=-1)
-        variance = covariance.diagonal(dim1=1, dim2=2).add_(ridge[:, 0]).clone()
+        variance = covariance.diagonal(dim1=1, dim2=2).add_(ridge[..., 0]).clone()
         self.deviation[:, rows, 0] = deviation = variance.sqrt()
         correlation = covariance.div_(deviation[:, :, None]).div_(deviation[:, None])
         single = correlation.float()
@@ -124,26 +124,30 @@ class Correlations:
         return Block(rows, single, torch.linalg.cholesky(correlation), smoother, ridge)
 
 
-def _ridge_factor(moment: Tensor, seen: list[Tensor], held_out: Tensor, ridge: Tensor) -> float:
-    """By what to multiply `ridge`, so that the other inputs stand in best for one in `held_out` vectors.
+def _validated(ridge: Tensor, moment: Tensor, seen: list[Tensor], held_out: Tensor) -> Tensor:
+    """Raises `ridge` until the other inputs stand in best for one in `held_out`. Returns [groups, inputs, 1].
 
-    `moment` is the sum of the `seen` vectors' Gram matrices. All are [groups, inputs, n].
+    `moment` is the sum of the `seen` vectors' Gram matrices. Vectors are [groups, inputs, n].
     """
     count, size = sum(part.shape[2] for part in seen), moment.shape[1]
     mean = torch.stack([part.sum(2, keepdim=True) for part in seen]).sum(0) / count
     covariance, centred = (moment / count).baddbmm_(mean, mean.mT, alpha=-1), held_out - mean
     identity = torch.eye(size, dtype=torch.float32)
     predicted = identity[:, :: math.ceil(size / _PREDICTED_INPUTS)]
-    best, least = 1.0, math.inf
+    # A quiet input gets less, or it would no longer pass for the cheap place for errors that it is.
+    variance = covariance.diagonal(dim1=1, dim2=2).relu()[..., None]
+    shares = (variance / variance.mean(1, keepdim=True)).nan_to_num(0).sqrt()
+    best, least = ridge, math.inf
     for factor in _RIDGE_FACTORS:
+        own = ridge * (1 + (factor - 1) * shares)
         # The whole sample is larger than the part seen here, and needs less by as much.
-        lower, _ = torch.linalg.cholesky_ex(covariance + identity * (ridge * factor / (1 - HELD_OUT)))
+        lower, _ = torch.linalg.cholesky_ex(covariance + identity * (own.float() / (1 - HELD_OUT)))
         weights = torch.cholesky_solve(predicted.expand(len(lower), -1, -1), lower)
         weights /= (weights * predicted).sum(1, keepdim=True)
         error = _squares(matmul(weights.mT, centred))
         if not error < least:
             break
-        best, least = factor, error
+        best, least = own, error
     return best
 
 

@@ -23,7 +23,7 @@ from ..linear_map import map_linearly
 # A column's full scale, relative to its largest weight. Clipping a few weights shrinks every defect.
 # The last all but switches off a column whose cells are open or far out of range.
 _SCALES = [*torch.logspace(-2.25, 0.375, 22, base=2, device="cpu").tolist(), 1e-3]
-_REFINEMENTS = (1.1, 0.95, 0.82, 0.7, 0.6)
+_REFINEMENTS = (1.1, 1.0, 0.85, 0.72, 0.6)
 _ARRANGE_ROUNDS = 3
 # ADMM resumes where it stopped. More steps than these change the outputs' error by less than another seed.
 _RANKING_STEPS, _FIT_STEPS, _LAST_STEPS = 4, 10, 6
