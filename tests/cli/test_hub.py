@@ -9,6 +9,10 @@ import pytest
 import torch
 from PIL import Image
 
+from torch_xbar.cli import build_parser
+from torch_xbar.cli.inputs.network import Network
+from torch_xbar.cli.inputs.text import TextData
+
 transformers, timm = pytest.importorskip("transformers"), pytest.importorskip("timm")
 
 WORDS = ["the", "a", "cell", "wire", "is", "stuck", "drops", "voltage", "on", "off", "and", "<unk>"]
@@ -111,7 +115,9 @@ def test_perplexity_is_the_models_own_loss(run):
     [
         (f"evaluate {TEXT} --limit 2 --mitigation rs+fit --tune 2", "2 test sequences of 8 tokens"),
         (f"profile {TEXT} --calibration 4", "4 training sequences"),
-        (f"summary {TEXT}", "lm_head"),
+        (f"summary {TEXT}", "A sample takes"),
+        ("summary --model ./gpt --train-text train.txt", "lm_head"),
+        (f"sweep {TEXT} --workers 1 --mitigation rs+fit --tune 2", "scored by perplexity"),
         (f"sweep {TEXT} --workers 1 --plot plot.png --against energy", "scored by perplexity"),
         ("convert --model ./gpt --train-text train.txt --save gpt.chip", "18 training sequences"),
     ],
@@ -119,6 +125,38 @@ def test_perplexity_is_the_models_own_loss(run):
 def test_every_command_takes_a_language_model(run, line, shown):
     outcome = run(line)
     assert outcome.code == 0 and shown in outcome.out and "no plot" not in outcome.err, outcome.err
+
+
+def test_every_sequence_starts_with_the_tokenizers_mark(tmp_path, folder):
+    from tokenizers import processors
+
+    copy = edited_copy(folder, tmp_path, "gpt", "config.json")
+    tokenizer = transformers.AutoTokenizer.from_pretrained(copy, bos_token="<unk>")
+    template = processors.TemplateProcessing(single="<unk> $A", special_tokens=[("<unk>", 11)])
+    tokenizer.backend_tokenizer.post_processor = template
+    args = build_parser().parse_args(["evaluate", "--data", "test.txt", "--context", "8"])
+    model = transformers.AutoModelForCausalLM.from_pretrained(copy)
+    tokens = TextData(args, Network("gpt", model, tokenizer=tokenizer)).test_samples().tokens
+    words = (folder / "test.txt").read_text().split()
+    assert (tokens[:, 0] == 11).all() and tokens[:, 1:].flatten().tolist() == list(
+        map(WORDS.index, words[:77])
+    )
+
+
+def test_what_would_give_a_false_perplexity_is_refused(run, tmp_path):
+    config = transformers.BertConfig(**SIZES, vocab_size=12, initializer_range=1.0)
+    transformers.BertLMHeadModel(config).save_pretrained(tmp_path / "bert")
+    run(f"evaluate --model {tmp_path / 'bert'} --data test.txt").assert_one_error("looks at later tokens")
+    config = transformers.GemmaConfig(**SIZES, vocab_size=12, num_key_value_heads=1, head_dim=8)
+    transformers.GemmaForCausalLM(config).save_pretrained(tmp_path / "gemma")
+    run(f"evaluate --model {tmp_path / 'gemma'} --data test.txt").assert_one_error("has no tokenizer")
+
+
+def test_a_checkpoint_keeps_the_models_labels(run, tmp_path):
+    model = transformers.AutoModelForImageClassification.from_pretrained("vit")
+    torch.save(model.state_dict(), tmp_path / "same.pt")
+    found = run(f"evaluate --model ./vit --checkpoint {tmp_path / 'same.pt'} --data animals --json").json
+    assert found["settings"]["data"]["numbering"] == "names"
 
 
 def test_the_test_text_never_calibrates(run):
@@ -133,6 +171,7 @@ def test_the_test_text_never_calibrates(run):
         ("evaluate --model ./gpt --data test.txt --train-text test.txt", "must not be calibrated on that"),
         ("evaluate --model ./gpt --data gpt/model.safetensors", "binary file"),
         ("evaluate --model ./gpt --data test.txt --context 17", "more than the 16 tokens"),
+        (f"evaluate {TEXT} --calibration 0", "--train-text has no effect"),
         (f"evaluate {TEXT} --mean 0.5", "--mean has no effect"),
         ("convert --model ./gpt --data test.txt --save chip", "as --train-text"),
         ("evaluate --model ./vit --data animals --context 8", "--context has no effect"),

@@ -81,3 +81,10 @@ def test_a_model_with_no_backward_pass_is_fitted_and_none_gets_gradients():
         assert error(model, x, defects=0.05, mitigation="rs+fit+oc", calibration=x) < 0.01
         chip = xb.convert(model, mitigation="fit", calibration=x)
         assert all(own.grad is None for own in (*model.parameters(), *chip.parameters()))
+
+
+def test_inputs_that_are_always_zero_still_take_the_defects():
+    layer, x = linear(32, 8), torch.randn(1500, 32).double()
+    x[:, :20] = 0
+    options = {"defects": 0.1, "mitigation": "rs+fit", "calibration": x[:1000]}
+    assert sum(error(layer, x[1000:], **options, seed=seed) for seed in range(4)) < 4 * 0.02

@@ -186,7 +186,13 @@ class Geometry:
         """Pads and spreads out the samples. Returns them, and the plain convolution that is left to do."""
         if not (self.transposed or any(self.before + self.after)):
             return samples, self
-        x, strides, none = samples, self.stride, (0,) * len(self.kernel)
+        (x, strides), none = self._extended(samples), (0,) * len(self.kernel)
+        plain = {"before": none, "after": none, "padding_mode": "zeros", "transposed": False}
+        return x, dataclasses.replace(self, stride=strides, **plain)  # type: ignore[arg-type]
+
+    def _extended(self, samples: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        """Returns those samples, and the strides to take over them."""
+        x, strides = samples, self.stride
         if self.transposed:
             sizes = [(n - 1) * stride + 1 for n, stride in zip(x.shape[2:], strides, strict=True)]
             x = samples.new_zeros(*samples.shape[:2], *sizes)
@@ -199,15 +205,14 @@ class Geometry:
             x = self._pad(x, [max(n, 0) for n in before], [max(n, 0) for n in after])
             x = self._pad(x, [min(n, 0) for n in before], [min(n, 0) for n in after])
             strides = (1,) * len(strides)
-        else:
+        elif any(self.before + self.after):
             x = self._pad(x, self.before, self.after)
-        plain = {"before": none, "after": none, "padding_mode": "zeros", "transposed": False}
-        return x, dataclasses.replace(self, stride=strides, **plain)  # type: ignore[arg-type]
+        return x, strides
 
     def windows(self, samples: Tensor) -> Tensor:
         """A view [channels, *kernel, samples, *positions]. Flattened, it is [unrolled inputs, vectors]."""
-        x, plain = self.extended(samples)
-        steps = zip(self._space, self._spans, plain.stride, self.dilation, strict=True)
+        x, strides = self._extended(samples)
+        steps = zip(self._space, self._spans, strides, self.dilation, strict=True)
         for dim, span, stride, dilation in steps:
             if x.shape[dim] < span:
                 raise ValueError(

@@ -14,7 +14,7 @@ from ...chip.storage import save
 from ...nn.base import Call, answering, crossbar_layers
 from ..arguments.groups import EVALUATION_BATCH, PROFILE_BATCH
 from ..inputs.chips import DATA_FLAGS, ChipOptions, one_chip
-from ..inputs.sources import asked_for
+from ..inputs.sources import names_test_data
 from ..options import refuse, resolve_costs
 from ..report import Report, Scores, reporting
 
@@ -54,10 +54,11 @@ def run_profile(args: argparse.Namespace) -> Report:
 @reporting
 def run_summary(args: argparse.Namespace) -> Report:
     costs = resolve_costs(args)
-    options, chip = one_chip(args, test_images=asked_for(args))
-    table = summary(chip, options.images, costs)
-    data = {"settings": options.settings(), "costs": costs.to_dict(), **table.to_dict()}
-    return Report([options.heading(), table], data)
+    options, chip = one_chip(args, test_images=names_test_data(args))
+    data, images = options.data, options.images
+    table = summary(chip, data.in_batches(images) if data and images else None, costs)
+    report = {"settings": options.settings(), "costs": costs.to_dict(), **table.to_dict()}
+    return Report([options.heading(), table], report)
 
 
 @reporting

@@ -41,7 +41,7 @@ def run_sweep(args: argparse.Namespace) -> Report:
         images,
         grid,
         calibration=calibration,
-        tuning=None if args.tune is None else source.tuning(),
+        tuning=None if args.tune is None else source.in_batches(source.tuning()),
         profile=None if args.profile is None else first(images, args.profile),
         exclude=options.excluded(args),
         metric=source.metric,

@@ -34,7 +34,7 @@ class ChipOptions:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
-        self.has_data = args.needs_data or sources.asked_for(args)
+        self.has_data = args.needs_data or sources.names_test_data(args) or args.train_text is not None
         self._refuse_idle_options()
         self.name = network.model_name(args) if args.weights is None else str(args.weights)
         self.seed = args.seed or 0
@@ -60,6 +60,8 @@ class ChipOptions:
             refuse(args, ["--rescale"], "without --seconds")
         if not args.tune:
             refuse(args, ["--tune-images"], "without --tune")
+        if not args.tune and (args.chip is not None or args.calibration == 0):
+            refuse(args, ["--train-text"], "with --chip or --calibration 0, unless there is --tune")
         if not self.has_data:
             calibration = ["--calibration"] if args.calibration else []
             refuse(
@@ -91,8 +93,8 @@ class ChipOptions:
 
     def chip(self, mitigation: Mitigation) -> nn.Module:
         chip, seconds, rescale = self._programmed(mitigation), self.args.seconds or 0, bool(self.args.rescale)
-        if self.tuning is not None:
-            tune(chip, self.tuning, steps=self.args.tune, seed=self.seed, inplace=True)
+        if self.data and self.tuning is not None:
+            tune(chip, self.data.in_batches(self.tuning), steps=self.args.tune, seed=self.seed, inplace=True)
         if seconds or rescale:
             age(chip, seconds=seconds, rescale=rescale, seed=self.seed, inplace=True)
         return chip

@@ -40,7 +40,8 @@ class Loaded(NamedTuple):
 
 def is_hub_name(name: str) -> bool:
     """Whether --model is OWNER/NAME or a folder. A factory has a colon, which a folder may have too."""
-    return ("/" in name and ":" not in name) or (("\\" in name or "/" in name) and Path(name).is_dir())
+    has_slash = "/" in name or "\\" in name
+    return has_slash and (":" not in name or Path(name).is_dir())
 
 
 def load(name: str) -> Loaded:
@@ -150,9 +151,8 @@ def _from_transformers(name: str, source: str, config: Mapping[str, Any]) -> Loa
     random = sorted(found["missing_keys"])
     if is_text:
         model.config.use_cache = False
-        return Loaded(
-            model, tokenizer=transformers.AutoTokenizer.from_pretrained(source, **safely), random=random
-        )
+        _check_causal(name, model)
+        return Loaded(model, tokenizer=_tokenizer(name, source, transformers), random=random)
     processor = transformers.AutoImageProcessor.from_pretrained(source, **safely)
     labels = [model.config.id2label[number] for number in range(model.config.num_labels)]
 
@@ -160,6 +160,26 @@ def _from_transformers(name: str, source: str, config: Mapping[str, Any]) -> Loa
         return processor(picture, return_tensors="pt")["pixel_values"][0]
 
     return _classifier(model, labels, _preparation(processor.to_dict()), own_way)._replace(random=random)
+
+
+@torch.no_grad()
+def _check_causal(name: str, model: nn.Module) -> None:
+    """A model that sees the token that it is to predict has no perplexity."""
+    first, second = (model.eval()(input_ids=torch.tensor([[3, last]])).logits[0, 0] for last in (4, 5))
+    if (first - second).abs().max() > 1e-4 * first.std():
+        raise _Unsuitable(f"--model {name} looks at later tokens, so it is no causal language model")
+
+
+def _tokenizer(name: str, source: str, transformers: ModuleType) -> Any:
+    problem = _Unsuitable(f"--model {name} has no tokenizer that can be loaded, such as a tokenizer.json")
+    try:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+    except (ValueError, TypeError, OSError) as error:
+        raise problem from error
+    # Without its files, the library makes up one that knows no text.
+    if set(tokenizer.get_vocab()) <= set(tokenizer.all_special_tokens):
+        raise problem
+    return tokenizer
 
 
 def _preparation(settings: Mapping[str, Any]) -> Preparation:

@@ -64,6 +64,10 @@ class _Data(abc.ABC):
     def calibration(self) -> Subset | None:
         return training_images(lambda: self._load(train=True), self._args.calibration)
 
+    def in_batches(self, samples: Dataset) -> Dataset:
+        """Images suit every function's own batch size."""
+        return samples
+
     def tuning(self) -> Subset:
         try:
             return first(self._load(train=True), self._args.tune_images or TUNING_IMAGES)

@@ -47,6 +47,7 @@ class Network:
     random: Sequence[str] = ()  # the names of the weights that were never loaded or trained
     is_approximate: bool = False  # then `preparation` only comes near the model's own
     tokenizer: Any = None  # a language model's
+    is_from_chip: bool = False  # then the weights that were loaded are replaced
 
     @property
     def published(self) -> bool:
@@ -63,7 +64,9 @@ class Network:
     def text(self) -> str:
         if self.random:
             return f"{self.name}, RANDOM WEIGHTS in {some(self.random)}"
-        weights = self.checkpoint or ("published weights" if self.published else None)
+        weights = self.checkpoint or (
+            "published weights" if self.published and not self.is_from_chip else None
+        )
         return f"{self.name}, {weights}" if weights else self.name
 
     def warn(self) -> None:
@@ -96,7 +99,7 @@ def load_network(args: argparse.Namespace, chip: Path | None = None) -> Network:
     """Returns the model in eval mode. With a `chip` and no checkpoint, only its architecture matters."""
     name = model_name(args)
     if hub.is_hub_name(name):
-        network = _from_hub(name, args.checkpoint)
+        network = _from_hub(name, args.checkpoint, chip)
     else:
         network = (_from_factory if ":" in name else _by_name)(name, args.checkpoint, chip)
     for key, tensor in (*network.model.named_parameters(), *network.model.named_buffers()):
@@ -123,13 +126,14 @@ def _by_name(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
     return Network(name, model, checkpoint, classes, _preparation(name, model))
 
 
-def _from_hub(name: str, checkpoint: Path | None) -> Network:
+def _from_hub(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
+    """Other weights keep the classes and the preprocessing that the model's files give."""
     with seeded(0):
         network = Network(name, **hub.load(name)._asdict())
     if checkpoint is None:
-        return network
+        return replace(network, is_from_chip=chip is not None)
     models.load_checkpoint(network.model, checkpoint)
-    return replace(network, checkpoint=checkpoint, classes=None, random=())
+    return replace(network, checkpoint=checkpoint, random=())
 
 
 def _from_factory(name: str, checkpoint: Path | None, chip: Path | None) -> Network:

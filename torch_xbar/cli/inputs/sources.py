@@ -8,9 +8,8 @@ from .network import Network
 from .text import TextData
 
 
-def asked_for(args: argparse.Namespace) -> bool:
-    named = (args.data, args.dataset, args.train_text)
-    return any(each is not None for each in named) or (args.model or "").lower() == "digits"
+def names_test_data(args: argparse.Namespace) -> bool:
+    return args.data is not None or args.dataset is not None or (args.model or "").lower() == "digits"
 
 
 def data_for(args: argparse.Namespace, network: Network) -> ImageData | DigitsData | TextData:

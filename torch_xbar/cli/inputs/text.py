@@ -10,7 +10,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
 from ..._util.files import read_text
 from ...batching.outputs import scores_of
@@ -99,10 +99,20 @@ class TextData:
         """Returns the first `count` whole sequences, or all of them."""
         context, text = self._context, read_text(file, _MOST_BYTES)
         text = text if count is None else text[: count * context * _CHARACTERS_PER_TOKEN]
-        tokens = torch.tensor(self._network.tokenizer(text, verbose=False)["input_ids"], dtype=torch.int64)
-        if len(tokens) < context:
+        tokenizer = self._network.tokenizer
+        tokens = torch.tensor(tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
+        # A model whose texts start with a mark needs one at the start of every sequence.
+        start = [token for token in tokenizer("")["input_ids"][:1] if token == tokenizer.bos_token_id]
+        length = context - len(start)
+        if len(tokens) < length:
             raise ValueError(f"{file} has {len(tokens):,} tokens, fewer than one --context of {context:,}")
-        return Sequences(tokens[: len(tokens) // context * context].view(-1, context)[:count].clone())
+        whole = tokens[: len(tokens) // length * length].view(-1, length)[:count]
+        return Sequences(torch.cat([whole.new_tensor(start).expand(len(whole), -1), whole], 1))
+
+    def in_batches(self, samples: Dataset) -> DataLoader:
+        """For the functions that take no batch size."""
+        size = getattr(self._args, "batch_size", None) or self.batch_size
+        return DataLoader(samples, size, generator=torch.Generator())
 
     def warn(self) -> None:
         """Nothing about text is guessed."""
