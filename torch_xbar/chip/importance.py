@@ -43,8 +43,8 @@ def _squared_slopes(
     start, rng = torch.zeros((), requires_grad=True), stream(seed, "importance")
 
     def add(call: Call, slope: Tensor) -> None:
-        samples = call.geometry.as_samples(slope).double()
-        total = samples.square().sum((0, *range(2, samples.dim()))).cpu()
+        samples = call.geometry.as_samples(slope.cpu()).double()
+        total = samples.square().sum((0, *range(2, samples.dim())))
         squares[call.layer] = squares.get(call.layer, 0) + total
 
     def answer(call: Call) -> Tensor:
