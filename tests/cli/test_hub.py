@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import sys
 
 import numpy as np
@@ -64,9 +65,7 @@ def inside(folder, monkeypatch):
 
 
 def edited_copy(folder, tmp_path, name, file, **changes):
-    (copy := tmp_path / name).mkdir()
-    for each in (folder / name).iterdir():
-        (copy / each.name).write_bytes(each.read_bytes())
+    copy = shutil.copytree(folder / name, tmp_path / name)
     (copy / file).write_text(json.dumps(json.loads((copy / file).read_text()) | changes))
     return copy
 

@@ -98,10 +98,8 @@ def model_name(args: argparse.Namespace) -> str:
 def load_network(args: argparse.Namespace, chip: Path | None = None) -> Network:
     """Returns the model in eval mode. With a `chip` and no checkpoint, only its architecture matters."""
     name = model_name(args)
-    if hub.is_hub_name(name):
-        network = _from_hub(name, args.checkpoint, chip)
-    else:
-        network = (_from_factory if ":" in name else _by_name)(name, args.checkpoint, chip)
+    load = _from_hub if hub.is_hub_name(name) else _from_factory if ":" in name else _by_name
+    network = load(name, args.checkpoint, chip)
     for key, tensor in (*network.model.named_parameters(), *network.model.named_buffers()):
         if not (nn.parameter.is_lazy(tensor) or tensor.is_meta) and tensor.isnan().any():
             raise ValueError(f"{args.checkpoint or name}: {key} contains NaN")

@@ -71,7 +71,7 @@ class AdcRanges:
         for sensed in reading.sensed(readout):
             surveys.append(_survey(sensed))
             count = sensed.shape[2]
-            if reading.count < self._enough:
+            if reading.count < self._enough and hardware.adc_margin is None:
                 pooled.append(pooled_range(sensed, bits))
         survey = torch.cat(surveys)
         if hardware.adc_margin is not None:
