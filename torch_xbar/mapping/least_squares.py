@@ -223,22 +223,22 @@ class OutputError:
         self._descend(self._standard(low - self.goal), self._standard(high - self.goal), steps)
         return self.goal.addcdiv(self._state[0], self.deviation).clamp_(low, high)
 
-    def least_errors(
+    def best_factors(
         self, centre: Tensor, low: Tensor, high: Tensor, factors: Sequence[float], steps: int
     ) -> Tensor:
-        """Minimises within `centre` plus each factor times `low` and `high`. Returns [factors, outputs].
+        """Minimises within `centre` plus each factor times `low` and `high`. Returns each output's best.
 
-        `minimise` then resumes from each output's best.
+        `minimise` then resumes from there.
         """
         centre, low, high, errors = *map(self._standard, (centre - self.goal, low, high)), []
         best = self._state.clone()
         for factor in factors:
             self._descend(centre.add(low, alpha=factor), centre.add(high, alpha=factor), steps)
             errors.append(self._of_standard(self._state[0]))
-            is_best = torch.stack(errors).argmin(0) == len(errors) - 1
-            best = self._state.where(is_best.view(len(centre), 1, -1), best)
+            chosen = torch.stack(errors).argmin(0)
+            best = self._state.where(chosen.view(len(centre), 1, -1) == len(errors) - 1, best)
         self._state = best
-        return torch.stack(errors)
+        return self.goal.new_tensor(factors)[chosen]
 
     def of(self, weights: Tensor) -> Tensor:
         """Returns each output's mean squared error for [groups, inputs, outputs] weights."""

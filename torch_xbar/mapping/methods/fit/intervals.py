@@ -23,7 +23,9 @@ from ..linear_map import map_linearly
 # A column's full scale, relative to its largest weight. Clipping a few weights shrinks every defect.
 # The last all but switches off a column whose cells are open or far out of range.
 _SCALES = [*torch.logspace(-2.25, 0.375, 22, base=2, device="cpu").tolist(), 1e-3]
-_REFINEMENTS = (1.1, 1.0, 0.85, 0.72, 0.6)
+# Factors on that scale. The first wins a tie. The ADCs' rounding is not in the objective and grows with the
+# scale, so the wide ones are for hardware without them.
+_REFINEMENTS, _WIDE_REFINEMENTS = (1.1, 1.0, 0.85, 0.72, 0.6), (1.1, 1.5, 1.3, 1.0, 0.85, 0.72, 0.6)
 _ARRANGE_ROUNDS = 3
 # ADMM resumes where it stopped. More steps than these change the outputs' error by less than another seed.
 _RANKING_STEPS, _FIT_STEPS, _LAST_STEPS = 4, 10, 6
@@ -141,8 +143,8 @@ class Fit:
     def refine_scales(self) -> None:
         """Rescales each output's columns by the true objective, which forgives more clipping."""
         centre = self._as_matrix(self.centre.expand_as(self.goal))
-        errors = self.objective.least_errors(centre, *self._bounds(0), _REFINEMENTS, _RANKING_STEPS)
-        best = centre.new_tensor(_REFINEMENTS)[errors.argmin(0)]
+        factors = _WIDE_REFINEMENTS if self.hardware.adc_bits is None else _REFINEMENTS
+        best = self.objective.best_factors(centre, *self._bounds(0), factors, _RANKING_STEPS)
         self.gain = self.gain * best[self.tiling.output_index][:, None]
 
     def _harm_terms(self) -> tuple[Tensor, Tensor, Tensor, float]:
