@@ -49,6 +49,8 @@ STABLE_TORCH_LIBRARY(torch_xbar, m) {
       "Tensor? compensation_starts=None, "  // [tiles * width + 1], where each column begins in the next two
       "Tensor? compensation_rows=None, Tensor? coefficients=None, "
       "Tensor? variances=None, "  // [tiles, cols, rows], squared amperes of noise for a squared volt
+      "Tensor? amplifiers=None, "  // [tiles, cols, 2], each bit line's gain and offset
+      "float output_variance=0, "  // squared amperes
       "Tensor? adcs=None, "       // [tiles, ADCs, 2]
       "int lines_per_adc=1, float highest_code=0, "
       "Tensor? table=None, float table_limit=0, "  // [pairs, 257, 4] and volts, for nonlinear cells

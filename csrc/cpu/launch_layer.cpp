@@ -39,9 +39,9 @@ Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor inpu
                  Tensor position_offsets, Tensor per_volt, Tensor shift, int64_t noise_key, Tensor inputs,
                  Tensor outputs, Tensor matrices, Tensor significances, Tensor decoders,
                  Optional compensation_starts, Optional compensation_rows, Optional coefficients,
-                 Optional variances, Optional adcs, int64_t lines_per_adc, double highest_code,
-                 Optional table, double table_limit, Optional mean_lines, Optional lifts,
-                 Optional error_weights, bool checked) {
+                 Optional variances, Optional amplifiers, double output_variance, Optional adcs,
+                 int64_t lines_per_adc, double highest_code, Optional table, double table_limit,
+                 Optional mean_lines, Optional lifts, Optional error_weights, bool checked) {
   STD_TORCH_CHECK(result.dim() == 3 && inputs.dim() == 4 && outputs.dim() == 3 && inputs.numel() > 0 &&
                       outputs.numel() > 0 && significances.numel() > 0,
                   "result, inputs or outputs has the wrong shape");
@@ -64,7 +64,8 @@ Tensor run_layer(Tensor result, Tensor volts, int64_t sample_stride, Tensor inpu
   layer.compensation_rows = XBAR_ITEMS(int32_t, compensation_rows, terms);
   layer.coefficients = XBAR_ITEMS(float, coefficients, terms);
   layer.variances = XBAR_ITEMS(float, variances, cells);
-  layer.noise_key = uint64_t(noise_key);
+  layer.output_variance = float(output_variance), layer.noise_key = uint64_t(noise_key);
+  layer.amplifiers = XBAR_ITEMS(Amplifier, amplifiers, tiles * layer.cols);
   layer.adcs = XBAR_ITEMS(Adc, adcs, tiles * layer.cols / lines_per_adc);
   layer.lines_per_adc = lines_per_adc, layer.highest_code = float(highest_code);
   layer.curve_pairs = table ? std::max<int64_t>(table->numel() / kTableSize, 1) : 0;

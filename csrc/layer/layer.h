@@ -21,6 +21,10 @@ struct Decoder {
   float gain, offset, constant, reference;
 };
 
+struct Amplifier {
+  float gain, offset;
+};
+
 struct Adc {
   float low, step;
 };
@@ -36,7 +40,10 @@ struct Layer {
   const float* coefficients;
 
   const float* variances;
+  float output_variance;
   uint64_t noise_key;
+
+  const Amplifier* amplifiers;
 
   const Adc* adcs;
   int64_t lines_per_adc;
@@ -57,6 +64,7 @@ struct Layer {
     while (count < width && outputs[stack * width + count] >= 0) ++count;
     return count;
   }
+  XBAR_INLINE bool is_noisy() const { return variances || output_variance > 0; }
   XBAR_INLINE int64_t terms() const { return table ? kFirstCurve + 2 * curve_pairs : 1; }
   // Blocks of scratch memory for one thread; see Scratch.
   XBAR_INLINE int64_t scratch_size() const { return 2 * rows + 2 * kChunkRows + 3 * cols + width; }

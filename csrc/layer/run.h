@@ -24,9 +24,9 @@ struct Scratch {
         outputs(variance + layer.cols) {}
 };
 
-XBAR_INLINE void add_read_noise(const Layer& layer, int64_t tile, int64_t first_vector, const Scratch& work) {
+XBAR_INLINE void add_noise(const Layer& layer, int64_t tile, int64_t first_vector, const Scratch& work) {
   const int64_t rows = layer.rows, cols = layer.cols;
-  for (int64_t start = 0; start < rows; start += kChunkRows) {
+  for (int64_t start = 0; layer.variances && start < rows; start += kChunkRows) {
     const int64_t count = smaller<int64_t>(kChunkRows, rows - start);
     for (int64_t k = 0; k < count; ++k) work.features[k] = work.volts[start + k] * work.volts[start + k];
     multiply(layer.variances + tile * cols * rows + start, rows, cols, work.features, count, start > 0,
@@ -37,12 +37,21 @@ XBAR_INLINE void add_read_noise(const Layer& layer, int64_t tile, int64_t first_
     if (col % 2 == 0) {
       draw_normals(layer.noise_key, uint32_t(first_vector), uint32_t(tile * cols + col), draws);
     }
-    work.currents[col] = work.currents[col] + Lanes<Block>::sqrt(work.variance[col]) * draws[col % 2];
+    const Block variance = layer.output_variance + (layer.variances ? work.variance[col] : Block{});
+    work.currents[col] = work.currents[col] + Lanes<Block>::sqrt(variance) * draws[col % 2];
   }
 }
 
 // From here on, `Value` is a block of vectors, or `Floats` with one vector in every lane. Plain floats would
 // invite the compiler to round them in another way.
+
+template <class Value>
+XBAR_INLINE void amplify(const Layer& layer, int64_t tile, Value* currents) {
+  const Amplifier* const amplifiers = layer.amplifiers + tile * layer.cols;
+  for (int64_t col = 0; col < layer.cols; ++col) {
+    currents[col] = amplifiers[col].offset + amplifiers[col].gain * currents[col];
+  }
+}
 
 // Rounds and clips amperes. NaN passes through.
 XBAR_INLINE Floats convert(const Adc& adc, float highest, Floats current, Floats& clipped,
@@ -98,10 +107,11 @@ XBAR_INLINE Value compensation(const Layer& layer, int64_t column, const Value* 
   return even + odd;
 }
 
-// Converts, compensates and decodes a tile's `currents`, and adds them to its `used` columns' `outputs`.
+// Takes a tile's `currents` from its amplifiers to decoding, and adds them to its `used` columns' `outputs`.
 template <class Value>
 XBAR_INLINE void decode(const Layer& layer, int64_t tile, int64_t used, const Value* volts,
-                        const Value& total, const Value* currents, Value* outputs, Value* findings) {
+                        const Value& total, Value* currents, Value* outputs, Value* findings) {
+  if (layer.amplifiers) amplify(layer, tile, currents);
   const int64_t lines = layer.cols / layer.width, adcs = lines / layer.lines_per_adc;
   for (int64_t w = 0; w < used; ++w) {
     const int64_t column = tile * layer.width + w;
@@ -114,7 +124,7 @@ XBAR_INLINE void decode(const Layer& layer, int64_t tile, int64_t used, const Va
   }
 }
 
-// The same as `run_block`, for one vector through ohmic cells with no read noise.
+// The same as `run_block`, for one vector through ohmic cells with no noise.
 XBAR_FUNCTION void run_vector(const Layer& layer, const Batch& batch, int64_t stack, int64_t vector,
                               void* memory) {
   const int64_t rows = layer.rows, cols = layer.cols, used = layer.used_columns(stack);
@@ -151,7 +161,7 @@ XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t sta
   const Scratch work(memory, layer);
   const int64_t rows = layer.rows, cols = layer.cols, *const outputs = layer.outputs + stack * layer.width;
   const int count = int(smaller<int64_t>(kBlockVectors, batch.vectors() - first));
-  if (count <= kFewVectors && !layer.table && !layer.variances && cols >= kLanes) {
+  if (count <= kFewVectors && !layer.table && !layer.is_noisy() && cols >= kLanes) {
     for (int vector = 0; vector < count; ++vector) run_vector(layer, batch, stack, first + vector, memory);
     return;
   }
@@ -188,7 +198,7 @@ XBAR_FUNCTION void run_block(const Layer& layer, const Batch& batch, int64_t sta
                  smaller<int64_t>(2 * kChunkRows, rows - start), start > 0, work.currents);
       }
     }
-    if (layer.variances) add_read_noise(layer, tile, first, work);
+    if (layer.is_noisy()) add_noise(layer, tile, first, work);
     decode(layer, tile, used, work.volts, total, work.currents, work.outputs, findings);
   }
 

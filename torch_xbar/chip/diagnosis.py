@@ -40,6 +40,8 @@ _PARTS: list[tuple[str, dict[str, Any], str]] = [
     ("the ADCs", {"adc_bits": None}, 'subtract="analog", calibrated ranges or more adc_bits'),
     ("write noise", {"write_noise": 0.0}, "the differential encoding"),
     ("read noise", {"read_noise": 0.0}, 'input_scale="vector"'),
+    ("the amplifiers' noise", {"output_noise": 0.0}, 'input_scale="vector" or a higher v_read'),
+    ("the amplifiers' gains and offsets", {"gain_error": 0.0, "offset_error": 0.0}, "fit"),
     ("the cells' levels", {"levels": None, "weight_slices": 1}, "weight_slices"),
     ("the cells' nonlinearity", {"memristor": Ohmic(), "transistor": None}, "a lower v_read"),
 ]

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..circuit.amplifiers import amplified
+from ..circuit.hardware import has_noisy_reads
 from ..circuit.solver import circuit_currents, linearised_response
 from ..mapping.encoding import Encoding
 from ..nn.base import XbarLayer
@@ -50,22 +52,25 @@ def rescale(layer: XbarLayer, rng: np.random.Generator) -> None:
         array.set_buffers(adc_reference=array.adc_reference * strength + lift / Encoding.of(hardware).common)
     follows = hardware.adc_range is None and hardware.subtract == "digital"
     if follows and array.adc_low is not None and array.adc_high is not None:
-        array.set_buffers(adc_low=array.adc_low * lines, adc_high=array.adc_high * lines)
+        # The amplifiers' offsets do not fade with the cells.
+        rest = 0 if array.line_offset is None else array.line_offset * (1 - lines)
+        array.set_buffers(adc_low=array.adc_low * lines + rest, adc_high=array.adc_high * lines + rest)
     array.set_buffers(baseline=None)
 
 
 def _probe(layer: XbarLayer, baseline: Tensor, part: slice, rng: np.random.Generator) -> _Change:
-    """Drives a random half of the word lines at a time. The reads before count as averaged."""
+    """Drives a random half of the word lines at a time. Earlier reads and offsets count as averaged."""
     array, hardware, encoding = layer.array, layer.hardware, Encoding.of(layer.hardware)
     cells, amplitude = array.conductance[part].cpu(), float(array.amplitude)
     driven = (layer.word_line_inputs()[part].cpu() >= 0)[:, None]
     volts = torch.from_numpy(rng.integers(2, size=(len(cells), _PROBES, cells.shape[1])) * amplitude) * driven
     before, after = (circuit_currents(each, volts, hardware) for each in (baseline, cells))
     response = linearised_response(baseline, amplitude, hardware)
-    if hardware.read_noise:
+    if has_noisy_reads(hardware):
         noise = response * (array.noise_share(part).cpu() * cells / baseline).nan_to_num(0, 0)
         draws = torch.from_numpy(rng.standard_normal(after.shape))
-        after = after + (volts.square() @ noise.square()).sqrt() * draws
+        after = after + (volts.square() @ noise.square() + hardware.output_noise**2).sqrt() * draws
+    before, after, response = (amplified(each, array.line_gain, part) for each in (before, after, response))
 
     # Other stuck cells count as part of their column, or the gain would magnify them unduly.
     known = torch.zeros_like(cells, dtype=torch.bool)

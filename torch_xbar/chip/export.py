@@ -68,13 +68,13 @@ def _format(layer: XbarLayer) -> int:
 
 
 def fitted_to_simulated_cells(layer: XbarLayer) -> bool:
-    """Whether its digital terms make up for the very write errors that were drawn, by reading them back."""
+    """Whether its digital terms make up for the very errors that were drawn for its cells or amplifiers."""
     hardware, calibrated = layer.hardware, layer.periphery.full_scale is not None
     try:
         is_fitted = layer.tuned_steps > 0 or reads_back(hardware, layer.mitigation, calibrated=calibrated)
     except ValueError:  # its method is not registered here, and may have read them
         is_fitted = True
-    return bool(hardware.write_noise) and is_fitted
+    return bool(hardware.write_noise or hardware.gain_error or hardware.offset_error) and is_fitted
 
 
 def _describe(layer: XbarLayer) -> dict[str, Any]:
@@ -119,6 +119,13 @@ def _tile_arrays(layer: XbarLayer) -> Iterator[dict[str, np.ndarray]]:
                 0, rows, :width
             ]
             tensors["constant"] = compensation.constant[index, :width]
+        if layer.periphery.net_offset is not None:
+            tensors["constant"] = tensors["constant"] - layer.periphery.net_offset[index, :width]
+        if array.line_gain is not None and array.line_offset is not None:
+            tensors |= {
+                "line_gain": array.line_gain[index, cols],
+                "line_offset": array.line_offset[index, cols],
+            }
         if array.adc_low is not None and array.adc_high is not None:
             readout = array.readout(array.adc_low)
             adcs = width * readout.adcs_per_weight

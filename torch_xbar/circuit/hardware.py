@@ -16,6 +16,7 @@ from .settings_file import Saveable
 
 ENCODINGS = {"offset": (1,), "differential": (1, -1)}
 _SLICED_BITS = 24  # those of a float32
+_MOST_ERROR = 0.005  # amperes; a bit line carries less
 _KEY = "hardware setting"
 _CELL = Model(MEMRISTORS, "Ohmic(), Sinh(v0), TaOx() or, for a curve of your own, IVTable(volts, amperes)")
 _DRIFT = Model((PowerDrift, Relaxation), "a PowerDrift, a Relaxation or None", optional=True)
@@ -59,6 +60,9 @@ class Hardware(Saveable):
             its own. None is "column" if there are converters, noise or levels, and else "tile".
         input_scale: Whether the inputs of a "layer" share one scale, or each "vector" is scaled by its own
             peak before the DACs, which is undone digitally.
+        output_noise: Amperes rms that each bit line's sense amplifier adds in each read.
+        gain_error: Standard deviation of the amplifiers' gains, as a share. They are drawn once a chip.
+        offset_error: The same for their offsets, in amperes.
     """
 
     r_on: float = setting(Number(unit="Ω", above=True), 15e3)
@@ -87,6 +91,9 @@ class Hardware(Saveable):
     input_slices: int = setting(Count(low=1, high=_SLICED_BITS), 1)
     weight_scale: str | None = setting(Choice(("tile", "column"), optional=True), None)
     input_scale: str = setting(Choice(("layer", "vector")), "layer")
+    output_noise: float = setting(Number(unit="A"), 0.0)
+    gain_error: float = setting(Number(unit=SHARE, high=1), 0.0)
+    offset_error: float = setting(Number(unit="A"), 0.0)
     _FILE_FORMAT = 1
 
     def __post_init__(self) -> None:
@@ -100,6 +107,11 @@ class Hardware(Saveable):
             raise ValueError("fixed_tiles needs the arrays' size, as in tile=(25, 25)")
         self._check_cell()
         self._check_tables()
+        for name in ("output_noise", "offset_error"):
+            if (amperes := getattr(self, name)) > _MOST_ERROR:
+                raise ValueError(
+                    f"{name} is {amperes:g}, which is the wrong unit: give amperes (8 µA is 8e-6)"
+                )
         if self.adc_range is not None and self.adc_margin is not None:
             raise ValueError("choose one of adc_range and adc_margin: a margin is for calibrated ranges")
 
@@ -224,7 +236,16 @@ def scales_columns(hardware: Hardware) -> bool:
     if hardware.weight_scale is not None:
         return hardware.weight_scale == "column"
     rounding = hardware.dac_bits or hardware.adc_bits or hardware.levels
-    return bool(rounding or hardware.write_noise or hardware.read_noise)
+    return bool(rounding or hardware.write_noise or hardware.read_noise or has_amplifier_errors(hardware))
+
+
+def has_amplifier_errors(hardware: Hardware) -> bool:
+    return bool(hardware.output_noise or hardware.gain_error or hardware.offset_error)
+
+
+def has_noisy_reads(hardware: Hardware) -> bool:
+    """Whether two reads of the same input differ."""
+    return bool(hardware.read_noise or hardware.output_noise)
 
 
 def mirrored(hardware: Hardware) -> Hardware:

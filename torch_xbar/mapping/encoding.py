@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._torch.tensors import is_differentiated
-from ..circuit.hardware import Hardware
+from ..circuit.hardware import Hardware, has_noisy_reads
 from ..circuit.solver import native  # noqa: F401 (it loads the operator)
 
 
@@ -188,9 +188,25 @@ def nearest_digits(change: Tensor, reach: Tensor, places: Tensor) -> Tensor:
     return torch.ops.torch_xbar.nearest_digits(*plain).view(reach.shape[:-1])
 
 
+def strength_and_lift(new: Tensor, old: Tensor, rows: Tensor, encoding: Encoding) -> tuple[Tensor, Tensor]:
+    """Fits  new ≈ strength × old + lift  to [tiles, rows, width] net siemens, on the marked `rows`.
+
+    Both results are [tiles, 1, width]. Pairs get no lift.
+    """
+
+    def mean(values: Tensor) -> Tensor:
+        return (values * rows).sum(1, keepdim=True) / rows.sum(1, keepdim=True).clamp(min=1)
+
+    new_centre, old_centre = (mean(values) * bool(encoding.common) for values in (new, old))
+    doubt = 1e-4 * old.square().mean() + 1e-300  # a column whose cells are all alike keeps its strength
+    spread = old - old_centre
+    strength = ((mean((new - new_centre) * spread) + doubt) / (mean(spread.square()) + doubt)).clamp(min=0.01)
+    return strength, new_centre - strength * old_centre
+
+
 def folds(hardware: Hardware) -> bool:
     """Whether a layer on this hardware is no more than a matrix of effective weights."""
-    return hardware.linear and not (hardware.read_noise or hardware.dac_bits or hardware.adc_bits)
+    return hardware.linear and not (has_noisy_reads(hardware) or hardware.dac_bits or hardware.adc_bits)
 
 
 def effective_weights(

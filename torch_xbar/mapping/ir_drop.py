@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._util.threads import in_parallel
+from ..circuit.amplifiers import amplified
 from ..circuit.hardware import Hardware
 from ..circuit.solver.linearise import secant
 from ..circuit.solver.native import wires
@@ -31,10 +32,12 @@ class LoadedCells:
     Attributes:
         fixed: The siemens of stuck cells and padding, and NaN elsewhere.
         slopes: Every cell's siemens.
-        attenuation: The transfer matrices over `slopes`.
+        attenuation: The transfer matrices over `slopes`, with the amplifiers' [tiles, cols] `line_gain`
+            if that is given.
     """
 
-    def __init__(self, substrate: Substrate) -> None:
+    def __init__(self, substrate: Substrate, line_gain: Tensor | None) -> None:
+        self._line_gain = line_gain
         self._substrate, self.encoding, self.fixed = substrate, substrate.encoding, substrate.fixed()
         self.attenuation, self.slopes = torch.ones_like(self.fixed), self.fixed
         self._is_free = self.fixed.isnan()
@@ -44,8 +47,8 @@ class LoadedCells:
         self._share, self._leak = self.attenuation, self._misjudged
 
     @staticmethod
-    def of(substrate: Substrate) -> "LoadedCells":
-        return (SlicedCells if substrate.encoding.slices > 1 else LoadedCells)(substrate)
+    def of(substrate: Substrate, line_gain: Tensor | None = None) -> "LoadedCells":
+        return (SlicedCells if substrate.encoding.slices > 1 else LoadedCells)(substrate, line_gain)
 
     def reach(self) -> tuple[Tensor, Tensor]:
         """The least and most that each cell can add to its bit line, in siemens."""
@@ -74,11 +77,13 @@ class LoadedCells:
         substrate, self.slopes = self._substrate, slopes.where(self._is_free, self.fixed).contiguous()
         share, leak = torch.ops.torch_xbar.estimate_transfer(self.slopes, wires(substrate.hardware))
         estimate, before = leak.addcmul_(share, self.slopes), self.attenuation
+        share = amplified(share, self._line_gain)
         if roughly:
             self._follow(estimate.add_(self._misjudged), share)
             return math.inf
         parts = [self.slopes[part] for part in substrate.tiling.batches()]
         response = torch.cat(in_parallel(lambda cells: substrate.response(cells.float()), parts)).double()
+        response = amplified(response, self._line_gain)
         self._misjudged = response - estimate
         self._follow(response, share)
         return float((self.attenuation - before).mul_(self.slopes).abs_().max()) / substrate.limits[1]
@@ -104,8 +109,8 @@ class SlicedCells(LoadedCells):
     So their `attenuation` leaves out the sneak current, which does not jump with a digit.
     """
 
-    def __init__(self, substrate: Substrate) -> None:
-        super().__init__(substrate)
+    def __init__(self, substrate: Substrate, line_gain: Tensor | None) -> None:
+        super().__init__(substrate, line_gain)
         levels = secant(level_siemens(substrate.hardware), substrate.amplitude, substrate.hardware)
         self.encoding = dataclasses.replace(self.encoding, levels=levels.tolist())
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..circuit.amplifiers import Amplifiers
 from ..circuit.hardware import Hardware
 from ..circuit.solver import linear_response
 from ..circuit.solver.linearise import linear_hardware, secant
@@ -53,12 +54,27 @@ class Substrate:
     """A layer's unprogrammed crossbars, with cells linearised at `amplitude` volts.
 
     `stuck` is their stuck map. All siemens in the mapping methods are these linearised slopes.
+    `measures_amplifiers` says that calibration finds the `amplifiers`' gains and offsets. `per_volt` is
+    the rms input that one volt of a read stands for, by which their noise reaches the outputs.
     """
 
     tiling: Tiling
     hardware: Hardware
     stuck: Tensor
     amplitude: float
+    per_volt: float
+    amplifiers: Amplifiers | None
+    measures_amplifiers: bool
+
+    @property
+    def line_gain(self) -> Tensor | None:
+        """The amplifiers' gains, [tiles, cols]."""
+        return None if self.amplifiers is None else self.amplifiers.gain
+
+    @property
+    def measured_gain(self) -> Tensor | None:
+        """The same, if the mapping may know them."""
+        return self.line_gain if self.measures_amplifiers else None
 
     @cached_property
     def present(self) -> Tensor:

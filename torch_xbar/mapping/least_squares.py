@@ -163,6 +163,7 @@ class OutputError:
             is fitted as a larger one. All weights here are multiplied by this, until `decoding`.
         original: The float weights, without that factor.
         sensitivity, deviation: As in `Correlations`.
+        input_unit: The input that counts as one in H.
         sensitivity_unit: The sensitivity that stands for a unit of H.
         noise_costs: [groups × inputs, 2], the cost of a unit of variance in one weight, if it is drawn once
             and if in each read. The bias takes the first one's share of the inputs' mean.
@@ -179,6 +180,7 @@ class OutputError:
         self.sensitivity = self.goal.new_ones(tiling.groups * tiling.inputs)
         self.deviation = self.goal.new_ones(tiling.groups, tiling.inputs, 1)
         self.blocks: list[Block] = []
+        self.input_unit = 1.0
         self.noise_costs = self.goal.new_ones(tiling.groups * tiling.inputs, 2)
         self._mean_in = self.goal.new_zeros(tiling.groups, 1, tiling.inputs)
         self._mean_out = self.goal.new_zeros(tiling.groups, 1, tiling.outputs)
@@ -186,7 +188,7 @@ class OutputError:
         if inputs is not None:
             known = correlations or Correlations(inputs, tiling)
             self.sensitivity, self.deviation, self.blocks = known.sensitivity, known.deviation, known.blocks
-            variance = known.deviation.square()
+            self.input_unit, variance = known.unit, known.deviation.square()
             self.noise_costs = torch.cat([variance, variance + known.mean.square()], 2).flatten(0, 1)
             self._mean_in = known.mean.mT * known.unit
             self._mean_out = self._mean_in @ self.goal

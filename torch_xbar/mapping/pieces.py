@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._util.memory import give_back
 from .._util.threads import in_parallel
+from ..circuit.amplifiers import Amplifiers
 from ..circuit.hardware import Hardware
 from .encoding import Encoding
 from .input_transform import InputTransform
@@ -21,7 +22,7 @@ from .methods.interface import Tiles, has_stage, run_stage
 from .mitigation import Mitigation
 from .packing import Packed, PackedCells, PackedMask, SparseTiles, exact_values, is_packed
 from .periphery.drive import Drive
-from .plan import Plan, plan_tiles
+from .plan import Plan, measures_amplifiers, plan_tiles
 from .tiling import Piece, Tiling
 
 
@@ -46,6 +47,7 @@ def input_transform(
 def plan_layer(
     matrix: Tensor,
     stuck: Tensor,
+    amplifiers: Amplifiers | None,
     tiling: Tiling,
     hardware: Hardware,
     mitigation: Mitigation,
@@ -68,6 +70,7 @@ def plan_layer(
     correlations = Correlations(inputs, tiling) if inputs is not None and fits else None
     packs = may_pack and is_packed(tiling.weights)
     exact = exact_values(stuck, tiling.batches(), hardware) if packs else None
+    measures = measures_amplifiers(hardware, mitigation, calibrated=inputs is not None)
 
     def plan(piece: Piece, budget: float, own_rng: np.random.Generator) -> Plan:
         weights, own_inputs = matrix[..., piece.outputs].contiguous(), inputs
@@ -78,7 +81,8 @@ def plan_layer(
                 own_inputs = dataclasses.replace(
                     own_inputs, wanted=own_inputs.wanted - at_centre.float()[:, None]
                 )
-        substrate = Substrate(piece.tiling, hardware, stuck[piece.tiles], drive.amplitude)
+        sensing = drive.per_volt, amplifiers and amplifiers.of_tiles(piece.tiles), measures
+        substrate = Substrate(piece.tiling, hardware, stuck[piece.tiles], drive.amplitude, *sensing)
         tiles = Tiles(
             weights, substrate, mitigation.handlers, budget, own_inputs, own_rng.spawn(1)[0], correlations
         )

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..circuit.hardware import Hardware
+from ..circuit.amplifiers import amplified
+from ..circuit.hardware import Hardware, has_amplifier_errors
 from ..circuit.writing import as_written, nearest_level
-from .encoding import Encoding, effective_weights, folds
+from .encoding import Encoding, effective_weights, folds, strength_and_lift
 from .input_transform import InputTransform
-from .layout import Shortfall, Substrate
+from .layout import Layout, Shortfall, Substrate
 from .methods.interface import Tiles
 from .mitigation import Mitigation
 from .packing import Packed, as_packed
@@ -59,6 +60,9 @@ class Plan:
     input_centre: Tensor | None = None
     input_gain: Tensor | None = None
     rotated: Tensor | None = None
+    line_gain: Tensor | None = None
+    line_offset: Tensor | None = None
+    net_offset: Tensor | None = None
     matrix: Tensor | None = None
     response: Tensor | None = None
     shortfall: Shortfall | None = None
@@ -78,6 +82,7 @@ class Plan:
 
     def effective_weights(self, response: Tensor, hardware: Hardware) -> Tensor:
         """Returns the [tiles, rows, width] weights that these transfer matrices give, in word-line order."""
+        response = amplified(response, self.line_gain)
         return effective_weights(response, Encoding.of(hardware), self.gain, self.offset, self.coefficients)
 
     def fold(self, response: Tensor, hardware: Hardware, dtype: torch.dtype) -> None:
@@ -112,6 +117,8 @@ def plan_tiles(
         order=None if tiles.order is None else layout.order,
         columns=tiling.columns,
     )
+    if substrate.amplifiers is not None:
+        plan.line_gain, plan.line_offset = substrate.amplifiers
     if tiling.is_fixed:  # an idle column decodes to nothing
         for scale in (plan.gain, plan.offset):
             scale.mul_(substrate.used()[:, 0])
@@ -120,6 +127,8 @@ def plan_tiles(
         plan.signed = torch.tensor(drive.signed)
     if hardware.adc_bits is not None or reads_back(hardware, mitigation, calibrated=calibrated):
         written = Written(substrate, plan.conductance, layout.order)
+        if substrate.measures_amplifiers:
+            layout = _without_amplifier_errors(plan, tiles, written)
         volts = drive.volts if calibrated else None
         tiles = tiles.laid_out(layout, written=written, volts=volts)
         _calibrate(plan, tiles.through("compensate"), written, mitigation, drive)
@@ -131,9 +140,16 @@ def trims(hardware: Hardware, mitigation: Mitigation) -> bool:
     return not hardware.linear and mitigation.any_method("cancels_wires")
 
 
+def measures_amplifiers(hardware: Hardware, mitigation: Mitigation, *, calibrated: bool) -> bool:
+    """Whether their fixed errors are taken off. That is for the methods that look at the real circuit."""
+    looks = mitigation.compensates or any(map(mitigation.any_method, ("cancels_wires", "fits_outputs")))
+    return calibrated and looks and has_amplifier_errors(hardware)
+
+
 def reads_back(hardware: Hardware, mitigation: Mitigation, *, calibrated: bool) -> bool:
-    """Whether digital terms are fitted to the cells as they were written."""
-    return mitigation.compensates or _fits_columns(hardware, mitigation, calibrated)
+    """Whether digital terms are fitted to the circuit as it was written."""
+    measures = measures_amplifiers(hardware, mitigation, calibrated=calibrated)
+    return measures or mitigation.compensates or _fits_columns(hardware, mitigation, calibrated)
 
 
 def _fits_columns(hardware: Hardware, mitigation: Mitigation, calibrated: bool) -> bool:
@@ -155,6 +171,24 @@ def _write(target: Tensor, substrate: Substrate, rng: np.random.Generator, exact
         if exact is not None and hardware.write_noise:
             written[part] = as_packed(written[part], exact)
     return written
+
+
+def _without_amplifier_errors(plan: Plan, tiles: Tiles, written: Written) -> Layout:
+    """Takes their offsets off each column, and refits its decoding to their gains. Returns that layout."""
+    layout, substrate, encoding = tiles.mapped, tiles.substrate, tiles.substrate.encoding
+    assert plan.line_offset is not None and plan.line_gain is not None
+    if substrate.hardware.offset_error:
+        plan.net_offset = encoding.net(plan.line_offset).clone()
+    if tiles.allows_for_amplifiers or not substrate.hardware.gain_error:
+        return layout
+    # The first line's gain is all there is to a column of one. The rest is a compromise between its lines.
+    first = encoding.by_weight(plan.line_gain)[:, None, :, 0].clamp(min=0.01)
+    nets = encoding.net(written.response) / first, encoding.net(written.circuit)
+    strength, lift = strength_and_lift(*nets, substrate.driven(layout.order), encoding)
+    strength, lift = strength * first, lift * first
+    plan.gain = plan.gain / strength[:, 0]
+    plan.offset = plan.offset + plan.gain * lift[:, 0]
+    return replace(layout, ideal=layout.ideal * strength + lift, gain=plan.gain, offset=plan.offset)
 
 
 def _calibrate(plan: Plan, tiles: Tiles, written: Written, mitigation: Mitigation, drive: Drive) -> None:
@@ -203,9 +237,9 @@ def _calibrate(plan: Plan, tiles: Tiles, written: Written, mitigation: Mitigatio
     if ranges is not None:
         plan.adc_low, plan.adc_high, plan.adc_reference = ranges.low, ranges.high, ranges.reference
     if folds(hardware):
-        plan.fold(written.response, hardware, torch.float32)
+        plan.fold(written.circuit, hardware, torch.float32)
     elif hardware.linear or hardware.read_noise:  # otherwise the layer runs without it
-        plan.response = written.response.float()
+        plan.response = written.circuit.float()
 
 
 def _in_siemens(weights: Tensor, plan: Plan) -> Tensor:

@@ -11,7 +11,8 @@ from .._torch.modules import IS_REPLICA, buffer_table, forward_hooks, forward_pr
 from .._torch.tensors import is_differentiated
 from .._util.seeds import stream
 from .._util.threads import in_parallel, slices
-from ..circuit.hardware import Hardware
+from ..circuit.amplifiers import Amplifiers
+from ..circuit.hardware import Hardware, has_noisy_reads
 from ..circuit.solver import circuit_currents, linearised_response, with_gradient
 from ..circuit.validation import check_conductance_values
 from ..circuit.writing import read_share
@@ -25,7 +26,7 @@ _COUNTING_READS = threading.Lock()
 _SOLVED_CELLS = 1 << 17
 _BUFFERS = (
     *("conductance", "target", "stuck", "amplitude", "adc_low", "adc_high", "adc_reference"),
-    *("seconds", "drift_seed", "read_share", "baseline", "undetected"),
+    *("seconds", "drift_seed", "read_share", "baseline", "undetected", "line_gain", "line_offset"),
 )
 
 
@@ -39,6 +40,7 @@ class CrossbarArray(Physical):
         read_share: Each cell's read noise as a share of it, once time has changed that.
         baseline: The siemens that the gains were last set for, if the cells have aged since.
         stuck, undetected: Which cells cannot be programmed, and which of those the mapping was not told of.
+        line_gain, line_offset: The sense amplifiers', [tiles, cols], unless they are ideal.
         shuffle, compensation: The hooks, or None. Assigning one detaches the old and attaches the new.
         reads: How many noisy reads have been drawn. With `noise_seed` it seeds the next.
     """
@@ -56,6 +58,8 @@ class CrossbarArray(Physical):
     read_share: Tensor | None
     baseline: Tensor | None
     undetected: Tensor | None
+    line_gain: Tensor | None
+    line_offset: Tensor | None
     shuffle: RowShuffle | None
     compensation: Compensation | None
     noise_seed: int
@@ -108,6 +112,12 @@ class CrossbarArray(Physical):
     def known_stuck(self) -> Tensor:
         return self.part("stuck") if self.undetected is None else self.part("stuck") & ~self.undetected
 
+    def amplifiers(self) -> Amplifiers | None:
+        """A copy of their gains and offsets, on the CPU."""
+        if self.line_gain is None or self.line_offset is None:
+            return None
+        return Amplifiers(self.line_gain.cpu().clone(), self.line_offset.cpu().clone())
+
     def stick_unnoticed(self, missed: Tensor | None) -> None:
         """Puts a stuck map's values into cells that were just programmed as healthy."""
         if missed is not None:
@@ -142,14 +152,17 @@ class CrossbarArray(Physical):
         )
 
     def sense(self, currents: Tensor, voltages: Tensor) -> Tensor:
-        """Takes the circuit's amperes through read noise and the ADCs, and gives them their gradient."""
+        """Takes the circuit's amperes through the noise, amplifiers and ADCs, and gives them a gradient."""
         hardware = self.hardware
         if is_differentiated(voltages) and not hardware.linear:
             currents = with_gradient(
                 currents, voltages, self.response(voltages), float(self.amplitude), hardware
             )
-        if hardware.read_noise:
-            currents = currents + self._read_noise(voltages.detach())
+        if has_noisy_reads(hardware):
+            currents = currents + self._noise(voltages.detach(), currents.shape[2])
+        if self.line_gain is not None:
+            gain, offset = (self.working(name, currents)[:, None] for name in ("line_gain", "line_offset"))
+            currents = currents * gain + offset
         if hardware.adc_bits is not None:
             low, high = (self.working(name, currents)[:, None] for name in ("adc_low", "adc_high"))
             readout = self.readout(currents)
@@ -210,8 +223,12 @@ class CrossbarArray(Physical):
             read, self.reads = self.reads, self.reads + 1
         return stream(self.noise_seed, read)
 
-    def _read_noise(self, voltages: Tensor) -> Tensor:
-        """Independent cell fluctuations add up to one Gaussian a bit line, so that is what is drawn."""
-        deviation = (self.noise_variances(voltages).mT @ voltages.square().mT).sqrt_()
+    def _noise(self, voltages: Tensor, cols: int) -> Tensor:
+        """The cells' and the amplifier's noise add up to one Gaussian a bit line, which is what is drawn."""
+        if self.hardware.read_noise:
+            variance = self.noise_variances(voltages).mT @ voltages.square().mT
+        else:
+            variance = voltages.new_zeros(len(voltages), cols, voltages.shape[1])
+        deviation = variance.add_(self.hardware.output_noise**2).sqrt_()
         draws = self.next_read().standard_normal(deviation.shape, "float32")
         return deviation.mul_(torch.from_numpy(draws).to(deviation)).mT

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .._util.checks import listed
 from .._util.seeds import stream
+from ..circuit.amplifiers import Amplifiers
 from ..circuit.hardware import Hardware
 from ..defects.faults import Faults
 from ..mapping.ir_drop import is_hopeless, too_resistive
@@ -72,18 +73,24 @@ class PlanWarnings:
 
 
 class Job(NamedTuple):
-    """What one layer is programmed with. `faults` builds its stuck maps, which are large, on demand."""
+    """What one layer is programmed with. `faults` builds its stuck maps, which are large, on demand.
+
+    `amplifiers` are those of a layer that exists already. A new one draws its own.
+    """
 
     hardware: Hardware
     mitigation: Mitigation
     seed: int
     faults: Callable[[Tiling], Faults]
+    amplifiers: Amplifiers | None = None
 
     @classmethod
     def again(cls, layer: XbarLayer, mitigation: Mitigation | None = None) -> "Job":
         """The job of programming a layer anew around its present defects."""
         own = Mitigation.parse("auto", layer.mitigation.budget) if layer.is_auto else layer.mitigation
-        return cls(layer.hardware, mitigation or own, layer.seed, lambda _: layer.faults())
+        return cls(
+            layer.hardware, mitigation or own, layer.seed, lambda _: layer.faults(), layer.array.amplifiers()
+        )
 
     def check_without_data(self) -> None:
         """Refuses methods that can do nothing without calibration data."""
@@ -116,7 +123,7 @@ class Job(NamedTuple):
         may_pack: bool = True,
     ) -> Plan:
         """Changes nothing, so it may run on any thread."""
-        hardware, mitigation, seed, faults = self
+        hardware, mitigation, seed, faults, amplifiers = self
         matrix = layer.geometry.to_matrix(layer.float_weight.cpu())
         known, missed = faults(tiling)
         if mitigation.is_auto:
@@ -125,9 +132,11 @@ class Job(NamedTuple):
             matrix, layer.geometry.taps, inputs, hardware, mitigation, stream(seed, layer.name, "inputs")
         )
         rng = stream(seed, layer.name, "programming")
-        plan = plan_layer(
-            matrix, known, tiling, hardware, mitigation, inputs, transform, rng, advance, may_pack=may_pack
-        )
+        if amplifiers is None:
+            lines = tiling.bit_lines, tiling.cols
+            amplifiers = Amplifiers.drawn(*lines, hardware, stream(seed, layer.name, "amplifiers"))
+        given = matrix, known, amplifiers, tiling, hardware, mitigation, inputs, transform
+        plan = plan_layer(*given, rng, advance, may_pack=may_pack)
         plan.missed, plan.chosen = missed, mitigation if self.mitigation.is_auto else None
         return plan
 

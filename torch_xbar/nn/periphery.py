@@ -18,7 +18,7 @@ from .physical import Physical
 
 _BUFFERS = (
     *("full_scale", "signed", "gain", "offset", "shift", "span", "columns", "tuned_steps"),
-    *("input_centre", "input_gain", "rotated"),
+    *("input_centre", "input_gain", "rotated", "net_offset"),
 )
 
 
@@ -30,6 +30,7 @@ class Periphery(Physical):
             Without calibration they are None, and each sample sets its own.
         gain, offset: [tiles, width]; see `mapping.encoding`.
         input_centre, input_gain, rotated: An `InputTransform`, if the layer has one.
+        net_offset: [tiles, width], the amperes that calibration found with no input, which come off first.
         shift: [outputs], added to the bias.
         span: [tiles, width], the share of the conductance range that each column uses.
         columns: A record of the tiling's, so that it is saved.
@@ -47,6 +48,7 @@ class Periphery(Physical):
     input_centre: Tensor | None
     input_gain: Tensor | None
     rotated: Tensor | None
+    net_offset: Tensor | None
 
     def install(self, plan: Plan) -> None:
         self.set_buffers(**{name: getattr(plan, name) for name in _BUFFERS})
@@ -84,7 +86,9 @@ class Periphery(Physical):
                 scale = scale.maximum(samples.detach().abs().amax(within, keepdim=True))
         else:
             scale = samples.detach().abs().amax(within, keepdim=True)
-            scale = torch.where(scale < 1e6 * torch.finfo(scale.dtype).tiny, 1, scale)
+            # That of zeros is so faint that no error of the amplifiers or ADCs comes through.
+            tiny = torch.finfo(scale.dtype).tiny
+            scale = torch.where(scale < 1e6 * tiny, tiny**0.5, scale)
         if hardware.dac_bits is None:
             yield samples * (hardware.v_read / scale), scale / hardware.v_read
             return
@@ -94,6 +98,9 @@ class Periphery(Physical):
 
     def decode(self, currents: Tensor, voltages: Tensor, hardware: Hardware) -> Tensor:
         """Decodes [tiles, vectors, cols] amperes, driven by these volts, to [tiles, width, vectors]."""
-        columns = Encoding.of(hardware).net(currents).mT * self.working("gain", currents)[..., None]
+        net = Encoding.of(hardware).net(currents).mT
+        if self.net_offset is not None:
+            net = net - self.working("net_offset", currents)[..., None]
+        columns = net * self.working("gain", currents)[..., None]
         totals = voltages.mT.sum(1, keepdim=True)
         return columns.addcmul_(self.working("offset", currents)[..., None], totals, value=-1)

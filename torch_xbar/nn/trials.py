@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._util.seeds import stream
 from .._util.threads import in_parallel
+from ..circuit.amplifiers import Amplifiers
 from ..circuit.hardware import Hardware, scales_columns
 from ..defects.faults import Faults
 from ..mapping.ir_drop import NoRangeLeft
@@ -88,7 +89,9 @@ class Twin:
         known, missed = (None if own is None else own[..., : tiling.cols].clone() for own in self.faults)
         assert known is not None
         transform = input_transform(self._whole, self._taps, self._seen, hardware, mitigation, rng)
-        given = self._matrix, known, tiling, hardware, mitigation, self._seen, transform
+        own_rng = stream(self._seed, self._name, "amplifiers")
+        amplifiers = Amplifiers.drawn(tiling.bit_lines, tiling.cols, hardware, own_rng)
+        given = self._matrix, known, amplifiers, tiling, hardware, mitigation, self._seen, transform
         plan = plan_layer(*given, rng, lambda weights: None, may_pack=False)
         # The vectors are unrolled already, so the twin is a plain matrix and leaves the transform to us.
         x = self._held_out if transform is None else transform.of_vectors(self._held_out)

@@ -12,7 +12,8 @@ class CellNoise:
     """Draws the errors of levels and noise for [tiles, rows, width] weights of  gain × net − offset.
 
     A `compensated` weight keeps only its read noise. Rounding passes gradients straight through, while the
-    noise's own size has one, which draws cells to their quiet states.
+    noise's own size has one, which draws cells to their quiet states. The amplifiers' noise counts as the
+    read noise that would do as much harm to inputs of [tiles, 1, 1] length `input_norm`.
     """
 
     def __init__(
@@ -23,6 +24,7 @@ class CellNoise:
         gain: Tensor,
         offset: Tensor,
         compensated: Tensor,
+        input_norm: Tensor,
         device: torch.device,
     ) -> None:
         def working(values: Tensor) -> Tensor:
@@ -37,6 +39,8 @@ class CellNoise:
         self._attenuation, self._analog = working(cells.attenuation), working(~compensated)
         self._healthy = cells.fixed.isnan().to(device)
         self._stuck_reading = working(cells.stuck_read_noise() / (top - bottom))
+        sensing = hardware.output_noise * substrate.per_volt / (top - bottom) / input_norm
+        self._sensing = working(sensing.nan_to_num(0, 0))
         self._states = states._replace(places=working(states.places))
         roots = states.writing.sqrt(), states.reading.sqrt()
         slopes = (torch.gradient(root, spacing=[states.places])[0].nan_to_num(0, 0, 0) for root in roots)
@@ -65,6 +69,9 @@ class CellNoise:
             read = self._as_weights(
                 deviation(self._reading).where(self._healthy, self._stuck_reading) * normal()
             )
+        if self._hardware.output_noise:
+            sensed = self._encoding.net(self._sensing * normal()) * self._gain
+            read = sensed if read is None else read + sensed
         return errors, read
 
     def _places(self, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,14 +17,15 @@ from .._util.modes import plain_tensors
 from .._util.threads import one_thread_each
 from ..chip.calibration import Sampler
 from ..chip.programming import Recipe
-from ..circuit.hardware import Hardware, scales_columns
+from ..circuit.amplifiers import amplified
+from ..circuit.hardware import Hardware, has_amplifier_errors, scales_columns
 from ..circuit.solver import linear_response
 from ..circuit.solver.linearise import linear_hardware, secant
 from ..mapping.encoding import Encoding, effective_weights, folds
 from ..mapping.layout import SAMPLE_VECTORS, Inputs
 from ..mapping.methods.interface import has_stage
 from ..mapping.mitigation import Mitigation
-from ..mapping.plan import Plan, trims
+from ..mapping.plan import Plan, measures_amplifiers, trims
 from ..mapping.tiling import reorder, unshuffled
 from ..nn.base import Call, XbarLayer, blaming
 from ..nn.counters import ClippingMeter
@@ -117,7 +118,8 @@ class HardwareAwareWeight:
     def __init__(self, name: str, recipe: Recipe) -> None:
         self._name, self._recipe = name, recipe
         uses_inputs = recipe.mitigation.any_method("uses_inputs")
-        self._vectors = _MANY_VECTORS if uses_inputs else 0 if folds(recipe.hardware) else _FEW_VECTORS
+        needs_ranges = not folds(recipe.hardware) or has_amplifier_errors(recipe.hardware)
+        self._vectors = _MANY_VECTORS if uses_inputs else _FEW_VECTORS * needs_ranges
         self._chips: collections.deque[_Chip] = collections.deque(maxlen=_REMEMBERED_CHIPS)
         self._sampler: Sampler | None = None
         self._inputs: Inputs | None = None
@@ -233,6 +235,8 @@ def solve_with_gradient(
         change = change * (slopes / plan.conductance).nan_to_num(0)
         following = response = linear_response((slopes + change).to(precision), wires)
 
+    if not measures_amplifiers(hardware, mitigation, calibrated=plan.full_scale is not None):
+        following = amplified(following, plan.line_gain)
     effective = effective_weights(following.double(), encoding, *encoding.scales(code, bottom, span))
     effective = weights.where(
         is_blank if plan.compensated is None else is_blank | plan.compensated, effective

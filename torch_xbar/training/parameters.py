@@ -31,6 +31,7 @@ class Frame:
 
     Attributes:
         unit: [tiles, 1, width], the rms of the [groups, inputs, outputs] `matrix` that each column adds to.
+        input_norm: [tiles, 1, 1], the rms length of the inputs that each tile gets.
     """
 
     def __init__(self, matrix: Tensor, tiling: Tiling, order: Tensor, inputs: Inputs) -> None:
@@ -39,6 +40,9 @@ class Frame:
         places = torch.arange(order.numel() * tiling.width).view(*order.shape, -1)
         index = tiling.merge(unshuffled(places, order))
         self.unit = _floored(matrix.square().mean(1).flatten())[tiling.output_index][:, None]
+        self.input_norm = (
+            tiling.spread(inputs.vectors.square().mean(1, keepdim=True)).sum(1, keepdim=True).sqrt()
+        )
         deviation = _floored((matrix.mT @ vectors).var(2, correction=0).flatten())
         self._index, self._unit, self._mean, self._deviation = (
             each.to(self.device) for each in (index, self.unit, vectors.mean(2)[:, None], deviation)
@@ -66,7 +70,8 @@ class CellParameters:
         self, start: Layout, shift: Tensor, substrate: Substrate, frame: Frame, rng: np.random.Generator
     ) -> None:
         self._start, self.substrate, self._frame = start, substrate, frame
-        self._occupied, self._cells = substrate.occupied(start.order), LoadedCells.of(substrate)
+        self._occupied = substrate.occupied(start.order)
+        self._cells = LoadedCells.of(substrate, substrate.measured_gain)
         self._cells.solve(secant(start.target, substrate.amplitude, substrate.hardware))
         self._states = States.of(substrate)
         self._gain, self._offset = (each[:, None] / frame.unit for each in (start.gain, start.offset))
@@ -167,7 +172,14 @@ class CellParameters:
         self._high = self._working(high.masked_fill_(free, torch.inf))
         self._places.detach().clamp_(self._low, self._high)
         self._cell_noise = self._states and CellNoise(
-            self._cells, self.substrate, self._states, self._gain, self._offset, free, self._frame.device
+            self._cells,
+            self.substrate,
+            self._states,
+            self._gain,
+            self._offset,
+            free,
+            self._frame.input_norm,
+            self._frame.device,
         )
 
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._util.seeds import stream
+from ..circuit.amplifiers import amplified
 from ..circuit.solver import linearised_response
-from ..mapping.encoding import Encoding
+from ..mapping.encoding import strength_and_lift
 from ..mapping.layout import Inputs, Layout, Substrate
 from ..mapping.methods import for_tuning
 from ..mapping.methods.interface import Tiles
@@ -31,8 +32,9 @@ class TunedLayer:
         has_hook = layer.array.active_compensation() is not None  # one that was removed stays away
         self._mitigation = Mitigation(for_tuning(layer.mitigation.methods, has_hook), layer.mitigation.budget)
         known, self.missed = layer.faults()
-        amplitude = Drive.of(inputs, tiling, layer.hardware, self._rng).amplitude
-        self._substrate = Substrate(tiling, layer.hardware, known, amplitude)
+        drive, amplifiers = Drive.of(inputs, tiling, layer.hardware, self._rng), layer.array.amplifiers()
+        sensing = drive.per_volt, amplifiers, amplifiers is not None
+        self._substrate = Substrate(tiling, layer.hardware, known, drive.amplitude, *sensing)
         self._matrix, self._steps = layer.geometry.to_matrix(layer.float_weight.detach()), layer.tuned_steps
         self._at_centre: Tensor | float = 0.0
         if self._transform is not None:
@@ -79,7 +81,7 @@ class TunedLayer:
         drive = Drive.of(inputs, substrate.tiling, layer.hardware, self._rng)
         layout, shift = tunables.layout()
         order = None if layer.array.shuffle is None else layout.order
-        tiles = self._tiles(inputs, order=order, layout=layout, shift=shift)
+        tiles = self._tiles(inputs, order=order, layout=layout, shift=shift, allows_for_amplifiers=True)
         plan = plan_tiles(tiles, self._mitigation, drive, self._rng)
         plan.tuned_steps = torch.tensor(self._steps + steps)
         plan.chosen = layer.mitigation if layer.is_auto else None
@@ -96,13 +98,16 @@ class TunedLayer:
     def _response(self, conductance: Tensor) -> Tensor:
         return linearised_response(conductance, self._substrate.amplitude, self._substrate.hardware)
 
+    def _net(self, conductance: Tensor) -> Tensor:
+        return self._substrate.encoding.net(amplified(self._response(conductance), self._substrate.line_gain))
+
     def _as_asked_for(self) -> tuple[Layout, Tensor]:
         """The layer without the errors of its writing or its age, which new writing will not repeat."""
         layer, substrate, tiling = self._layer, self._substrate, self._substrate.tiling
         array, periphery = layer.array, layer.periphery
         asked = (array.checked_conductance() if array.target is None else array.target).cpu()
         cells = asked.where(substrate.stuck.isnan(), substrate.stuck)
-        ideal = substrate.encoding.net(self._response(cells))
+        ideal = self._net(cells)
         gain, offset, span, shift = (
             getattr(periphery, name).cpu().clone() for name in ("gain", "offset", "span", "shift")
         )
@@ -119,22 +124,10 @@ class TunedLayer:
         if array.target is not None:
             # The gains may have been rescaled for cells that had drifted.
             met = (array.conductance if array.baseline is None else array.baseline).cpu()
-            met = substrate.encoding.net(self._response(met.where(~array.stuck.cpu(), cells)))
-            strength, lift = _regress(met, ideal, substrate.driven(order) & ~compensated, substrate.encoding)
+            met = self._net(met.where(~array.stuck.cpu(), cells))
+            analog = substrate.driven(order) & ~compensated
+            strength, lift = strength_and_lift(met, ideal, analog, substrate.encoding)
             missing = ((met + missing - lift) / strength - ideal) * compensated
             gain, offset = gain * strength[:, 0], offset - gain * lift[:, 0]
         layout = Layout(order, cells, ideal + missing, gain, offset, span, missing, compensated)
         return layout, shift
-
-
-def _regress(new: Tensor, old: Tensor, rows: Tensor, encoding: Encoding) -> tuple[Tensor, Tensor]:
-    """Fits  new ≈ strength × old + lift  on `rows`, [tiles, 1, width] each. Pairs get no lift."""
-
-    def mean(values: Tensor) -> Tensor:
-        return (values * rows).sum(1, keepdim=True) / rows.sum(1, keepdim=True).clamp(min=1)
-
-    new_centre, old_centre = (mean(values) * bool(encoding.common) for values in (new, old))
-    doubt = 1e-4 * old.square().mean() + 1e-300  # a column whose cells are all alike keeps its strength
-    spread = old - old_centre
-    strength = ((mean((new - new_centre) * spread) + doubt) / (mean(spread.square()) + doubt)).clamp(min=0.01)
-    return strength, new_centre - strength * old_centre

@@ -39,6 +39,7 @@ class Counts(NamedTuple):
         offsets = used & (layer.periphery.offset.cpu() != 0) & (not readout.needs_reference)
         present, converted = (columns * readout.adcs_per_weight for columns in (tiling.places, used.sum(1)))
         conversions = reads * int(converted.sum())
+        at_rest = int(used.sum()) * (layer.periphery.net_offset is not None)
         input_macs, input_additions = _on_inputs(layer)
         return cls(
             word_lines=int(tiling.heights.sum()),
@@ -48,7 +49,7 @@ class Counts(NamedTuple):
             adc_conversions=conversions,
             decode_macs=int(used.sum() + offsets.sum()),
             digital_macs=_compensated(layer),
-            additions=conversions + int(driven[offsets.any(1)].sum()),
+            additions=conversions + at_rest + int(driven[offsets.any(1)].sum()),
             input_macs=input_macs,
             input_additions=input_additions,
         )

@@ -83,7 +83,7 @@ def run_convert(args: argparse.Namespace) -> Report:
             text = "these files are for random defects; give a real chip's with --defects"
             warnings.warn(text, stacklevel=1)
         if any(map(fitted_to_simulated_cells, crossbar_layers(chip).values())):
-            text = "these files' digital terms make up for simulated write errors; a real chip's will differ"
+            text = "these files make up for simulated write errors or amplifiers; a real chip's will differ"
             warnings.warn(text, stacklevel=1)
         export(chip, args.export, format=args.export_format or "npz")
         written.append(f"Exported the programming files to {args.export}")

@@ -98,6 +98,7 @@ class Tiles:
     is_pinned: bool = False  # then `pm` and `fit` do not search for other places
     layout: Layout | None = None  # None is the linear map
     shift: Tensor | None = None  # [groups × outputs], for the bias
+    allows_for_amplifiers: bool = False  # whether its cells make up for the measured gains
     written: Written | None = None
     volts: Tensor | None = None  # [groups × inputs, n], the sample as the word lines get it
     terms: Tensor | None = None  # as `compensated` takes them

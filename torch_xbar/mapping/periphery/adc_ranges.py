@@ -55,6 +55,11 @@ class AdcRanges:
             self.low[tiles], self.high[tiles] = self._possible(tiles, readout, signed=True)
         else:
             self.low[tiles], self.high[tiles] = self._calibrated(reading, readout)
+            if (amplifiers := self._written.substrate.amplifiers) is not None:
+                offsets = amplifiers.offset[tiles, None]
+                at_rest = readout.sensed(offsets, torch.zeros_like(offsets))[:, 0]
+                self.low[tiles] += at_rest
+                self.high[tiles] += at_rest
 
     def _possible(self, tiles: slice, readout: Readout, *, signed: bool) -> tuple[Tensor, Tensor]:
         """The range that no input within `v_read` exceeds."""
@@ -87,7 +92,7 @@ class AdcRanges:
         missing = (self._loud - peaks).relu()[..., None]
         unheard = (readout.slopes(response) * missing * driven).norm(dim=1)
         fluctuation = response * read_share(self._written.conductance[tiles], hardware)
-        noise = _NOISE_DEVIATIONS * readout.combined_noise(fluctuation, power)
+        noise = _NOISE_DEVIATIONS * readout.combined_noise(fluctuation, power, hardware.output_noise)
         # The fewer the samples, the less their extremes say.
         half = ((high - low) / 2 + _QUIET_WEIGHT * unheard) * (1 + 2 / count**0.5) * headroom(bits)
         half = torch.where(

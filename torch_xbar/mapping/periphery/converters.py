@@ -131,9 +131,9 @@ class Readout(NamedTuple):
         net, lines = self._with_reference(sensed, voltages, 1), self.encoding.within_slice
         return lines.add_to_net(lines.per_cell(torch.zeros_like(net)), net)
 
-    def combined_noise(self, fluctuation: Tensor, power: Tensor) -> Tensor:
+    def combined_noise(self, fluctuation: Tensor, power: Tensor, output_noise: float) -> Tensor:
         """The [tiles, ADCs] rms amperes, from the response's deviation and [tiles, rows] squared volts."""
-        variance = (power[:, None] @ fluctuation.square())[:, 0]
+        variance = (power[:, None] @ fluctuation.square())[:, 0] + output_noise**2
         if self.analog:
             variance = self.encoding.within_slice.for_variances().net(variance)
         return variance.sqrt()

@@ -1,5 +1,6 @@
 """The volts that a layer's word lines will typically get, and what its written crossbars answer to them."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._util.threads import in_parallel, slices
+from ...circuit.amplifiers import amplified
 from ...circuit.hardware import Hardware
 from ...circuit.solver import circuit_currents
 from ...circuit.solver.linearise import secant
@@ -19,6 +21,8 @@ from . import converters
 from .input_slicing import amplitude, slice_inputs
 
 _WHITE_VECTORS = 1024
+# Without data the inputs are taken to be white, with a deviation of one, and this is a vector's peak.
+_WHITE_PEAK = 3.0
 # Where a vector takes several reads, fewer are sampled, down to this many.
 _LEAST_VECTORS = 1024
 
@@ -77,6 +81,7 @@ class Drive(NamedTuple):
         volts: [groups × inputs, n] typical volts, if any are needed, before they are cut into pulses.
         signed: Whether the DACs are.
         amplitude: The volts at which a cell's secant is, to first order, its best linear fit over those.
+        per_volt: The rms input that one volt stands for, over the vectors and their reads.
         blocks: The same volts as the tiles get them.
     """
 
@@ -84,6 +89,7 @@ class Drive(NamedTuple):
     volts: Tensor | None
     signed: bool
     amplitude: float
+    per_volt: float
     blocks: BlockVolts | None = None
 
     @classmethod
@@ -91,7 +97,7 @@ class Drive(NamedTuple):
         cls, inputs: Inputs | None, tiling: Tiling, hardware: Hardware, rng: np.random.Generator
     ) -> "Drive":
         if inputs is None and hardware.linear:
-            return cls(1.0, None, True, hardware.v_read)
+            return cls(1.0, None, True, hardware.v_read, _per_volt(_WHITE_PEAK, True, hardware))
         by_vector, scales = hardware.input_scale == "vector", None
         if inputs is None:
             shape = (tiling.groups * tiling.inputs, _WHITE_VECTORS)
@@ -109,7 +115,15 @@ class Drive(NamedTuple):
             unit = converters.dac(unit, hardware.dac_bits, torch.tensor(signed))
         volts = unit.mul_(hardware.v_read)
         size = hardware.v_read if hardware.linear or not volts.any() else amplitude(volts, signed, hardware)
-        return cls(scale, volts, signed, size, BlockVolts(volts, scales, signed, tiling, hardware))
+        typical = scale if scales is None else scale * float(scales.square().mean().sqrt())
+        per_volt = _per_volt(_WHITE_PEAK if inputs is None else typical, signed, hardware)
+        return cls(scale, volts, signed, size, per_volt, BlockVolts(volts, scales, signed, tiling, hardware))
+
+
+def _per_volt(scale: float, signed: bool, hardware: Hardware) -> float:
+    """Each read's noise is its own, so their shares add as squares."""
+    pulses = slice_inputs(torch.zeros(1), torch.tensor(signed), hardware)
+    return scale / hardware.v_read * math.hypot(*(float(share) for _, share in pulses))
 
 
 # Sampled values that are handled at once.
@@ -119,18 +133,24 @@ _CELL_SOLVES = 1 << 24
 
 
 class Written:
-    """Written crossbars: the [tiles, rows, cols] siemens of the cells, and of the linearised circuit."""
+    """Written crossbars, as [tiles, rows, cols] siemens.
+
+    Attributes:
+        conductance: The cells'.
+        circuit, response: The linearised circuit's, before and after the amplifiers' gains.
+    """
 
     def __init__(self, substrate: Substrate, conductance: Tensor, order: Tensor) -> None:
         self.substrate, self.conductance, self.order = substrate, conductance, order
-        self.response = torch.empty_like(conductance)
+        self.circuit = torch.empty_like(conductance)
 
         def solve(part: slice) -> None:
-            self.response[part] = substrate.response(
+            self.circuit[part] = substrate.response(
                 secant(conductance[part], substrate.amplitude, substrate.hardware)
             )
 
         in_parallel(solve, substrate.tiling.batches())
+        self.response = amplified(self.circuit, substrate.line_gain)
 
     def driven(self, tiles: slice) -> Tensor:
         """Marks the word lines that have an input, [tiles, rows, 1]."""
@@ -151,7 +171,10 @@ class Written:
 
 
 class Reading:
-    """Some `tiles`, driven with `count` typical vectors, or none. Rows are in word-line order."""
+    """Some `tiles`, driven with `count` typical vectors, or none. Rows are in word-line order.
+
+    Its currents have the amplifiers' gains, and not their offsets or noise.
+    """
 
     def __init__(self, written: Written, tiles: slice, volts: BlockVolts | None) -> None:
         self._written, self.tiles, self._given = written, tiles, volts
@@ -210,5 +233,6 @@ class Reading:
             volts = self._own(self._shared.pulses[0]).mT
             parts = volts.split(16 * max(4, _CELL_SOLVES // (16 * cells.numel())), 1)
             solved = in_parallel(lambda part: circuit_currents(cells, part, hardware), parts)
-            self._solved = volts, torch.cat(solved, 1).double()
+            gain = self._written.substrate.line_gain
+            self._solved = volts, amplified(torch.cat(solved, 1).double(), gain, self.tiles)
         return self._solved

@@ -1,6 +1,8 @@
 """The signal's path through a layer's crossbars. It is the definition that every faster form must equal.
 
-input -> DAC -> unroll -> [row shuffle] -> crossbars -> ADC -> [compensation] -> decode, add tiles, bias
+input -> DAC -> unroll -> [row shuffle] -> crossbars -> amplifiers -> ADC -> [compensation] -> decode
+
+The tiles and the bias are then added.
 
 With input slices, all from unrolling to decoding happens for each read, and the reads are shifted and added.
 Any transform of the input comes first; see `staging`.
@@ -15,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._util.threads import in_parallel
+from ...circuit.amplifiers import amplified
 from ...mapping.encoding import Encoding, effective_weights
 from ...mapping.tiling import Tiling, reorder, unshuffled
 from ..array import CrossbarArray
@@ -134,7 +137,8 @@ class Chain(NamedTuple):
         def fill(part: slice) -> None:
             scales = self.periphery.gain[part], self.periphery.offset[part] * digital
             terms = None if compensation is None else compensation.part("coefficients", part)
-            weights = effective_weights(array.solve_response(part), encoding, *scales, terms)
+            response = amplified(array.solve_response(part), array.line_gain, part)
+            weights = effective_weights(response, encoding, *scales, terms)
             self.tiling.place(
                 matrix, unshuffled(weights, None if shuffle is None else shuffle.order[part]), part
             )
@@ -150,9 +154,16 @@ class Chain(NamedTuple):
 
     def at_rest(self) -> Tensor:
         """Returns the outputs with no volts, before the input's scale and converters, [groups × outputs]."""
-        gain, compensation = self.periphery.gain, self.array.active_compensation()
-        columns = torch.zeros_like(gain) if compensation is None else gain * compensation.constant
-        return self.tiling.collect(columns[..., None])[:, 0]
+        amperes, offsets = self.constant(), self.array.line_offset
+        if offsets is not None:
+            amperes = amperes + Encoding.of(self.array.hardware).net(offsets)
+        return self.tiling.collect((self.periphery.gain * amperes)[..., None])[:, 0]
+
+    def constant(self) -> Tensor:
+        """Returns the amperes that are added digitally to each column in each read, [tiles, width]."""
+        compensation, net_offset = self.array.active_compensation(), self.periphery.net_offset
+        amperes = torch.zeros_like(self.periphery.gain) if compensation is None else compensation.constant
+        return amperes if net_offset is None else amperes - net_offset
 
     def through_tiles(self, volts: Tensor) -> Tensor:
         """Takes [tiles, rows, n] volts through the crossbars, to [tiles, width, n] decoded columns."""

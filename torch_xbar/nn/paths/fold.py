@@ -73,7 +73,7 @@ class Fold(NamedTuple):
     def of(cls, chain: Chain, like: Tensor, geometry: Geometry) -> "Fold | None":
         """Returns None if a current flows at rest and each sample scales it in its own way."""
         periphery, at_rest = chain.periphery, chain.at_rest()
-        if periphery.full_scale is None and at_rest.any():
+        if (periphery.full_scale is None or chain.array.hardware.input_scale == "vector") and at_rest.any():
             return None
         dtype = like.dtype if periphery.input_gain is None else working_dtype(like)
         matrix, at_centre = periphery.undone(chain.kept_matrix(dtype))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._torch.tensors import is_differentiated, is_transformed
 from ..._util.threads import idle_threads, slices
+from ...circuit.hardware import has_noisy_reads
 from ...circuit.solver import as_linear_cells_see
 from .. import counters
 from ..geometry import Geometry
@@ -69,7 +70,7 @@ class Fused:
     def _read(self, y: Tensor, volts: Tensor, per_volt: Tensor, shift: Tensor, geometry: Geometry) -> None:
         array, hardware = self.chain.array, self.chain.array.hardware
         windows, per_volt = geometry.windows(volts), per_volt.flatten().expand(len(y)).contiguous()
-        key = int(array.next_read().integers(2**63)) if hardware.read_noise else 0
+        key = int(array.next_read().integers(2**63)) if has_noisy_reads(hardware) else 0
         with idle_threads():
             power, squared_error, clipped, squared_excess = torch.ops.torch_xbar.run_layer(
                 y,

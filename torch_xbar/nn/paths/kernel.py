@@ -39,7 +39,7 @@ def layer_arguments(chain: Chain, trusted: Trusted | None) -> tuple[Any, ...]:
     """Returns the operator's arguments from `inputs` on. Ohmic cells need no `trusted` expansion."""
     tiling, array, hardware = chain.tiling, chain.array, chain.array.hardware
     grid = (tiling.groups, tiling.row_blocks, tiling.col_blocks, -1)
-    like = torch.empty(0, dtype=torch.float32)
+    like, amplifiers = torch.empty(0, dtype=torch.float32), array.amplifiers()
     matrices = array.response(like).mT[:, None] if trusted is None else trusted.expansion.matrices
     expansion: tuple[Any, ...] = (None, 0.0, None, None, None)
     if trusted is not None:
@@ -53,6 +53,8 @@ def layer_arguments(chain: Chain, trusted: Trusted | None) -> tuple[Any, ...]:
         _decoders(chain),
         *_compensation(chain),
         _packed(_used(array.noise_variances(like).mT, tiling)) if hardware.read_noise else None,
+        None if amplifiers is None else _packed(_used(torch.stack(amplifiers, 2), tiling)),
+        hardware.output_noise**2,
         *_adcs(chain),
         *expansion,
     )
@@ -69,8 +71,7 @@ def _packed(values: Tensor) -> Tensor:
 
 
 def _decoders(chain: Chain) -> Tensor:
-    gain, compensation = chain.periphery.gain, chain.array.active_compensation()
-    constant = torch.zeros_like(gain) if compensation is None else compensation.constant
+    gain, constant = chain.periphery.gain, chain.constant()
     reference = chain.array.readout(gain).reference
     if reference is None or chain.array.hardware.adc_bits is None:
         reference = torch.zeros_like(gain)

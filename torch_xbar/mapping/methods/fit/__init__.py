@@ -26,4 +26,4 @@ class LeastSquaresFit(Method):
         layout, (factors, shift) = fit.layout(weights), objective.decoding(weights)
         factors = factors[fit.tiling.output_index]
         layout = dataclasses.replace(layout, gain=layout.gain * factors, offset=layout.offset * factors)
-        return tiles.laid_out(layout, substrate=fit.substrate, shift=shift)
+        return tiles.laid_out(layout, substrate=fit.substrate, shift=shift, allows_for_amplifiers=True)

@@ -1,6 +1,7 @@
 """`fit` for cells that are noisy or have levels: it minimises the error that is to be expected.
 
-A smaller gain clips more weights, but shrinks every cell's noise and every step between levels.
+A smaller gain clips more weights, but shrinks the noise of cells and amplifiers, and every step between
+levels.
 """
 
 import dataclasses
@@ -59,7 +60,10 @@ class ExpectedFit(Fit):
         steps, noise = torch.ops.torch_xbar.expected_errors(
             *terms, *choices.packed(), states.table(), gains.contiguous()
         )
-        return steps * gains.square(), (noise + at_rest.sum(1)) * gains.square()
+        # The amplifiers add the same amperes whatever the cells hold, on each of a weight's lines.
+        sensing = self.hardware.output_noise * self.substrate.per_volt / self.objective.input_unit
+        noise += at_rest.sum(1) + sensing**2 * sum(squared.significances)
+        return steps * gains.square(), noise * gains.square()
 
     def _noise(self, weights: Tensor) -> Tensor:
         """Returns the expected error that each column's cells add to these weights, [tiles, width]."""

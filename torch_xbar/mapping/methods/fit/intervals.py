@@ -44,7 +44,7 @@ class Fit:
         self.bottom, self.top = substrate.limits
         self.goal = tiling.split(objective.goal)
         self.sensitivity = tiling.spread(objective.sensitivity[:, None])
-        self.cells = LoadedCells.of(substrate)
+        self.cells = LoadedCells.of(substrate, substrate.measured_gain)
         self.order = torch.arange(tiling.rows).repeat(tiling.count, 1)
         self.compensated = torch.zeros_like(self.substrate.defective)
         self.snap: Snap | None = None
@@ -56,6 +56,12 @@ class Fit:
         starts = in_parallel(lambda part: pm(part).span, self.parts)
         window = torch.cat(starts)[:, None] * (self.top - self.bottom)
         self.swing, self.zero = window * (encoding.swing / 2), (self.bottom + window / 2) * encoding.common
+        if (
+            gains := substrate.measured_gain
+        ) is not None:  # each column's window is as its amplifiers pass it
+            gains = gains.clamp(min=0.01)[:, None]
+            self.swing = self.swing * encoding.by_weight(gains).amin(3)
+            self.zero = (self.bottom + window / 2) * encoding.net(gains) * bool(encoding.common)
         self.centre, self.sign, driven = torch.zeros_like(window), torch.ones_like(window), substrate.driven()
         # The digital offset centres the weights, unless they are so few that it would do the array's work.
         self.has_centre = bool(encoding.common) and tiling.inputs // tiling.row_blocks >= 8

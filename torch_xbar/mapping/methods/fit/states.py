@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....circuit.hardware import has_noisy_reads
 from ....circuit.solver.linearise import secant
 from ....circuit.writing import as_written, level_siemens, read_share
 from ...encoding import nearest_digits
@@ -14,7 +15,7 @@ from ...layout import Substrate
 # A continuous cell counts as having this many states, and one with more levels as continuous.
 _FINE = 1 << 14
 # Where the noise is evaluated: conductances, and quantiles of its distribution.
-_COARSE, _QUANTILES = 257, 64
+_COARSE, _QUANTILES, _MEASURED_QUANTILES = 257, 64, 2048
 # The states that are tried for a weight lie these shares of the range from the nearest one.
 _JUMPS = (1 / 256, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1)
 
@@ -37,9 +38,9 @@ class States(NamedTuple):
 
     @classmethod
     def of(cls, substrate: Substrate) -> "States | None":
-        """Returns the hardware's states, or None if its cells take any value exactly."""
+        """Returns the hardware's states, or None if its cells take any value and are read exactly."""
         hardware, (bottom, top) = substrate.hardware, substrate.limits
-        levels, noisy = hardware.levels, bool(hardware.write_noise or hardware.read_noise)
+        levels, noisy = hardware.levels, bool(hardware.write_noise or has_noisy_reads(hardware))
         if isinstance(levels, int) and levels > _FINE:
             levels = None
         if levels is None and not noisy:
@@ -76,7 +77,9 @@ def _variances(conductance: Tensor, substrate: Substrate) -> Tensor:
     """Returns the variances of writing and of reading the cells' slopes, [2, states] squared siemens."""
     hardware, amplitude = substrate.hardware, substrate.amplitude
     slopes = secant(conductance, amplitude, hardware)
-    draws = torch.special.ndtri((torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES)
+    # Much of a measured shape's variance may lie far out in its tails.
+    count = _MEASURED_QUANTILES if getattr(hardware.write_noise, "quantiles", None) else _QUANTILES
+    draws = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)
     written = secant(as_written(conductance, draws[:, None], hardware), amplitude, hardware)
     writing = (written - slopes).square().mean(0) * bool(hardware.write_noise)
     return torch.stack([writing, (slopes * read_share(conductance, hardware)).square()])
