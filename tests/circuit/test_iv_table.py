@@ -139,7 +139,7 @@ def dipped(depth):
         (VOLTS, LINES * 1e6, "wrong unit: give amperes"),
         (VOLTS, LINES * 1e3, "check that its unit is right"),
         (VOLTS, -LINES, "it falls"),
-        (VOLTS, dipped(0.3), r"it falls from .* at 0\.225 V"),
+        (VOLTS, dipped(0.6), r"it falls from .* at 0\.225 V"),
         (VOLTS, np.abs(LINES), "give negative currents their sign"),
         (VOLTS, 0 * LINES, "does not rise"),
         (VOLTS / 4, LINES / 4, "stops short of v_read"),

@@ -30,7 +30,7 @@ def as_written(target: Tensor, draws: Tensor, hardware: Hardware) -> Tensor:
     """Returns the siemens of cells programmed to `target`, with write noise from standard normal `draws`."""
     if isinstance(hardware.write_noise, Spread):
         # A measured spread reaches past the ends of the range, so only the cell's physics bounds it.
-        return physical(target + hardware.write_noise(target) * draws, hardware)
+        return physical(target + hardware.write_noise.errors(target, draws), hardware)
     return (target * (1 + hardware.write_noise * draws)).clamp(hardware.g_off, hardware.g_on)
 
 

@@ -5,8 +5,9 @@ A memristor's conductance G is its current over its voltage at `v_read`. G = 0 i
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -144,6 +145,17 @@ class IVTable:
             check_lengths("an IVTable", "volts", len(self.volts), **{"amperes in a state's row": row})
         _curves(self)
 
+    @classmethod
+    def from_sweep(cls, volts: Any, amperes: Any) -> Self:
+        """Builds the table from a raw loop: [readings] volts and amperes, in the order that they were read.
+
+        The loop may have both polarities and several cycles. It is cut where the cell switches or the
+        current meets its compliance, and the cycles of each state are averaged.
+        """
+        from .iv_sweep import states_in  # as in `_curves`
+
+        return cls(*states_in(volts, amperes))  # type: ignore[arg-type]
+
     def __repr__(self) -> str:
         return f"IVTable({len(self.amperes)} states, {self.volts[0]:g} to {self.volts[-1]:g} V)"
 
@@ -153,7 +165,12 @@ class IVTable:
         return max(-self.volts[0], self.volts[-1])
 
     def states(self, v_read: float) -> list[float]:
-        """The siemens of the measured states at `v_read`, in rising order."""
+        """The siemens of the measured states at `v_read`, in rising order.
+
+        It warns of a state whose cleaned curve does not agree with its readings there.
+        """
+        for message in _disagreements(self, v_read):
+            warnings.warn(message, stacklevel=1)
         return _states(self, v_read)[0][1:-1].tolist()
 
     def current(self, conductance: Tensor, v: Tensor, v_read: float) -> Tensor:
@@ -220,6 +237,21 @@ def _curves(table: IVTable) -> np.ndarray:
         except ValueError as error:
             raise ValueError(f"the I-V curve of state {state}: {error}") from None
     return np.stack(curves)
+
+
+@functools.lru_cache(32)
+def _disagreements(table: IVTable, v_read: float) -> list[str]:
+    from .iv_cleaning import disagreement
+
+    messages, read_at = [], min(v_read, table.reach)
+    for state, (amperes, curve) in enumerate(zip(table.amperes, _curves(table), strict=True)):
+        cleaned = np.interp(table.volts, _volts(table), curve)
+        if share := disagreement(np.array(table.volts), np.array(amperes), cleaned, read_at):
+            size = f"{abs(share):.0%} {'more' if share > 0 else 'less'}"
+            messages.append(
+                f"state {state} of {table}, smoothed, conducts {size} than it read near {read_at:g} V"
+            )
+    return messages
 
 
 @functools.lru_cache(32)

@@ -1,18 +1,30 @@
 """How programmed cells change with time.
 
-Each cell has one standard normal draw for its whole life, so it follows one smooth path.
+Each cell has one standard normal draw for its whole life, so it follows one smooth path and keeps its rank.
 """
 
 import math
 import warnings
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
-from ..._util.settings import Number, check_all, setting
-from .tables import ByConductance, Column, Numbers, Rows, check_lengths, interpolate, siemens
+from ..._util.settings import Count, Number, check_all, setting
+from . import readings
+from .tables import (
+    ByConductance,
+    Column,
+    Numbers,
+    Rows,
+    at_draws,
+    check_lengths,
+    check_quantiles,
+    interpolate,
+    siemens,
+    threshold,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +84,8 @@ class Relaxation(ByConductance):
         shift, sigma: [times, conductances] siemens, the mean and the standard deviation of the change.
         t_read: Seconds of one read. If given, read noise is 1/f: its variance is ∝ ln(t / 2 t_read), and
             `read_noise` is its size at the first time.
+        quantiles: [times × conductances, n], time after time: the shape of `n`'s law, as in `Spread`.
+        stuck, failed: How many readings `from_readings` set aside. They are only a record.
     """
 
     seconds: Column = setting(Numbers(unit="s", rising=True))
@@ -79,6 +93,9 @@ class Relaxation(ByConductance):
     shift: Rows = setting(siemens(rows=True, signed=True))
     sigma: Rows = setting(siemens(rows=True))
     t_read: float | None = setting(Number(unit="s", above=True, optional=True), None)
+    quantiles: Rows | None = setting(Numbers(rows=True, signed=True, optional=True), None)
+    stuck: int | None = setting(Count(optional=True), None)
+    failed: int | None = setting(Count(optional=True), None)
     kind: ClassVar[str] = "relaxation"
     keeps_noise_share: ClassVar[bool] = False
 
@@ -93,7 +110,31 @@ class Relaxation(ByConductance):
                 check_lengths("a Relaxation", "conductance", len(self.conductance), **{name: row})
             if np.abs(rows).max() > self.conductance[-1]:
                 raise ValueError(f"{name} is larger than every conductance; its unit is siemens too")
+        check_quantiles(self.quantiles, len(self.seconds) * len(self.conductance), "time and conductance")
         _check_read_time(self.t_read, self.seconds[0])
+
+    @classmethod
+    def from_readings(
+        cls,
+        seconds: Any,
+        initial: Any,
+        conductance: Any,
+        *,
+        stuck_above: float | None = None,
+        stuck_below: float | None = None,
+    ) -> Self:
+        """Builds the table from cells that were read again and again after writing. It keeps their shape.
+
+        It warns of the readings that it sets aside, and where they are too few or miss part of the range.
+
+        Args:
+            seconds: For each reading, the time since its cell was written. Nearby times count as one.
+            initial, conductance: The siemens of that cell's first read, and of this one.
+            stuck_above, stuck_below: A cell that reads beyond these siemens is stuck. By default it is one
+                that lies far beyond the others' range.
+        """
+        limits = threshold("stuck_above", stuck_above), threshold("stuck_below", stuck_below)
+        return cls(**readings.changes_in_time(seconds, initial, conductance, *limits))
 
     @property
     def measured(self) -> tuple[float, float]:
@@ -101,12 +142,21 @@ class Relaxation(ByConductance):
 
     def advance(self, conductance: Tensor, target: Tensor, draws: Tensor, start: float, end: float) -> Tensor:
         changes = self._at(end) - self._at(start)
-        shift, sigma = (interpolate(target, self.conductance, change) for change in changes)
-        return conductance + shift + sigma * draws
+        shifted = conductance + interpolate(target, self.conductance, changes[0])
+        if self.quantiles is None:
+            return shifted + interpolate(target, self.conductance, changes[1]) * draws
+        return shifted + at_draws(target, draws, self.conductance, changes[2:].T.copy())
 
     def _at(self, seconds: float) -> np.ndarray:
-        """Returns shift and sigma, [2, conductances]. Both extrapolate in time, but sigma never shrinks."""
+        """Returns the siemens of shift, sigma and any n quantiles, [2 + n, conductances].
+
+        Beyond the last time, the first two extrapolate, but sigma never shrinks and the shape stays.
+        """
         table, times = np.stack([self.shift, self.sigma], 1), np.log(self.seconds)
+        shapes = np.reshape(
+            self.quantiles or (), (len(times), len(self.conductance), -1 if self.quantiles else 0)
+        )
+        table = np.concatenate([table, shapes.swapaxes(1, 2) * table[:, 1:]], 1)
         if not seconds:
             return 0 * table[0]
         time = math.log(max(seconds, self.seconds[0]))
@@ -115,6 +165,7 @@ class Relaxation(ByConductance):
         now = table[later - 1] + share * (table[later] - table[later - 1])
         if share > 1:
             now[1] = np.maximum(now[1], table[-1, 1])
+            now[2:] = shapes[-1].T * now[1]
         return now
 
     def noise_growth(self, seconds: float) -> float:

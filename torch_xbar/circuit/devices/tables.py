@@ -5,14 +5,15 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._util.checks import number
-from ..._util.settings import Kind, check_all, setting
+from ..._util.settings import Count, Kind, check_all, setting
+from . import readings
 
 Column = tuple[float, ...]
 Rows = tuple[Column, ...]
@@ -124,25 +125,94 @@ def interpolate(x: Tensor, known: Column, values: Sequence[float] | np.ndarray) 
     return torch.from_numpy(np.asarray(np.interp(x.detach().cpu().numpy(), known, values))).to(x)
 
 
+def check_quantiles(quantiles: Rows | None, rows: int, of: str) -> None:
+    if quantiles is None:
+        return
+    if len(quantiles) != rows or len(set(map(len, quantiles))) > 1:
+        raise ValueError(f"quantiles needs {rows} rows of one length, one for each {of}")
+    if (np.diff(quantiles) < 0).any():
+        raise ValueError("each row of quantiles must be sorted in rising order")
+    if 0 < np.abs(quantiles).max() < 0.01:
+        raise ValueError("quantiles count in standard deviations from the mean, and not in siemens")
+
+
+def at_draws(x: Tensor, draws: Tensor, known: Column, quantiles: np.ndarray) -> Tensor:
+    """Gives cells of conductance `x` the quantile that their standard normal `draws` have in a normal law.
+
+    `quantiles` is [points, n], at the `known` conductances and at evenly spaced draws. Beyond, it is level.
+    """
+    table, steps = torch.from_numpy(quantiles).to(x), quantiles.shape[1] - 1
+    across = interpolate(x, known, range(len(known)))
+    along = ((draws / readings.WIDEST_DRAW + 1) * (steps / 2)).clamp(0, steps)
+    row, column = across.long().clamp(max=len(known) - 2), along.long().clamp(max=steps - 1)
+    near, far = (table[each, column].lerp(table[each, column + 1], along - column) for each in (row, row + 1))
+    return near.lerp(far, across - row)
+
+
+def threshold(name: str, value: float | None) -> float | None:
+    return None if value is None else number(f"{name}, in siemens,", value, above=True, high=0.5)
+
+
 @dataclass(frozen=True, repr=False)
 class Spread(ByConductance):
-    """A measured standard deviation, for `write_noise` or `read_noise`. It is linear between its points.
+    """Measured errors, for `write_noise` or `read_noise`. The table is linear between its points.
+
+    A bit line sums many cells' read noise, so only `sigma` counts there.
 
     Attributes:
         conductance: Siemens, in rising order. They must cover the range that cells are programmed in.
         sigma: The standard deviation at each, in siemens. Beyond the table it stays at its end value.
+        shift: The mean error at each, in siemens. None is zero.
+        quantiles: [conductances, n], the errors' shape, in standard deviations from their mean. They lie at
+            the shares that a normal law has at n evenly spaced points from −4 to 4. None is that law.
+        stuck, failed: How many readings `from_readings` set aside. They are only a record.
     """
 
     conductance: Column = setting(siemens(rising=True))
     sigma: Column = setting(siemens())
+    shift: Column | None = setting(siemens(signed=True, optional=True), None)
+    quantiles: Rows | None = setting(Numbers(rows=True, signed=True, optional=True), None)
+    stuck: int | None = setting(Count(optional=True), None)
+    failed: int | None = setting(Count(optional=True), None)
     kind: ClassVar[str] = "table"
 
     def __post_init__(self) -> None:
         check_all(self)
-        check_lengths("a Spread", "conductance", len(self.conductance), sigma=self.sigma)
-        if max(self.sigma) > self.conductance[-1]:
-            cause = f"sigma reaches {max(self.sigma):g}, above every conductance in its table"
-            raise ValueError(f"{cause}; its unit is siemens too, and not a share")
+        for name, values in (("sigma", self.sigma), ("shift", self.shift or self.sigma)):
+            check_lengths("a Spread", "conductance", len(self.conductance), **{name: values})
+            if (peak := max(map(abs, values))) > self.conductance[-1]:
+                cause = f"{name} reaches {peak:g}, above every conductance in its table"
+                raise ValueError(f"{cause}; its unit is siemens too, and not a share")
+        check_quantiles(self.quantiles, len(self.conductance), "conductance")
+
+    @classmethod
+    def from_readings(
+        cls,
+        target: Any,
+        conductance: Any,
+        *,
+        stuck_above: float | None = None,
+        stuck_below: float | None = None,
+    ) -> Self:
+        """Builds the table of write errors from cells that were written and then read. It keeps their shape.
+
+        It warns of the readings that it sets aside, and where they are too few or miss part of the range.
+
+        Args:
+            target, conductance: The siemens that each cell was asked for, and that it then read.
+            stuck_above, stuck_below: A cell that reads beyond these siemens is stuck. By default it is one
+                that lies far from its target, at an end of the range or beyond it.
+        """
+        limits = threshold("stuck_above", stuck_above), threshold("stuck_below", stuck_below)
+        return cls(**readings.write_errors(target, conductance, *limits))
+
+    def errors(self, target: Tensor, draws: Tensor) -> Tensor:
+        """Returns the siemens by which cells with these standard normal `draws` miss their `target`."""
+        if self.quantiles is None:
+            errors = self(target) * draws
+        else:
+            errors = at_draws(target, draws, self.conductance, np.c_[list(self.sigma)] * self.quantiles)
+        return errors if self.shift is None else errors + interpolate(target, self.conductance, self.shift)
 
     def __call__(self, conductance: Tensor) -> Tensor:
         """Returns the standard deviation, in siemens, of cells with this conductance."""
