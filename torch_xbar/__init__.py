@@ -41,6 +41,7 @@ __all__ = [
     "evaluate",
     "exact",
     "export",
+    "fit_hardware",
     "load",
     "models",
     "plots",

@@ -15,6 +15,7 @@ from .circuit.devices.cells import IVTable, Ohmic, Sinh, TaOx, Transistor
 from .circuit.devices.drift import PowerDrift, Relaxation
 from .circuit.devices.tables import Spread
 from .circuit.errors import ConvergenceError
+from .circuit.fitting import fit_hardware
 from .circuit.hardware import Hardware
 from .circuit.solver import solve, solve_nodes, transfer_matrix
 from .circuit.spice import to_spice

@@ -17,7 +17,7 @@ MAX_CELLS = 2048 * 2048
 
 def checked_circuit(conductance: Any, voltages: Any, hardware: Hardware) -> tuple[Tensor, Tensor]:
     """Validates a user's crossbars and inputs, and brings them to one dtype."""
-    conductance, voltages = checked_conductance(conductance, hardware), _real("voltages", voltages)
+    conductance, voltages = checked_conductance(conductance, hardware), real("voltages", voltages)
     shapes = f"conductance is {list(conductance.shape)} and voltages is {list(voltages.shape)}"
     if voltages.dim() == 0 or voltages.shape[-1] != conductance.shape[-2]:
         raise ValueError(f"voltages must be [..., batch, rows] with one value a row, but {shapes}")
@@ -35,7 +35,7 @@ def checked_circuit(conductance: Any, voltages: Any, hardware: Hardware) -> tupl
 
 
 def checked_conductance(conductance: Any, hardware: Hardware) -> Tensor:
-    conductance = _real("conductance", conductance)
+    conductance = real("conductance", conductance)
     if conductance.dim() < 2 or 0 in conductance.shape[-2:]:
         raise ValueError(f"conductance must be [..., rows, cols], not {list(conductance.shape)}")
     rows, cols = conductance.shape[-2:]
@@ -60,7 +60,7 @@ def check_conductance_values(conductance: Tensor, hardware: Hardware) -> None:
         raise ValueError(f"conductance must be {allowed}, but spans {least:.3g} to {most:.3g} S")
 
 
-def _real(name: str, values: Any) -> Tensor:
+def real(name: str, values: Any) -> Tensor:
     tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, not {tensor.dtype}")
