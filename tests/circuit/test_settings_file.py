@@ -3,6 +3,7 @@ import os
 import pytest
 from helpers import FIXTURES
 
+import torch_xbar as xb
 from torch_xbar._util.files import atomic_path, read_text
 from torch_xbar.circuit.devices.cells import Sinh
 from torch_xbar.circuit.hardware import Hardware
@@ -103,3 +104,30 @@ def test_a_misspelt_setting_names_the_file_and_the_right_key(tmp_path):
     (tmp_path / "a.toml").write_text("r_wrie = 2")
     with pytest.raises(ValueError, match=r"a\.toml.*did you mean 'r_wire'"):
         Hardware.load(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "a.toml",
+            'format = "1"\nr_on\u00a0=\u00a0"1e4"\ntile = ["64", 32]\nwrite_noise="0.01\u00a0"\nlevels="16"',
+        ),
+        ("a.json", '{"r_on":\u00a0"10000", "tile": ["64", "32"],\u202f"write_noise": ".01", "levels": "16"}'),
+    ],
+)
+def test_what_pasting_leaves_is_read(tmp_path, name, text):
+    (tmp_path / name).write_text(text, encoding="utf-8")
+    assert xb.Hardware.load(tmp_path / name) == xb.Hardware(
+        r_on=1e4, tile=(64, 32), write_noise=0.01, levels=16
+    )
+
+
+def test_a_cost_file_takes_the_same_but_no_number_that_could_be_two(tmp_path):
+    (tmp_path / "costs.toml").write_text(
+        'mac_energy\u00a0= "2e-12"\n[adc_energy]\n8 = "1e-12"', encoding="utf-8"
+    )
+    assert xb.Costs.load(tmp_path / "costs.toml") == xb.Costs(mac_energy=2e-12, adc_energy={8: 1e-12})
+    (tmp_path / "a.toml").write_text('r_on = "15,000"')
+    with pytest.raises(ValueError, match="r_on must be a number"):
+        xb.Hardware.load(tmp_path / "a.toml")

@@ -43,12 +43,15 @@ def read_bytes(path: FilePath, most: int) -> bytes:
 
 
 def read_text(path: FilePath, most_bytes: int = 16 << 20) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with `\\n` ending its lines.
+    return decoded(read_bytes(path, most_bytes), path)
+
+
+def decoded(data: bytes, path: FilePath) -> str:
+    """A file's text, from UTF-8, UTF-16, UTF-32 or a legacy code page, with `\\n` ending its lines.
 
     A file does not say which code page it is in, so it is read as Windows-1252. That is harmless
     for formats whose numbers and keywords are ASCII: only titles and comments can come out wrong.
     """
-    data = read_bytes(path, most_bytes)
     encoding = _wide_or_marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

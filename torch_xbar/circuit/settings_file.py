@@ -17,6 +17,11 @@ _DEEPEST = 8
 # A dotted key of so many parts would take tomllib quadratic time.
 _DEEP_TOML_KEY = re.compile(r"(?m)^[ \t\[]*+(?:[\w\"' -]++\.){64}")
 _JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*")(\s*:)?|[{}]')
+# Pasting from a page or a spreadsheet leaves these.
+_PASTED = str.maketrans(
+    {"\u00a0": " ", "\u2007": " ", "\u2009": " ", "\u202f": " ", "\u200b": None, "−": "-"}
+)
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
 
 
@@ -48,16 +53,27 @@ class Saveable:
 
 def read_settings(path: FilePath) -> dict[str, Any]:
     """Reads a `.toml` or `.json` file. Any fault is a ValueError that names the file and line."""
-    parse = _parse_toml if _is_toml(path) else _parse_json
-    text = read_text(path)
+    parse = _parse_toml if is_toml(path) else _parse_json
+    text = read_text(path).translate(_PASTED)
     if not text.strip():  # Valid TOML, but more likely a failed export than a wish for every default.
         raise ValueError(f"{path}, line 1: the file is empty")
     try:
         if _depth(settings := parse(path, text)) <= _DEEPEST:
-            return settings
+            return _unquoted(settings)
     except RecursionError:
         pass
     raise ValueError(f"{path}: its tables or lists are nested more than {_DEEPEST} deep")
+
+
+def _unquoted(value: Any) -> Any:
+    """Reads each number in quotes as that number. No setting is text that looks like one."""
+    if isinstance(value, dict):
+        return {key: _unquoted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_unquoted, value))
+    if isinstance(value, str) and _NUMBER.fullmatch(value):
+        return int(value) if value.strip().lstrip("+-").isdigit() and len(value) < 20 else float(value)
+    return value
 
 
 def _depth(value: Any) -> int:
@@ -67,7 +83,7 @@ def _depth(value: Any) -> int:
 
 def write_settings(path: FilePath, settings: Mapping[str, Any]) -> None:
     """Writes a `.toml` or `.json` file atomically. TOML has no null, so there None becomes "none"."""
-    if _is_toml(path):
+    if is_toml(path):
         text = tomli_w.dumps(_without_none(settings))
     else:
         text = json.dumps(dict(settings), indent=2, allow_nan=False) + "\n"
@@ -75,7 +91,8 @@ def write_settings(path: FilePath, settings: Mapping[str, Any]) -> None:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def _is_toml(path: FilePath) -> bool:
+def is_toml(path: FilePath) -> bool:
+    """Whether a settings file is TOML, and not JSON. Any other name is refused."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".toml", ".json"):
         raise ValueError(f"{path}: the name of a settings file must end in .toml or .json")

@@ -64,15 +64,26 @@ def import_users_module(name: str, option: str) -> ModuleType:
 
 def resolve_hardware(args: argparse.Namespace, varied: Mapping[str, Any] | None = None) -> Hardware:
     """Returns --hardware with --set applied, which may depend on a sweep's `varied` settings."""
+    hardware, changes = named_hardware(args), changed_settings(args)
+    try:
+        return with_changes(hardware, changes)
+    except ValueError:
+        if not varied:
+            raise
+    return with_changes(hardware, {**varied, **changes})
+
+
+def named_hardware(args: argparse.Namespace) -> Hardware:
     name = "default" if args.hardware is None else args.hardware
     file = Path(os.path.expanduser(name))
     if name.lower() in _PRESETS:
-        hardware = _PRESETS[name.lower()]()
-    elif file.suffix or file.is_file():
-        hardware = Hardware.load(file)
-    else:
-        raise unknown("hardware", name, (*_PRESETS, "a .toml or .json file"))
+        return _PRESETS[name.lower()]()
+    if file.suffix or file.is_file():
+        return Hardware.load(file)
+    raise unknown("hardware", name, (*_PRESETS, "a .toml or .json file"))
 
+
+def changed_settings(args: argparse.Namespace) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     for item in args.set or ():
         key, equals, value = (part.strip() for part in item.partition("="))
@@ -82,12 +93,7 @@ def resolve_hardware(args: argparse.Namespace, varied: Mapping[str, Any] | None 
         if key in changes:
             raise ValueError(f"--set gives {key} twice")
         changes[key] = parse_setting(value)
-    try:
-        return with_changes(hardware, changes)
-    except ValueError:
-        if not varied:
-            raise
-    return with_changes(hardware, {**varied, **changes})
+    return changes
 
 
 def excluded(args: argparse.Namespace) -> list[str]:

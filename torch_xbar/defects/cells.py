@@ -11,6 +11,9 @@ import numpy as np
 
 from .states import THRESHOLD_FLAGS, UNIT_FLAG, Notation, bare_number
 
+# As a row or a column, it stands for all of them: the entry is a whole line.
+EVERY = -1
+
 
 class Line(NamedTuple):
     number: int
@@ -91,6 +94,17 @@ def whole_number(what: str, text: str) -> int:
     if value is None or not 0 <= value < 2**31 or not value.is_integer():
         raise ValueError(f"the {what} must be a whole number from 0 up, not {text!r}")
     return int(value)
+
+
+def position(row: str, col: str) -> tuple[int, int]:
+    """Parses a cell's row and column. One of the two may be "*" or "all", for a whole line."""
+    place = [
+        EVERY if text.lower() in ("*", "all") else whole_number(what, text)
+        for what, text in (("row", row), ("column", col))
+    ]
+    if place == [EVERY, EVERY]:
+        raise ValueError("a whole line needs the number of its row or of its column")
+    return place[0], place[1]
 
 
 def settle_index_base(source: Source, cells: Sequence[Cell], index_base: int | None) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .cells import Cell, Grid, Line, Source, settle_index_base, whole_number, without_repeats
+from .cells import EVERY, Cell, Grid, Line, Source, position, settle_index_base, without_repeats
 from .readout import PLAUSIBLE, Threshold, Thresholds, stuck_in_scan
 from .states import OFF, ON, UNIT_FLAG, Notation, UnitOption, as_text
 
@@ -65,6 +65,7 @@ class DefectMap:
         """Builds a map from (row, col, state) triples. Cells that are left out are healthy.
 
         `index_base` is what the first row and column are called, 0 or 1. It is needed unless an index is 0.
+        "*" as a row or a column makes the entry a whole line.
         """
         source, notation = Source("the defect list", "entry"), Notation.parse(unit)
         listed, readings = [], []
@@ -73,7 +74,7 @@ class DefectMap:
                 raise source.error(entry, f"expected (row, col, state), not {cell!r}")
             row, col, state = map(as_text, cell)
             with source.at(entry):
-                place = whole_number("row", row), whole_number("column", col)
+                place = position(row, col)
                 listed.append(Cell(*place, notation.state(state), entry))
                 readings.append(notation.is_reading(state))
         return list_map(source, listed, readings, settle_index_base(source, listed, index_base), Thresholds())
@@ -103,12 +104,28 @@ class DefectMap:
         if self._shape is not None:
             return self._shape
         last = [max((cell[axis] - self._index_base for cell in self._cells), default=0) for axis in (0, 1)]
-        return int(last[0]) + 1, int(last[1]) + 1
+        return max(0, int(last[0])) + 1, max(0, int(last[1])) + 1
 
     @property
     def count(self) -> int:
-        """How many cells are stuck."""
+        """How many cells are stuck. A whole line counts with the cells that it has within `shape`."""
+        if any(self.lines):
+            return int(np.sum(~np.isnan(self._states(self.shape))))
         return sum(not np.isnan(cell.state) for cell in self._cells)
+
+    @property
+    def lines(self) -> tuple[int, int]:
+        """How many rows, and how many columns, are listed as stuck or open from end to end."""
+        stuck = [cell for cell in self._cells if not np.isnan(cell.state)]
+        return sum(cell.col == EVERY for cell in stuck), sum(cell.row == EVERY for cell in stuck)
+
+    def describe(self) -> str:
+        """Says what is stuck, in a few words."""
+        if self._shape is not None or not any(self.lines):
+            return f"{self.count:,} stuck"
+        cells = sum(not np.isnan(cell.state) for cell in self._cells) - sum(self.lines)
+        counts = zip((*self.lines, cells), ("whole row", "whole column", "stuck cell"), strict=True)
+        return ", ".join(f"{count:,} {what}{'s' * (count > 1)}" for count, what in counts if count)
 
     def resolve(self, shape: tuple[int, int], g_off: float, g_on: float) -> np.ndarray:
         """Returns float64 [rows, cols]: the siemens of each stuck cell, and NaN for each healthy one.
@@ -119,19 +136,28 @@ class DefectMap:
         rows, cols = shape
         if self._shape not in (None, (rows, cols), (rows, cols + self._blank_edge)):
             raise ValueError(f"{self._extent}, but the crossbar has {rows}×{cols}{self._advice(rows, cols)}")
+        self._check_values(g_off, g_on)
+        states = self._states(shape)
+        return np.select([states == ON, states == OFF], [g_on, g_off], states)
+
+    def _states(self, shape: tuple[int, int]) -> np.ndarray:
+        """Returns [rows, cols] states. A line overrules the cells on it, and an open one any other line."""
+        (rows, cols), base = shape, self._index_base
         if rows * cols > _MOST_CELLS:
             cause = f"{rows:,}×{cols:,} is beyond the limit of {_MOST_CELLS:,} cells"
             raise ValueError(f"{self._source.name}: {cause}")
-        self._check_values(g_off, g_on)
-        siemens = np.full((rows, cols), np.nan)
-        base, named = self._index_base, {ON: g_on, OFF: g_off}
-        for row, col, state, line in self._cells:
+        states = np.full((rows, cols), np.nan)
+        for row, col, state, line in sorted(
+            self._cells, key=lambda cell: (EVERY in cell[:2], cell.state == 0)
+        ):
             if row - base >= rows or col - base >= cols:
-                cause = f"row {row}, column {col} is outside the {rows}×{cols} crossbar, counting from {base}"
+                named = (f"{axis} {at}" for axis, at in (("row", row), ("column", col)) if at != EVERY)
+                cause = f"{', '.join(named)} is outside the {rows}×{cols} crossbar, counting from {base}"
                 advice = f"If the array is larger than its block of weights, {_use_whole('ROWS', 'COLUMNS')}"
                 raise self._source.error(line, f"{cause}. {advice}")
-            siemens[row - base, col - base] = named.get(state, state)
-        return siemens
+            if not math.isnan(state):
+                states[tuple(slice(None) if at == EVERY else at - base for at in (row, col))] = state
+        return states
 
     def _advice(self, rows: int, cols: int) -> str:
         own_rows, own_cols = self.shape
@@ -157,6 +183,8 @@ class DefectMap:
                 raise self._source.error(cell.line, cause + advice)
 
     def __repr__(self) -> str:
+        if self._shape is None and any(self.lines):
+            return f"<DefectMap: {self.describe()}, from {self._source.name}>"
         size = f" of {self._shape[0]}×{self._shape[1]}" if self._shape else ""
         return f"<DefectMap: {self.count}{size} cells stuck, from {self._source.name}>"
 

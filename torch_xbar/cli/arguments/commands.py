@@ -8,14 +8,14 @@ from ...mapping.defaults import DEFAULT_MITIGATION
 from ...studies.titles import TITLES
 from . import groups
 from .groups import Options
-from .values import path, whole_number
+from .values import path, siemens, whole_number
 
 # How many test and calibration images the paper's ResNet experiments use.
 PAPER_IMAGES, QUICK_IMAGES = (500, 128), (50, 32)
 
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
-    for add in (_add_demo, _add_measures, _add_convert, _add_defects, _add_sweeps, _add_paper):
+    for add in (_add_demo, _add_measures, _add_convert, _add_defects, _add_device, _add_sweeps, _add_paper):
         add(subparsers)
 
 
@@ -118,6 +118,41 @@ def _add_defects(subparsers: argparse._SubParsersAction) -> None:
     Options(parser).add("--plot FILE", "draw the maps in a .png, .pdf or .svg", path)
     groups.add_json_option(Options(parser))
     parser.set_defaults(run=_later("defects", "run_defects"))
+
+
+def _add_device(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "device",
+        help="make a hardware file from your own measurements",
+        description="Fits the simulator to a lab's files: I-V sweeps, written cells, their relaxation, and\n"
+        "measured products. A file's headings say what it holds; so do --columns, and a label before it.",
+        epilog="""examples:
+  torch-xbar device sweep.csv --out lab.toml --plot fit.png
+  torch-xbar device 133uS=level0.txt 167uS=level1.txt 200uS=level2.txt --out lab.toml
+  torch-xbar device relaxation.tsv.gz --columns seconds=2,conductance=4,initial=5 --out lab.toml
+  torch-xbar device conductance=G.txt volts=V.txt 'amperes(uA)=I.txt' --hardware lab.toml --out lab.toml""",
+    )
+    text = "a table; ROLE=FILE for a matrix of products; or TARGET=FILE for cells written to one conductance"
+    parser.add_argument("files", nargs="+", metavar="FILE", help=text)
+    group = Options(parser, "reading")
+    text = (
+        "each column's role in order, with _ for none; or ROLE=HEADING or ROLE=NUMBER, counting from 1. "
+        "Roles are volts, amperes, target, conductance, seconds and initial, with any unit in brackets. "
+        "May be repeated."
+    )
+    group.add("--columns ROLES", text, action="append")
+    group.add("--unit UNITS", "what bare numbers are, as in uS or kohm,mV,uA,ms (default: SI units)")
+    group.add("--decimal MARK", "the decimal mark, . or ,", choices=(".", ","))
+    group.add("--variable NAME", "the sheet or array to read, where a file has several")
+    for side in ("above", "below"):
+        text = f"cells that read {side} this are stuck (default: those that are far off)"
+        group.add(f"--stuck-{side} SIEMENS", text, siemens)
+    groups.add_hardware_options(parser)
+    group = Options(parser, "output")
+    group.add("--out FILE", "write the hardware, as .toml or .json", path)
+    group.add("--plot FILE", "draw the fit over the readings, in a .png, .pdf or .svg", path)
+    groups.add_json_option(group)
+    parser.set_defaults(run=_later("device", "run_device"))
 
 
 def _add_sweeps(subparsers: argparse._SubParsersAction) -> None:

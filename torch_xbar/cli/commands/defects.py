@@ -19,6 +19,8 @@ def run_defects(args: argparse.Namespace) -> Report:
         raise ValueError("the files list no cell of any array")
     rows = []
     for place, found in maps.items():
+        if found.describe() != f"{found.count:,} stuck":
+            raise ValueError(f"{place} lists {found.describe()}; give the array's size with --shape")
         found.resolve(found.shape, hardware.g_off, hardware.g_on)
         rows.append({"place": place, "rows": found.shape[0], "columns": found.shape[1], "stuck": found.count})
     lines = ["{place}: {stuck:,} of {rows}×{columns} cells stuck".format_map(row) for row in rows]

@@ -75,7 +75,7 @@ class GivenDefects:
         found = _read(args, source)
         if isinstance(found, DefectMap):
             self._add_map(target, found, source)
-            where += f" ({found.count:,} stuck)"
+            where += f" ({found.describe()})"
         elif target:
             raise ValueError(f"{source} names its own layers, so it cannot be aimed at {target}")
         else:

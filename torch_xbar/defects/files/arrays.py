@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._util.files import read_bytes
 from ..cells import Line, Source
 from ..defect_map import array_grid
 from ..states import Notation, as_text
 from .header import parse_header, parse_heading
-from .limits import MOST_BYTES, check_unpacked, check_values, optional, parsing
+from .limits import check_unpacked, check_values, optional, parsing, suffix_of, unpacked
 from .lists import PLAIN_HEADINGS, Table, cell_list, is_list
 
 Loaders = dict[str, Callable[[], Any]]
@@ -33,9 +32,9 @@ class Archive:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, data = path, read_bytes(path, MOST_BYTES)
+        self._path, data = path, unpacked(path)
         with parsing(path):
-            if path.suffix.lower() != ".mat":
+            if suffix_of(path) != ".mat":
                 self._loaders = _numpy(data)
             elif data.startswith(b"MATLAB 7.3") or b"\x89HDF" in (data[:4], data[512:516]):
                 self._loaders = _matlab_hdf5(data, path)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..cells import Cell, Grid, Line, Source, settle_index_base, whole_number
+from ..cells import EVERY, Cell, Grid, Line, Source, position, settle_index_base, whole_number
 from ..defect_map import DefectMap, list_map
 from ..readout import Thresholds
 from ..states import HEALTHY, OFF, ON, Notation, bare_number, fold, parse_word
@@ -67,6 +67,8 @@ class CellList:
             fields = dict(zip(self.roles, cells, strict=True))
             with source.at(number):
                 place = _position(fields)
+            if EVERY in place:
+                raise source.error(number, "a scan needs a reading of each cell, and not of a whole line")
             if place in found:
                 raise source.error(number, f"this cell was read on {source.part} {found[place].number} too")
             found[place] = Line(number, [fields[role]])
@@ -123,7 +125,7 @@ Table = Grid | CellList
 
 
 def _position(fields: dict[str, str]) -> tuple[int, int]:
-    return whole_number("row", fields["row"]), whole_number("column", fields["col"])
+    return position(fields["row"], fields["col"])
 
 
 def _not_below_zero(state: float) -> float:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._util.checks import unknown
-from ..._util.files import FilePath, read_text
+from ..._util.files import FilePath
 from ..._util.settings import Size
 from ..cells import Grid, Source
 from ..defect_map import TOLERANCE, DefectMap, grid_map, measured_map
@@ -19,7 +19,7 @@ from ..states import Notation, UnitOption
 from .addresses import placed
 from .arrays import Archive, array_table, is_table, list_columns
 from .header import parse_heading
-from .limits import MOST_BYTES, check_values
+from .limits import ARRAYS, SHEETS, TEXT, check_values, suffix_of, text_lines, without_gz
 from .lists import CellList, ChipMaps, Shape, Table
 from .sheets import Workbook
 from .text import find_table
@@ -27,8 +27,7 @@ from .text import find_table
 if TYPE_CHECKING:
     from ...circuit.hardware import Hardware
 
-_TEXT, _ARRAYS, _SHEETS = (".csv", ".tsv", ".txt", ".dat"), (".npy", ".npz", ".mat"), (".xlsx", ".xlsm")
-_SUFFIXES = (*_TEXT, *_ARRAYS, *_SHEETS)
+_SUFFIXES = (*TEXT, *ARRAYS, *SHEETS)
 _LAYOUTS = ("grid", "list")
 _GENERAL_NAMES = ("", "arr_0", "grid", "map", "cells", "data")
 _TILE = re.compile(r"(.*)\.tile[ _-]?(\d+)", re.I)
@@ -46,7 +45,7 @@ def read_defects(
     stuck_below: Threshold = None,
     shape: Shape | None = None,
 ) -> DefectMap | ChipMaps:
-    """Reads a grid or a list of cells from a text, `.xlsx`, `.npy`, `.npz` or `.mat` file.
+    """Reads a grid, or a list of cells or of dead lines, from a text, `.xlsx`, `.npy`, `.npz` or `.mat` file.
 
     An option is needed only where the file leaves its question open; a ValueError then names it.
 
@@ -75,7 +74,7 @@ def read_defects(
         return table.maps(index_base, thresholds)
 
     if file.is_dir():
-        tables = ((each.stem, reader.table(each)) for each in _map_files(file))
+        tables = ((without_gz(each).stem, reader.table(each)) for each in _map_files(file))
         return _chip((name, table, maps(table)) for name, table in tables)
     found = reader.tables(file)
     if isinstance(found, dict):
@@ -112,7 +111,7 @@ def read_scan(
 
 def _map_files(folder: Path) -> list[Path]:
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
-    files = [path for path in visible if path.is_file() and path.suffix.lower() in _SUFFIXES]
+    files = [path for path in visible if path.is_file() and suffix_of(path) in _SUFFIXES]
     if not files:
         raise ValueError(f"{folder}: the folder has no defect maps named like <layer>.tile<k>.csv")
     if skipped := [path.name for path in visible if path not in files]:
@@ -171,12 +170,12 @@ class _Reader:
     def tables(self, path: Path, *, may_be_chip: bool = True) -> Table | dict[str, Table]:
         if not path.exists():
             raise FileNotFoundError(f"{path}: there is no such file or folder")
-        suffix = path.suffix.lower()
-        if suffix in _TEXT:
-            return self._text(str(path), read_text(path, MOST_BYTES).split("\n"), None, self.variable)
-        if suffix in _SHEETS:
+        suffix = suffix_of(path)
+        if suffix in TEXT:
+            return self._text(str(path), text_lines(path), None, self.variable)
+        if suffix in SHEETS:
             return self._workbook(path, may_be_chip)
-        if suffix in _ARRAYS:
+        if suffix in ARRAYS:
             return self._archive(path, may_be_chip and suffix == ".npz")
         raise ValueError(f"{path}: save a defect map as one of {', '.join(_SUFFIXES)}")
 

@@ -9,16 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..._util.files import read_bytes
-from .limits import MOST_BYTES, check_unpacked, check_values, optional, parsing
-from .text import is_value
+from .delimited import STATES, Vocabulary
+from .limits import check_unpacked, check_values, optional, parsing, unpacked
 
 
 class Workbook:
     """An open workbook. `names` lists its visible, non-empty sheets, and `every_name` all of them."""
 
     def __init__(self, path: Path) -> None:
-        self._path, openpyxl, data = path, optional("openpyxl", path), read_bytes(path, MOST_BYTES)
+        self._path, openpyxl, data = path, optional("openpyxl", path), unpacked(path)
         with self._parsing(""):
             check_unpacked(*zipfile.ZipFile(io.BytesIO(data)).infolist())
             self._values, self._formulas = (
@@ -29,7 +28,7 @@ class Workbook:
             visible = (sheet for sheet in self._formulas.worksheets if sheet.sheet_state == "visible")
             self.names = [sheet.title for sheet in visible if _has_cells(sheet)]
 
-    def lines(self, name: str) -> list[str]:
+    def lines(self, name: str, vocabulary: Vocabulary = STATES) -> list[str]:
         with self._parsing(name):
             rows: list[list[Any]] = []
             for saved, written in zip(_rows(self._values[name]), _rows(self._formulas[name]), strict=True):
@@ -39,7 +38,7 @@ class Workbook:
                         cause = f"the formula in {formula.coordinate} has no saved value"
                         raise ValueError(f"{cause}; open the file in a spreadsheet and save it again")
                 rows.append([cell.value for cell in saved])
-            return _as_text(rows)
+            return _as_text(rows, vocabulary)
 
     @contextlib.contextmanager
     def _parsing(self, name: str) -> Iterator[None]:
@@ -60,10 +59,10 @@ def _has_cells(sheet: Any) -> bool:
     return any(cell.value is not None for row in _rows(sheet) for cell in row)
 
 
-def _as_text(rows: list[list[Any]]) -> list[str]:
+def _as_text(rows: list[list[Any]], vocabulary: Vocabulary) -> list[str]:
     """Joins each row with tabs. Numbers get a decimal comma if the sheet's text cells use one."""
     typed = (value for row in rows for value in row if isinstance(value, str))
-    has_commas = any(re.search(r"\d,\d", value) and is_value(value) for value in typed)
+    has_commas = any(re.search(r"\d,\d", value) and vocabulary.is_value(value) for value in typed)
 
     def text(value: Any) -> str:
         if isinstance(value, float) and has_commas:
