@@ -27,11 +27,14 @@ def ours(name: str, seconds: float) -> tuple[torch.Tensor, torch.Tensor]:
 
 def against_aihwkit() -> None:
     from aihwkit.inference.noise.pcm import PCMLikeNoiseModel
-    from aihwkit.inference.noise.reram import ReRamWan2022NoiseModel
+    from aihwkit.inference.noise.reram import ReRamCMONoiseModel, ReRamWan2022NoiseModel
 
     torch.manual_seed(0)
     cases = [("pcm", PCMLikeNoiseModel(g_max=25), time) for time in (1, 3600, DAY, 365 * DAY)]
     cases += [("rram-wan", ReRamWan2022NoiseModel(g_max=40), time) for time in (1, DAY, 2 * DAY)]
+    # Its default is the other fit, for an acceptance range of 0.2%.
+    cmo = ReRamCMONoiseModel(g_max=100, g_min=1, acceptance_range=2)
+    cases += [("rram-cmo", cmo, time) for time in (1, 3600)]
     for name, model, seconds in cases:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "this drift was measured")

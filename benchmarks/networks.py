@@ -21,6 +21,7 @@ from torch_xbar.nn.base import Call, answering
 BATCH, CALIBRATION_IMAGES = 128, 512
 BITS_IMAGES, ANSWERS_IMAGES = 32, 2000
 CONVERTERS, NOISE = {"dac_bits": 8, "adc_bits": 8}, {"read_noise": 0.01}
+AMPLIFIERS = {"output_noise": 1e-7, "gain_error": 0.02, "offset_error": 1e-6}
 NONLINEAR = {"Sinh(v0=0.25)": xb.Hardware(memristor=xb.Sinh(0.25)), "Hardware.paper()": xb.Hardware.paper()}
 
 
@@ -65,6 +66,7 @@ def inference(data: Path | None) -> None:
         ("ohmic", xb.Hardware(), 1.15),
         ("8-bit DAC and ADC", xb.Hardware(**CONVERTERS), 2.5),
         ("read noise", xb.Hardware(**NOISE), 4),
+        ("the amplifiers' noise, gains and offsets", xb.Hardware(**AMPLIFIERS), 4),
         ("read noise, 8-bit DAC and ADC", xb.Hardware(**NOISE, **CONVERTERS), 8),
         *((label, hardware, 6) for label, hardware in NONLINEAR.items()),
     ):

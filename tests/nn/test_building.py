@@ -75,7 +75,9 @@ def test_the_effective_weight_is_what_the_chip_multiplies_by(mitigation, encodin
     options = {"defects": 0.2, "mitigation": mitigation, "calibration": x if calibrated else None}
     chip = xb.convert(layer, hardware, **options)
     assert_near(F.conv2d(x, chip.effective_weight(), groups=2), chip(x) - chip(0 * x), 1e-9)
-    noise = 0 if "fit" in mitigation else 0.1  # fit would choose other weights for it
+    noise = 0.1
+    if "fit" in mitigation:  # it would choose other weights for noise, and tries other scales with any ADC
+        noise, chip = 0, xb.convert(layer, hardware.replace(adc_bits=40), **options)
     rough = xb.convert(layer, hardware.replace(adc_bits=4, read_noise=noise, subtract="analog"), **options)
     assert_near(rough.effective_weight(), chip.effective_weight(), 1e-9)
 

@@ -18,10 +18,14 @@ SHARE = "share"
 
 @dataclass(frozen=True, kw_only=True)
 class Kind:
-    """A setting's type: how its values are checked, stored and typed. `optional` allows None, or "none"."""
+    """A setting's type: how its values are checked, stored and typed.
+
+    `optional` allows None, or "none". With `quiet`, files and results leave the setting out when it is None.
+    """
 
     unit: str = ""
     optional: bool = False
+    quiet: bool = False
 
     def check(self, name: str, value: Any) -> Any:
         """Returns the value in its normal form. Raises ValueError if it is not allowed."""
@@ -187,9 +191,13 @@ def build(settings_class: Any, what: str, values: Mapping[str, Any]) -> Any:
     return settings_class(**values)
 
 
+def _written(settings: Any) -> list[tuple[str, Kind, Any]]:
+    every = ((name, kind, getattr(settings, name)) for name, kind in kinds_of(settings).items())
+    return [(name, kind, value) for name, kind, value in every if value is not None or not kind.quiet]
+
+
 def to_plain(settings: Any) -> dict[str, Any]:
-    values = {name: (kind, getattr(settings, name)) for name, kind in kinds_of(settings).items()}
-    return {name: None if value is None else kind.to_plain(value) for name, (kind, value) in values.items()}
+    return {name: None if value is None else kind.to_plain(value) for name, kind, value in _written(settings)}
 
 
 def from_plain(settings_class: Any, what: str, plain: Mapping[str, Any]) -> Any:
@@ -202,8 +210,8 @@ def from_plain(settings_class: Any, what: str, plain: Mapping[str, Any]) -> Any:
 
 def columns(settings: Any) -> dict[str, Any]:
     flat: dict[str, Any] = {}
-    for name, kind in kinds_of(settings).items():
-        flat |= {name: None} if (value := getattr(settings, name)) is None else kind.columns(name, value)
+    for name, kind, value in _written(settings):
+        flat |= {name: None} if value is None else kind.columns(name, value)
     return flat
 
 

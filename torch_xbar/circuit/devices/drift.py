@@ -93,9 +93,9 @@ class Relaxation(ByConductance):
     shift: Rows = setting(siemens(rows=True, signed=True))
     sigma: Rows = setting(siemens(rows=True))
     t_read: float | None = setting(Number(unit="s", above=True, optional=True), None)
-    quantiles: Rows | None = setting(Numbers(rows=True, signed=True, optional=True), None)
-    stuck: int | None = setting(Count(optional=True), None)
-    failed: int | None = setting(Count(optional=True), None)
+    quantiles: Rows | None = setting(Numbers(rows=True, signed=True, optional=True, quiet=True), None)
+    stuck: int | None = setting(Count(optional=True, quiet=True), None)
+    failed: int | None = setting(Count(optional=True, quiet=True), None)
     kind: ClassVar[str] = "relaxation"
     keeps_noise_share: ClassVar[bool] = False
 

@@ -170,10 +170,10 @@ class Spread(ByConductance):
 
     conductance: Column = setting(siemens(rising=True))
     sigma: Column = setting(siemens())
-    shift: Column | None = setting(siemens(signed=True, optional=True), None)
-    quantiles: Rows | None = setting(Numbers(rows=True, signed=True, optional=True), None)
-    stuck: int | None = setting(Count(optional=True), None)
-    failed: int | None = setting(Count(optional=True), None)
+    shift: Column | None = setting(siemens(signed=True, optional=True, quiet=True), None)
+    quantiles: Rows | None = setting(Numbers(rows=True, signed=True, optional=True, quiet=True), None)
+    stuck: int | None = setting(Count(optional=True, quiet=True), None)
+    failed: int | None = setting(Count(optional=True, quiet=True), None)
     kind: ClassVar[str] = "table"
 
     def __post_init__(self) -> None:
