@@ -96,6 +96,14 @@ def test_what_all_lines_share_is_not_taken_for_resistance(gain, offset):
     assert fit.line_offset.mean() == pytest.approx(offset, abs=1e-7)
 
 
+def test_a_dead_amplifier_and_too_few_columns_are_told():
+    cells, volts, amperes = measured(PLANTED.replace(output_noise=1e-7, gain_error=0.01))
+    with pytest.warns(UserWarning, match=r"columns \[3\] are far from the others"):
+        xb.fit_hardware(cells, volts, amperes * (np.arange(16) != 3))
+    with pytest.warns(UserWarning, match="so few columns"):
+        xb.fit_hardware(*measured(PLANTED, shape=(9, 2)))
+
+
 def test_nonlinear_cells_and_several_programmings_are_fitted_together():
     hardware = PLANTED.replace(memristor=xb.Sinh(0.15), adc_bits=9)
     fit = xb.fit_hardware(*measured(hardware, shape=(2, 8, 6), count=12), hardware.replace(r_in=0, r_wire=99))

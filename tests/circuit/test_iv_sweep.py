@@ -57,9 +57,52 @@ def test_any_loop_gives_its_two_states(step, cycles, compliance, flags, noise, s
 
 def test_sweeps_with_pulses_between_them_keep_their_states_apart():
     volts = np.r_[np.linspace(0, 0.3, 16), np.linspace(0.3, 0, 16)]
-    levels = [1e-5, 1.3e-4, 2e-5, 6e-5]
+    levels = [8e-5, 1e-4, 2e-5, 7e-5]
     table = xb.IVTable.from_sweep(np.tile(volts, 4), np.outer(levels, volts).ravel() + 3e-7)
     assert table.states(0.3) == pytest.approx(sorted(levels), rel=1e-6)
+
+
+def both_states(volts, amperes, rel=0.08):
+    assert xb.IVTable.from_sweep(volts, amperes).states(0.2) == pytest.approx(
+        [high_state(0.2) / 0.2, LOW_STATE], rel=rel
+    )
+
+
+@pytest.mark.parametrize("cycles", [1, 2])
+def test_sweeps_that_only_go_outward_are_not_taken_for_a_rectifying_cell(cycles):
+    volts, amperes = loop(cycles=cycles)
+    outward = np.abs(volts) >= np.abs(np.r_[0, volts[:-1]]) * (volts != 0)
+    both_states(volts[outward], amperes[outward])
+
+
+@pytest.mark.parametrize("quantum", [1e-8, 5e-8, 1e-7, 5e-7])
+@pytest.mark.filterwarnings("ignore:state")
+def test_an_instruments_coarse_steps_are_not_taken_for_switching(quantum):
+    volts, amperes = loop()
+    both_states(volts, np.round(amperes / quantum) * quantum, 0.15)
+
+
+def test_a_forming_cycle_is_left_out():
+    volts, amperes = loop(cycles=3)
+    amperes[: np.argmax(amperes >= 1e-4)] *= 1e-3
+    with pytest.warns(UserWarning, match="not formed yet"):
+        both_states(volts, amperes)
+
+
+def test_a_gradual_switch_is_told():
+    volts = np.r_[np.linspace(0, 1.5, 76), np.linspace(1.5, 0, 76)]
+    formed = np.maximum.accumulate(((volts - 0.7) / 0.8).clip(0, 1))
+    with pytest.warns(UserWarning, match="switches gradually"):
+        table = xb.IVTable.from_sweep(volts, volts * 5e-5 * (1 + formed))
+    assert table.states(0.6) == pytest.approx([5e-5, 1e-4], rel=0.01) and table.reach < 0.8
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.filterwarnings("ignore:state")
+def test_a_reverse_current_may_be_lost_in_the_noise(seed):
+    volts, amperes = loop()
+    noise = np.random.default_rng(seed).normal(0, 1e-9, len(volts))
+    both_states(volts, np.where(volts < 0, amperes * 1e-3, amperes) + noise)
 
 
 def test_failed_reads_are_set_aside():

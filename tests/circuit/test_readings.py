@@ -64,6 +64,17 @@ def test_stuck_cells_and_failed_reads_are_set_aside_and_counted(on, off):
     assert given.stuck == np.sum((cells > 55e-6) & (cells < 1))
 
 
+@few
+def test_a_trend_is_not_taken_for_scatter():
+    rng = np.random.default_rng(0)
+    target = rng.uniform(10e-6, 100e-6, 500)
+    spread = xb.Spread.from_readings(target, 0.8 * target + rng.normal(0, 5e-7, 500))
+    assert spread.sigma == pytest.approx([5e-7] * len(spread.sigma), rel=0.2)
+    assert spread.shift == pytest.approx(-0.2 * np.array(spread.conductance), abs=3e-7)
+    target = np.repeat([0, 0, 5e-5], 200)
+    assert xb.Spread.from_readings(target, target + rng.uniform(1e-7, 1e-6, 600)).conductance == (0, 5e-5)
+
+
 def test_too_few_readings_and_a_missing_part_of_the_range_are_told():
     with pytest.warns(UserWarning, match="only 30 readings .* too few"):
         xb.Spread.from_readings(*written("window", 30))

@@ -64,6 +64,19 @@ def test_what_only_looks_like_them_is_refused(tmp_path, content):
         read(tmp_path, content, index_base=0).resolve((9, 9), 1, 2)
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("bad_row,bad_col,state\n0,3,on\n5,7,off\n", "layout"),
+        ("bad_row,bad_col\n0,3\n5,7\n", "could be one cell, or a dead row and a dead column"),
+        ("dead rows\n0\n0\n1\n0\n", "line 3: a line is listed again"),
+    ],
+)
+def test_cells_and_masks_are_not_taken_for_lines(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
 def test_a_chip_is_mapped_around_them(tmp_path):
     found, hardware = read(tmp_path, "row 0\ncol 2\n"), HW(tile=(6, 5), fixed_tiles=True, spare_rows=1)
     assert "1 whole row, 1 whole column" in repr(found)

@@ -76,16 +76,27 @@ def noise_of(volts: np.ndarray, amperes: np.ndarray) -> np.ndarray:
     """Estimates each point's standard deviation. It is zero unless the points zigzag."""
     share = (volts[1:-1] - volts[:-2]) / (volts[2:] - volts[:-2])
     bumps = amperes[1:-1] - (1 - share) * amperes[:-2] - share * amperes[2:]
-    signs = np.sign(bumps) * (np.abs(bumps) > 1e-9 * np.abs(amperes).max())
+    bumps *= np.abs(bumps) > 1e-9 * np.abs(amperes).max()
+    signs, rounding = np.sign(bumps), _rounding(amperes)
     turns = np.count_nonzero(np.diff(signs[signs != 0]))
     if len(volts) < _POINTS_FOR_NOISE or turns <= max(2, len(bumps) / 4):
-        return np.zeros_like(volts)
+        return np.full_like(volts, rounding * (len(volts) >= _POINTS_FOR_NOISE))
     # SciPy's median_filter corrupts the heap in 1.15, and is still wrong on some short arrays.
     nearby = sliding_window_view(np.pad(np.abs(bumps), 10, "reflect"), 21)
     # A bump has 1.5 times a point's variance, and the median size of a normal draw is 0.674.
     local = np.median(nearby, 1) / (0.674 * 1.5**0.5)
     local = local.clip(min=0.05 * nearby.mean(1))  # most of a coarse instrument's readings may be equal
-    return np.pad(np.where(local > 0, local, local[local > 0].min()), 1, "edge")
+    return np.pad(np.where(local > 0, local, local[local > 0].min()).clip(min=rounding), 1, "edge")
+
+
+def _rounding(amperes: np.ndarray) -> float:
+    """The standard deviation of an instrument's rounding, if its steps are so coarse that values repeat."""
+    steps = np.abs(np.diff(amperes))
+    moves = steps[steps > 1e-9 * np.abs(amperes).max()]
+    if len(moves) in (0, len(steps)):
+        return 0.0
+    counts = moves / moves.min()
+    return float(moves.min() / 12**0.5) * bool(np.abs(counts - counts.round()).max() < 0.01)
 
 
 def _telegraph(volts: np.ndarray, amperes: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -15,8 +15,9 @@ from scipy.signal import find_peaks
 from .iv_cleaning import first_fall, noise_of
 
 _FEWEST_POINTS, _MOST_STEPS = 4, 512
-# Curves within this factor of each other are one state in several cycles, unless the window is narrow.
-_SAME_STATE, _ALWAYS_SAME = 1.5, 1.1
+# Curves within the first factor of each other are one state in several cycles, unless the window is narrow.
+_SAME_STATE, _ALWAYS_SAME = math.log(1.5), math.log(1.1)
+_PRISTINE = 10
 # A step up by this factor, beyond the curve's own rise, is a switch. Telegraph noise is smaller.
 _JUMP = 1.6
 # The current is at its limit if it comes this near to it, and the voltage then grows by this factor.
@@ -27,16 +28,23 @@ class Branch(NamedTuple):
     """One way between zero and a turning point. Its `volts` rise from 0, and `sign` is their real one.
 
     `amperes` are multiplied by that sign too. Branches of the same `visit` have no switch between them.
+    `is_cut` says that the readings went on, through a switch or at the compliance.
     """
 
     sign: int
     visit: int
+    is_outward: bool
     volts: np.ndarray
     amperes: np.ndarray
+    is_cut: bool = False
+
+    def first(self, count: int) -> "Branch":
+        is_cut = self.is_cut or count < len(self.volts)
+        return self._replace(volts=self.volts[:count], amperes=self.amperes[:count], is_cut=is_cut)
 
     def slope(self, up_to: float) -> float:
         """The siemens of a line through its readings up to these volts, but no less than noise could give."""
-        count = max(3, int(np.searchsorted(self.volts, up_to, "right")))
+        count = max(_FEWEST_POINTS, int(np.searchsorted(self.volts, up_to, "right")))
         line, covariance = np.polyfit(self.volts[:count], self.amperes[:count], 1, cov=True)
         return max(float(line[0]), math.sqrt(covariance[0, 0]), 1e-300)
 
@@ -48,7 +56,10 @@ def states_in(volts: Any, amperes: Any) -> tuple[np.ndarray, np.ndarray]:
     branches = [own for branch in _branches(volts, amperes, step) if (own := _until_it_switches(branch))]
     if not branches:
         raise ValueError(f"no way to or from 0 V has {_FEWEST_POINTS} readings before the cell switches")
-    states = [[_typical(state, sign) for sign in (1, -1)] for state in _grouped(branches)]
+    # States are compared at a low voltage, where none is switching yet.
+    probe = min(float(np.quantile([branch.volts[-1] for branch in branches], 0.25)), np.abs(volts).max() / 4)
+    grouped = _grouped(_before_gradual_switches(branches, probe), probe)
+    states = [[_typical(state, sign) for sign in (1, -1)] for state in _without_forming(grouped, probe)]
     reach = min(max(side[0].volts[-1] for side in sides if side) for sides in states)
     step = max(step, reach / _MOST_STEPS)
     grid = np.minimum(np.arange(math.ceil(reach / step - 0.3) + 1) * step, reach)
@@ -56,6 +67,10 @@ def states_in(volts: Any, amperes: Any) -> tuple[np.ndarray, np.ndarray]:
     if not any(sides[1] for sides in states):
         return grid, rising
     return np.r_[-grid[:0:-1], grid], np.concatenate([-falling[:, :0:-1], rising], 1)
+
+
+def _warn(text: str) -> None:
+    warnings.warn(f"I-V sweep: {text}", stacklevel=5)
 
 
 def _checked(volts: Any, amperes: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +82,7 @@ def _checked(volts: Any, amperes: Any) -> tuple[np.ndarray, np.ndarray]:
         )
     # Instruments write NaN or 9.9e37 for a read that failed.
     if (failed := ~((np.abs(volts) < 1e30) & (np.abs(amperes) < 1e30))).any():
-        warnings.warn(f"I-V sweep: {failed.sum():,} readings that failed are set aside", stacklevel=4)
+        _warn(f"{failed.sum():,} readings that failed are set aside")
     volts, amperes = volts[~failed], amperes[~failed]
     if len(np.unique(volts)) < _FEWEST_POINTS:
         raise ValueError(f"a sweep needs readings at {_FEWEST_POINTS} voltages or more")
@@ -98,7 +113,7 @@ def _branches(volts: np.ndarray, amperes: np.ndarray, step: float) -> list[Branc
                 own_volts, own_amperes = (
                     np.bincount(which, each) / counts for each in (own_volts, own_amperes)
                 )
-                branches.append(Branch(sign, own, *_from_zero(own_volts, own_amperes, step)))
+                branches.append(Branch(sign, own, own == visit, *_from_zero(own_volts, own_amperes, step)))
     return branches
 
 
@@ -130,34 +145,62 @@ def _until_it_switches(branch: Branch) -> Branch | None:
     is_heard = amperes[near_limit] > 20 * noise[near_limit]
     if fall or (is_heard and volts[end - 1] > _PLATEAU * volts[near_limit] and end - near_limit > 2):
         end = near_limit
-    return branch._replace(volts=volts[:end], amperes=branch.amperes[:end]) if end >= _FEWEST_POINTS else None
+    return branch.first(end) if end >= _FEWEST_POINTS else None
 
 
-def _grouped(branches: list[Branch]) -> list[list[Branch]]:
-    """Joins the visits that conduct alike. A loop is taken to end in the state that it began in."""
-    probe = float(np.quantile([branch.volts[-1] for branch in branches], 0.25))
+def _level(state: list[Branch], sign: int, probe: float) -> float:
+    """The logarithm of its siemens on that side, or NaN if it was not read there."""
+    slopes = [branch.slope(probe) for branch in state if branch.sign == sign]
+    return float(np.mean(np.log(slopes))) if slopes else math.nan
+
+
+def _differ(first: Branch, second: Branch, probe: float) -> bool:
+    """Whether two branches on one side show two states."""
+    return (
+        first.sign == second.sign and abs(math.log(first.slope(probe) / second.slope(probe))) > _ALWAYS_SAME
+    )
+
+
+def _before_gradual_switches(branches: list[Branch], probe: float) -> list[Branch]:
+    """A cell may come back in another state with no step to show where it changed."""
+    kept, halved = list(branches), []
+    for place, (out, back) in enumerate(itertools.pairwise(branches)):
+        if out.is_outward and not back.is_outward and not out.is_cut and _differ(out, back, probe):
+            # If they are still as far apart just before the turn, it switched right there.
+            near_turn = [np.interp(0.9 * out.volts[-1], own.volts, own.amperes) for own in (out, back)]
+            apart = math.log(back.slope(probe) / out.slope(probe))
+            if min(near_turn) > 0 and math.log(near_turn[1] / near_turn[0]) / apart > 0.8:
+                continue
+            kept[place] = out.first(max(_FEWEST_POINTS, len(out.volts) // 2))
+            halved.append(kept[place].volts[-1])
+    if halved:
+        _warn(
+            f"the cell switches gradually, so the curves end at {min(halved):.3g} V; it may have begun before"
+        )
+    return kept
+
+
+def _visits(branches: list[Branch], probe: float) -> list[list[Branch]]:
     visits = []
     for _, (first, *later) in itertools.groupby(branches, lambda branch: branch.visit):
         visits.append([first])
         for branch in later:
-            # Between two sweeps, a pulse that is not in the file may have switched the cell.
-            if branch.sign == first.sign and abs(
-                math.log(branch.slope(probe) / first.slope(probe))
-            ) > math.log(_ALWAYS_SAME):
+            if _differ(first, branch, probe):  # a pulse that is not in the file has switched the cell
                 visits.append([])
             visits[-1].append(branch)
-    sign = max(branch.sign for branch in branches)
+    return visits
 
-    def level(state: list[Branch], side: int) -> float:
-        """The logarithm of its siemens on that side, or NaN if it was not read there."""
-        slopes = [branch.slope(probe) for branch in state if branch.sign == side]
-        return float(np.mean(np.log(slopes))) if slopes else math.nan
 
-    levels = np.array([level(visit, sign) for visit in visits])
+def _grouped(branches: list[Branch], probe: float) -> list[list[Branch]]:
+    """Joins the visits that conduct alike. A loop is taken to end in the state that it began in."""
+    visits, sign = _visits(branches, probe), max(branch.sign for branch in branches)
+    switches = any(branch.is_cut for branch in branches)
+    levels = np.array([_level(visit, sign, probe) for visit in visits])
     window = np.nanmax(levels) - np.nanmin(levels)
-    same = max(math.log(_ALWAYS_SAME), min(math.log(_SAME_STATE), window / 2))
+    # Sweeps that only read are each of a state that somebody set.
+    same = max(_ALWAYS_SAME, min(_SAME_STATE, window / 2) * switches)
     states: list[list[Branch]] = []
-    lowest = -math.inf
+    lowest, widest = -math.inf, 0.0
     for index in levels.argsort():  # NaN comes last
         visit = visits[index]
         if levels[index] > lowest + same:
@@ -165,15 +208,34 @@ def _grouped(branches: list[Branch]) -> list[list[Branch]]:
             lowest = levels[index]
         if not math.isnan(levels[index]):
             states[-1] += visit
+            widest = max(widest, levels[index] - lowest)
             continue
-        distances = np.abs([level(state, -sign) - level(visit, -sign) for state in states])
-        unread = [state for state, own in zip(states, distances, strict=True) if math.isnan(own)]
+        own = _level(visit, -sign, probe)
+        distances = np.abs([_level(state, -sign, probe) - own for state in states])
+        unread = list(itertools.compress(states, np.isnan(distances)))
         if (distances <= same).any():
             states[int(np.nanargmin(distances))] += visit
-        elif unread:
-            min(unread, key=lambda state: abs(level(state, sign) - level(visit, -sign))).extend(visit)
+        # With no way back, a switch lies between each two branches.
+        elif unread and not (switches and all(branch.is_outward for branch in branches)):
+            min(unread, key=lambda state: abs(_level(state, sign, probe) - own)).extend(visit)
         else:
-            states.insert(0, visit)
+            states.append(visit)
+    if widest > 2 * _ALWAYS_SAME:
+        _warn(f"cycles that differ by up to {math.expm1(widest):.0%} are averaged into one state")
+    return states
+
+
+def _without_forming(states: list[list[Branch]], probe: float) -> list[list[Branch]]:
+    """A pristine cell conducts far less than any state that it can be put in later."""
+    slopes = [min(branch.slope(probe) for branch in state) for state in states]
+    for state, slope in zip(states, slopes, strict=True):
+        if (
+            len(states) > 2
+            and not any(branch.visit for branch in state)
+            and slope * _PRISTINE < sorted(slopes)[1]
+        ):
+            _warn("the first way out is left out, as that of a cell that was not formed yet")
+            return [other for other in states if other is not state]
     return states
 
 
@@ -195,9 +257,11 @@ def _both_sides(sides: list[list[Branch]], grid: np.ndarray) -> np.ndarray:
     short, count = int(np.argmin(counts)), max(1, min(counts))
     if not min(counts):
         curves[short, 0] = -curves[1 - short, 0]
-    curves[short, count:] = (
-        curves[short, count - 1] + curves[1 - short, count:] - curves[1 - short, count - 1]
-    )
+    own, other = curves[short], curves[1 - short]
+    # A rectifying cell's sides differ by decades.
+    rises = own[count - 1] - own[0], other[count - 1] - other[0]
+    ratio = max(0, rises[0] / rises[1]) if rises[1] > 0 else 1
+    own[count:] = own[count - 1] + (other[count:] - other[count - 1]) * ratio
     # The instrument has one offset, which both sides read at 0 V.
     curves[:, 0] = (curves[0, 0] - curves[1, 0]) / 2 * np.array([1, -1])
     return curves

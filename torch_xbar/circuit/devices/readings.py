@@ -16,7 +16,7 @@ WIDEST_DRAW = 4.0
 _SHARES = ndtr(np.linspace(-WIDEST_DRAW, WIDEST_DRAW, 33))
 # The readings that a point needs at all, that show its 1st and 99th percentiles, and that a bin is given.
 _FEWEST, _FOR_TAILS, _IN_A_BIN = 10, 100, 200
-_MOST_LEVELS, _MOST_BINS, _MOST_TIMES = 64, 32, 32
+_MOST_LEVELS, _FEW_BINS, _MOST_BINS, _MOST_TIMES = 64, 8, 32, 32
 # A stuck cell misses its target by this share of the range, and by so many of the others' deviations.
 _STUCK_SHARE, _STUCK_DEVIATIONS = 0.25, 6
 # Times within the first factor of each other are one time, but a run of them spans the second at most.
@@ -47,7 +47,8 @@ class Bins(NamedTuple):
         common = levels[counts >= _FEWEST * times]
         if 2 <= len(common) <= _MOST_LEVELS and np.isin(conductance, common).mean() >= 0.9:
             return cls((common[1:] + common[:-1]) / 2, common, np.arange(len(common)))
-        count = np.clip(len(conductance) // (_IN_A_BIN * times), 2, _MOST_BINS)
+        cells = len(conductance) // times
+        count = np.clip(max(cells // _IN_A_BIN, min(_FEW_BINS, cells // _FOR_TAILS)), 2, _MOST_BINS)
         edges = np.unique(np.quantile(conductance, np.arange(1, count) / count, method="higher"))
         edges = edges[edges > levels[0]] if edges[-1] > levels[0] else levels[1:2]
         place = np.searchsorted(edges, conductance, "right")
@@ -75,7 +76,10 @@ class Errors(NamedTuple):
     def of(cls, errors: np.ndarray, conductance: np.ndarray, bins: Bins) -> "Errors":
         """A point with too few readings takes the values between its neighbours'."""
         place = bins.place(conductance)
-        groups = [errors[place == each] for each in bins.which]
+        groups = [
+            _as_if_at(point, conductance[place == each], errors[place == each])
+            for point, each in zip(bins.points, bins.which, strict=True)
+        ]
         counts = np.array([len(group) for group in groups])
         if not (known := counts >= _FEWEST).any():
             raise ValueError(f"no conductance has the {_FEWEST} usable readings that a table needs")
@@ -88,6 +92,16 @@ class Errors(NamedTuple):
         shift, sigma, quantiles = _rounded(columns[0]), _rounded(columns[1]), np.stack(columns[2:], 1)
         standard = (quantiles - shift[:, None]) / np.where(sigma > 0, sigma, np.inf)[:, None]
         return cls(counts, shift, sigma, standard.round(4))
+
+
+def _as_if_at(point: float, conductance: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Moves a bin's errors along any clear trend to its `point`, or the trend would pass for scatter."""
+    if len(errors) < _FEWEST or not np.ptp(conductance):
+        return errors
+    spread = conductance - conductance.mean()
+    slope = spread @ errors / (spread @ spread)
+    is_clear = abs(slope) * np.linalg.norm(spread) > 4 * np.std(errors - slope * spread)
+    return errors + slope * (point - conductance) * is_clear
 
 
 def write_errors(target: Any, conductance: Any, above: float | None, below: float | None) -> dict[str, Any]:
@@ -121,12 +135,14 @@ def changes_in_time(
         low, high = np.quantile(readings[1], [0.1, 0.9])
         above, below = high + max(high - low, high / 2), low - max(high - low, high / 2)
     stuck = _beyond(readings[1:], above, below).any(0)
+    limits = f"cells count as stuck outside {max(below or 0, 0):.3g} to {above or np.inf:.3g} S"
+    advice = [f"{limits}; stuck_above and stuck_below set that"] * bool(stuck.any())
     seconds, initial, conductance = readings[:, ~stuck]
     turn = group_times(seconds)
     if len(turns := np.unique(turn)) < 2:
         raise ValueError("a Relaxation needs readings at two or more times after 0 s")
     bins = Bins.of(initial, "initial conductances", len(turns))
-    notes, times, tables = [*_set_aside(stuck, failed), *_gaps(initial)], [], []
+    notes, times, tables = [*_set_aside(stuck, failed), *advice, *_gaps(initial)], [], []
     for own in (turn == each for each in turns):
         time = float(_rounded(np.median(seconds[own])))
         if np.bincount(bins.place(initial[own])).max() < _FEWEST:
@@ -180,7 +196,8 @@ def _has_failed(conductance: np.ndarray) -> np.ndarray:
 def _check_units(conductance: np.ndarray, reference: np.ndarray, name: str) -> None:
     if not len(conductance):
         raise ValueError("there is no usable reading: each is at 0 s, is not above zero, or is not finite")
-    typical, expected = np.median(conductance), np.median(reference)
+    driven = reference >= reference.max() / 10 if name == "target" else slice(None)  # a cell cannot reach 0 S
+    typical, expected = np.median(conductance[driven]), np.median(reference[driven])
     if max(typical, expected) > _LARGEST_SIEMENS or not expected / 10 < typical < expected * 10:
         cause = f"the median of conductance is {typical:.3g}, and that of {name} is {expected:.3g}"
         raise ValueError(f"{cause}; give both in siemens (40 µS is 40e-6)")

@@ -154,9 +154,11 @@ def _checked(conductance: Any, volts: Any, amperes: Any, hardware: Hardware) -> 
         raise ValueError(
             f"amperes must be {list(ideal.shape)}, a current a column, not {list(amperes.shape)}"
         )
-    for name, values, most in (("conductance", cells, 0.5), ("volts", volts, 20)):
+    for name, values, most in (("conductance", cells, 0.5), ("volts", volts, 20), ("amperes", amperes, 5)):
         if values.numel() and values.abs().max() > most:
-            raise ValueError(f"{name} reaches {values.abs().max():g}, which is the wrong unit; give SI units")
+            raise ValueError(
+                f"{name} reaches {values.abs().max():g}, the wrong unit or a failed read; use SI units"
+            )
     *leading, count, cols = torch.atleast_2d(ideal).shape
     cells, volts = (
         each.expand(*leading, -1, -1).reshape(-1, *each.shape[-2:])
@@ -287,6 +289,14 @@ def _cautions(best: Estimate) -> list[str]:
             "The simulator has drivers on the left and amplifiers at the bottom. For this array, reverse the "
             f"{' and the '.join(flips)} of defect maps going in, and of programming files coming out."
         )
+    gains = best.lines.errors[:, 0]
+    away = np.abs(gains - np.median(gains))
+    if len(odd := np.flatnonzero(away > max(0.1, 10 * np.median(away)))):
+        cautions.append(
+            f"The gains of columns {odd.tolist()} are far from the others', and inflate gain_error."
+        )
+    if len(gains) <= len(best.values):
+        cautions.append("With so few columns, the uncertainties may be far too small.")
     shared = [f"a gain of {best.gain:.3g}"] * (best.gain != 1)
     if abs(best.values[4]) > _CLEARLY * best.uncertainty()[4]:
         shared.append(f"an offset of {best.values[4] * 1e6:.3g} µA")

@@ -82,7 +82,8 @@ class Measurements:
                 scales = {columns[role].place: self._scale(table, role, columns[role]) for role in roles}
                 self._keep(kind, list(_in_range(table, table.values(scales), roles).T))
                 return f"{kind}, {len(table.lines):,} readings{how}"
-        headed = {role_in(name) for name in table.names if name} - {None}
+        headed = {role_in(name) for name in table.names if name}
+        headed = headed if headed <= set(PRODUCTS) else set()
         named = {role_in(word) for word in words_in(stem) if word[1:]} & set(PRODUCTS)
         if len(table.names) > 2 and len(headed or named) == 1:
             return self._add_matrix(table, str((headed or named).pop()), None)

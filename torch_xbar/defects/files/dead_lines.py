@@ -45,6 +45,13 @@ def dead_lines(source: Source, texts: Sequence[str], notation: Notation) -> Cell
             listed += [
                 Line(number, [str(at), "*", state] if is_row else ["*", str(at), state]) for at in indices
             ]
+    seen = set()
+    for number, (row, col, _) in listed:
+        if (row, col) in seen:
+            raise source.error(
+                number, "a line is listed again; give lines' numbers, and not a 0 or 1 for each"
+            )
+        seen.add((row, col))
     return cell_list(source, 0, PLAIN_HEADINGS, listed, notation)
 
 
@@ -99,8 +106,17 @@ def _under(source: Source, header: str, lines: list[tuple[int, str]]) -> list[En
     # "row" beside "col" is a cell's place, and beside a reading it is one of a run of values.
     is_dead = all(re.match(_DEAD, match[0]) for match in axes.values())
     is_alone = len(axes) == 1 and sum(map(bool, names)) == 1 + (state is not None)
-    if not axes or not (is_dead or is_alone):
+    if not axes or not (is_dead or is_alone) or 1 < len(axes) < sum(map(bool, names)):
         return None
+    is_plural = all(match[0].endswith("s") for match in axes.values())
+    if (
+        len(axes) > 1
+        and not is_plural
+        and lines
+        and all(sum(map(bool, split(text))) > 1 for _, text in lines)
+    ):
+        cause = "each line could be one cell, or a dead row and a dead column"
+        raise source.error(lines[0][0], f"{cause}; head them row, col, state, or dead rows, dead columns")
     entries = []
     for number, text in lines:
         cells = [text] if len(names) == 1 else split(text)

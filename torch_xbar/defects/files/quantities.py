@@ -87,14 +87,18 @@ def role_in(name: str) -> str | None:
 
 
 def unit_in(name: str, quantity: str) -> Scale | None:
-    """The unit in a name such as "I (mA)", "I/mA" or "I_mA". It must suit `quantity`."""
-    bracket = re.search(r"[(\[/]\s*(?:in )?([^()\[\]/]+?)\s*[)\]]?$", name.lstrip("#%/ "))
-    if bracket and not parse_scale(bracket[1], quantity) and parse_heading(bracket[1]).role != "reading":
-        raise ValueError(f"{bracket[1]!r} in {name!r} is not a unit of {_QUANTITIES[quantity]}")
-    words = words_in(name)
-    scale = parse_scale(bracket[1] if bracket else words[-1] if words else "", quantity)
-    # "V" or "volts" alone may only name the quantity.
-    return None if not bracket and len(words) == 1 and scale == Scale(quantity, 1) else scale
+    """The unit anywhere in a name such as "I (mA)", "I/mA" or "I_mA_mean". It must suit `quantity`."""
+    marked = re.findall(r"[(\[/]\s*(?:in )?([^()\[\]/]*[^()\[\]/ ])", name.lstrip("#%/ "))
+    marked = [text for text in marked if parse_heading(text).role != "reading" or parse_scale(text)]
+    first, *others = words_in(name) or [""]
+    # "V" or "volts" at the start may only name the quantity.
+    words = others + [first] * (parse_scale(first, quantity) != Scale(quantity, 1))
+    scales = {parse_scale(text, quantity) for text in marked or words} - {None}
+    if marked and not scales:
+        raise ValueError(f"{marked[-1]!r} in {name!r} is not a unit of {_QUANTITIES[quantity]}")
+    if len(scales) > 1:
+        raise ValueError(f"{name!r} has more than one unit of {_QUANTITIES[quantity]}")
+    return scales.pop() if scales else None
 
 
 _QUANTITIES = {"V": "voltage", "A": "current", "s": "time", "S": "conductance or resistance"}
