@@ -135,7 +135,8 @@ def test_all_four_kinds_make_one_hardware_file_and_its_picture(device, tmp_path)
         (5, 40, 20, 1e4, 5e4), rel=1e-3
     )
     assert lab.write_noise.sigma == pytest.approx([1e-6, 1.5e-6, 2e-6], rel=0.15)
-    assert lab.drift.seconds == (60, 3600) and lab.drift.shift[1][-2] == pytest.approx(-4.3e-6, rel=0.1)
+    assert lab.drift.seconds == (60, 3600)
+    assert lab.drift.shift[1] == pytest.approx(-0.05 * np.array(lab.drift.conductance), rel=0.01)
     assert result["fit"]["error"] < 1e-3 * result["fit"]["ideal_error"]
     assert (tmp_path / "fit.png").stat().st_size > 50_000
     assert "also need amperes=FILE" in device(*files[:2])
