@@ -22,6 +22,12 @@ CHIP = {"encoding": "differential", "mitigation": "rs+fit", "seed": range(3)}
 def products(data: Path, out: Path) -> None:
     arrays = [np.loadtxt(data / f"lab/vmm-{name}.txt") for name in ("siemens", "volts", "amperes")]
     print(fit := xb.fit_hardware(*arrays))
+    ideal, amperes, missed = arrays[1] @ arrays[0], arrays[2], []
+    for fold in range(5):
+        held = np.arange(len(ideal)) % 5 == fold
+        for x, y in zip(ideal.T, amperes.T, strict=True):
+            missed += list(np.polyval(np.polyfit(x[~held], y[~held], 1), x[held]) - y[held])
+    print(f"With only a gain and an offset a line: {np.sqrt(np.mean(np.square(missed))) * 1e6:.1f} µA")
     drawing.save(device_plots.readings_and_fit(fit.hardware, {}, (fit, *arrays)), out / "products.png")
 
 

@@ -30,6 +30,7 @@ def lines(rows=(), cols=(), value=0):
         ("dead_rows,dead_cols\n0,2\n3,\n", lines([0, 3], [2])),
         ("Dead Row;Dead Column\n;0\n3.0;2\n", lines([3], [0, 2])),
         ("BL,status\n0,dead\n1,OK\n4,open\n", lines(cols=[0, 4])),
+        ("Dead rows:\n0\n3\nDead columns:\n2\n", lines([0, 3], [2])),
         ("row,state\n0,ON\n", lines([0], value=2)),
         ("# probed twice\nrow 0\nrow 3\ncol 2\n", lines([0, 3], [2])),
         ('type,index\n"row",0\n"column",2\n', lines([0], [2])),
@@ -75,6 +76,11 @@ def test_what_only_looks_like_them_is_refused(tmp_path, content):
 def test_cells_and_masks_are_not_taken_for_lines(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_a_title_that_speaks_of_dead_rows_changes_nothing(tmp_path):
+    assert read(tmp_path, "Dead rows\nrow,col,state\n0,1,ON\n").count == 1
+    assert read(tmp_path, "Dead rows\n0,0\n1,1\n0,0\n", unit="0=ok,1=open").count == 2
 
 
 def test_a_chip_is_mapped_around_them(tmp_path):

@@ -10,7 +10,7 @@ import torch
 from scipy.special import ndtri
 
 from ..circuit.devices.readings import group_times
-from ..circuit.fitting import HardwareFit
+from ..circuit.fitting.report import HardwareFit
 from ..circuit.hardware import Hardware
 from . import drawing
 

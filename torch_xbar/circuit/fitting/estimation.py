@@ -8,52 +8,18 @@ estimated too. That is a mixed model, and its likelihood is what is maximised.
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.optimize import lsq_linear
-from torch import Tensor
 
 from ..errors import ConvergenceError
 from ..hardware import Hardware
-from ..solver import solve
-from ..solver.wire_gradient import RESISTANCES, ohms_that_matter, wire_gradient
+from ..solver.wire_gradient import RESISTANCES, ohms_that_matter
+from .products import COMMON_GAINS, Products, Sides
 
 _MOST_STEPS, _HALVINGS, _DEVIATION_ROUNDS = 200, 6, 30
 # A step that is this short, in standard deviations of the estimate, is the last.
 _SETTLED = 0.05
-# Beyond these, a gain that all lines share would only stand in for something that the circuit lacks.
-COMMON_GAINS = 0.5, 2.0
 # No current is known better than this share of the rms one.
 _EXACT = 1e-6
-
-
-class Sides(NamedTuple):
-    """Whether an array's drivers are at its last column, and its amplifiers at its first row."""
-
-    drivers: bool = False
-    amplifiers: bool = False
-
-    def turned(self, values: Tensor, rows: int | None, cols: int | None) -> Tensor:
-        """Takes the dimensions of `rows` and `cols` to the solver's order, or back."""
-        flips = ((rows, self.amplifiers), (cols, self.drivers))
-        return values.flip([dim for dim, is_other in flips if is_other and dim is not None])
-
-
-class Products(NamedTuple):
-    """Float64 [arrays, rows, cols] siemens, [arrays, n, rows] volts and [arrays × n, cols] amperes."""
-
-    conductance: Tensor
-    volts: Tensor
-    amperes: np.ndarray
-
-    def currents(self, hardware: Hardware, sides: Sides) -> np.ndarray:
-        return sides.turned(solve(*self._turned(sides), hardware), None, 2).flatten(0, 1).numpy()
-
-    def gradient(self, hardware: Hardware, sides: Sides) -> np.ndarray:
-        each = [wire_gradient(*one, hardware) for one in zip(*self._turned(sides), strict=True)]
-        return sides.turned(torch.cat(each), None, 1).numpy()
-
-    def _turned(self, sides: Sides) -> tuple[Tensor, Tensor]:
-        return sides.turned(self.conductance, 1, 2), sides.turned(self.volts, 2, None)
 
 
 class Lines:

@@ -11,7 +11,9 @@ from ..._util.checks import prefixing_errors
 from ...circuit.devices.cells import IVTable
 from ...circuit.devices.drift import Relaxation
 from ...circuit.devices.tables import Spread
-from ...circuit.fitting import HardwareFit, fit_hardware, like_the_data
+from ...circuit.fitting import fit_hardware
+from ...circuit.fitting.products import like_the_data
+from ...circuit.fitting.report import HardwareFit
 from ...circuit.hardware import Hardware, with_changes
 from ...circuit.settings_file import is_toml
 from ...studies import device_plots, drawing

@@ -19,6 +19,8 @@ _ENTRY = re.compile(
 _STATE = re.compile(r"state|status|fault|defect|type")
 _MOST_LINES = 1 << 14  # more than any crossbar has
 
+Entry = tuple[int, bool, str, str]  # the file's line, whether it is of rows, their numbers, and their state
+
 
 def dead_lines(source: Source, texts: Sequence[str], notation: Notation) -> CellList | None:
     """Returns None if the file is anything else.
@@ -53,9 +55,6 @@ def dead_lines(source: Source, texts: Sequence[str], notation: Notation) -> Cell
             )
         seen.add((row, col))
     return cell_list(source, 0, PLAIN_HEADINGS, listed, notation)
-
-
-Entry = tuple[int, bool, str, str]  # the file's line, whether it is of rows, their numbers, and their state
 
 
 def _is_state(text: str) -> bool:
@@ -108,6 +107,10 @@ def _under(source: Source, header: str, lines: list[tuple[int, str]]) -> list[En
     is_alone = len(axes) == 1 and sum(map(bool, names)) == 1 + (state is not None)
     if not axes or not (is_dead or is_alone) or 1 < len(axes) < sum(map(bool, names)):
         return None
+    # Above another header or a grid, it is only a title.
+    counts = [len(re.findall(r"\d+[^\s,;|]*", text)) for _, text in lines]
+    if lines and (not counts[0] or (len(names) == 1 < len(lines) and min(counts) > 1)):
+        return None
     is_plural = all(match[0].endswith("s") for match in axes.values())
     if (
         len(axes) > 1
@@ -119,6 +122,9 @@ def _under(source: Source, header: str, lines: list[tuple[int, str]]) -> list[En
         raise source.error(lines[0][0], f"{cause}; head them row, col, state, or dead rows, dead columns")
     entries = []
     for number, text in lines:
+        if len(names) == 1 and (section := re.fullmatch(_AXIS, text.rstrip(" :"))):
+            axes = {0: section}
+            continue
         cells = [text] if len(names) == 1 else split(text)
         if len(axes) > 1 and len(cells) < len(names) and not delimiter:
             return None  # spaces cannot tell which column is blank
