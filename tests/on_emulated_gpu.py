@@ -59,7 +59,7 @@ for turn, (name, hardware) in enumerate(HARDWARE.items(), FLOAT64):
 
 hardware = xb.Hardware.preset(
     "pcm", tile=(16, 9), fixed_tiles=True, adc_bits=12, memristor=measured_cell(), r_off=3e5
-)
+).replace(output_noise=1e-8, gain_error=0.02, offset_error=1e-7)
 model, x, lives = network(), torch.randn(20, 3, 4, 4), []
 for device in ("cpu", "gpu"):
     chip = xb.convert(

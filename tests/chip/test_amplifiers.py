@@ -101,6 +101,15 @@ def test_calibration_takes_the_fixed_errors_off(settings, mitigation):
     assert calibrated < 1.5 * ideal + left * bare and bare > 5 * ideal
 
 
+def test_repair_takes_off_the_errors_of_a_real_chips_amplifiers():
+    layer, x = linear(40, 12), uniform(200, 40)
+    chip = xb.convert(layer, HW(output_noise=1e-12), calibration=x)
+    before = xb.bit_accuracy(layer(x), chip(x))
+    chip.array.line_gain[0, 3], chip.array.line_offset[0, 5] = 1.3, 1e-5
+    assert xb.bit_accuracy(layer(x), chip(x)) < before - 4
+    assert xb.bit_accuracy(layer(x), xb.repair(chip, calibration=x)(x)) > before - 0.1
+
+
 def test_without_calibration_data_they_stay():
     layer, x = linear(40, 12), uniform(200, 40)
     assert bits(layer, x, HW(**FIXED), calibration=x) > bits(layer, x, HW(**FIXED)) + 4

@@ -127,6 +127,15 @@ def test_a_bad_loop_names_the_cause(spoil, message):
         xb.IVTable.from_sweep(*spoil(*loop()))
 
 
+def test_hardware_that_an_earlier_release_fitted_to_a_misjudged_state_still_opens():
+    volts = np.linspace(0, 1, 101)
+    steep = 1e-7 * volts + 1e-3 * np.expm1(volts / 0.06) / np.expm1(1 / 0.06)
+    amperes = np.outer([1, 3], steep) * np.random.default_rng(0).normal(1, 0.01, (2, 101))
+    saved = {"memristor": {"kind": "table", "volts": volts.tolist(), "amperes": amperes.tolist()}}
+    with pytest.warns(UserWarning, match="the nearest state's curve is scaled"):
+        assert xb.Hardware.from_dict(saved | {"r_on": 1 / 9e-5, "r_off": 1 / 3.5e-5}).r_on == 1 / 9e-5
+
+
 def test_a_real_loop_gives_its_two_states(real_data):
     table = xb.IVTable.from_sweep(*np.loadtxt(real_data / "lab" / "iv-sweep.txt").T)
     assert 0.7 < table.reach < 0.8

@@ -177,9 +177,8 @@ def _without_amplifier_errors(plan: Plan, tiles: Tiles, written: Written) -> Lay
     """Takes their offsets off each column, and refits its decoding to their gains. Returns that layout."""
     layout, substrate, encoding = tiles.mapped, tiles.substrate, tiles.substrate.encoding
     assert plan.line_offset is not None and plan.line_gain is not None
-    if substrate.hardware.offset_error:
-        plan.net_offset = encoding.net(plan.line_offset).clone()
-    if tiles.allows_for_amplifiers or not substrate.hardware.gain_error:
+    plan.net_offset = encoding.net(plan.line_offset).clone()
+    if tiles.allows_for_amplifiers:
         return layout
     # The first line's gain is all there is to a column of one. The rest is a compromise between its lines.
     first = encoding.by_weight(plan.line_gain)[:, None, :, 0].clamp(min=0.01)

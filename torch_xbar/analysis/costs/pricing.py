@@ -39,7 +39,8 @@ class Counts(NamedTuple):
         offsets = used & (layer.periphery.offset.cpu() != 0) & (not readout.needs_reference)
         present, converted = (columns * readout.adcs_per_weight for columns in (tiling.places, used.sum(1)))
         conversions = reads * int(converted.sum())
-        at_rest = int(used.sum()) * (layer.periphery.net_offset is not None)
+        net_offset = layer.periphery.net_offset
+        at_rest = 0 if net_offset is None else int((used & (net_offset.cpu() != 0)).sum())
         input_macs, input_additions = _on_inputs(layer)
         return cls(
             word_lines=int(tiling.heights.sum()),

@@ -197,7 +197,13 @@ class IVTable:
         if v_read < self.reach * 8 / _STEPS:
             raise ValueError(f"{self} goes too far beyond v_read ({v_read:g} V); cut it, or check its unit")
         hint = ". For one shape at every conductance, give that curve twice, scaled"
-        check_covers(f"at v_read, {self}", self.states(v_read), span, hint * (len(self.amperes) == 1))
+        states = self.states(v_read)
+        try:
+            check_covers(f"at v_read, {self}", states, span, hint * (len(self.amperes) == 1))
+        except ValueError as error:
+            if max(states[0] / span[0], span[1] / states[-1]) > _doubt(self, v_read):
+                raise
+            warnings.warn(f"{error}. Until then, the nearest state's curve is scaled", stacklevel=1)
 
     def spice_functions(self, v_read: float, reach: float) -> list[str]:
         """Returns SPICE lines that define each state's curve up to `reach` volts, for `spice`."""
@@ -237,6 +243,17 @@ def _curves(table: IVTable) -> np.ndarray:
         except ValueError as error:
             raise ValueError(f"the I-V curve of state {state}: {error}") from None
     return np.stack(curves)
+
+
+def _doubt(table: IVTable, v_read: float) -> float:
+    """The factor by which releases up to 0.2 may have misjudged a state. Their files must still open."""
+    from .iv_cleaning import noise_of
+
+    if not any(noise_of(np.array(table.volts), np.array(amperes)).any() for amperes in table.amperes):
+        return 1.0
+    known, curves = (each[1:-1] for each in _states(table, v_read))
+    steepness = np.abs(curves).max(1) / table.reach / known
+    return max(1.5, float(steepness.max()) / 10)
 
 
 @functools.lru_cache(32)
