@@ -93,6 +93,11 @@ STUDIES = {
     "noise": [FIT | TWO | CONVERTERS | {"write_noise": 0.01}],
     "resnet56": [PAPER | TWO, FIT | TWO, FIT_OC | TWO],
     "methods": [method | TWO for method in METHODS],
+    "limits": [
+        FIVE | {"mitigation": "rs+fit", "defects": 0.15},
+        FIVE | PAIRS | {"mitigation": "rs+fit", "defects": 0.35},
+        FIVE | PAIRS | {"mitigation": "rs+fit+oc", "defects": 0.6},
+    ],
     "overview": [{"mitigation": "none", "defects": 0}]
     + [method | {"defects": [rate / 100 for rate in rates]} for method, rates in OVERVIEW.values()],
     "wan": [PAIRS | FIVE | {"defects": [0.1, 0.3], "mitigation": "rs+fit"}],
@@ -145,8 +150,8 @@ def plot_overview(results: xb.Results, path: Path) -> None:
     best, floor = results.rows[0]["float_accuracy"] * 100, 86.5
     axes.axhspan(best - 1, best, color="0.93", linewidth=0)
     axes.axhline(best, color="0.45", linewidth=1)
-    axes.text(91, best + 0.07, f"float: {best:.2f}%", ha="right", color="0.3")
-    axes.text(91, best - 0.2, "within a point", ha="right", va="top", color="0.45")
+    axes.text(97, best + 0.07, f"float: {best:.2f}%", ha="right", color="0.3")
+    axes.text(97, best - 0.2, "within a point", ha="right", va="top", color="0.45")
     for index, (label, (method, _)) in enumerate(OVERVIEW.items()):
         rows = results.where(**{"encoding": "offset"} | method).rows
         rates, scores = ([row[name] * 100 for row in rows] for name in ("defects", "accuracy"))
@@ -159,7 +164,7 @@ def plot_overview(results: xb.Results, path: Path) -> None:
     bare = results.where(mitigation="none").rows[0]["accuracy"]
     axes.set_title(f"With no mitigation, the wires alone leave {bare:.0%}", loc="right", size="medium")
     axes.set_title("ResNet-20 on CIFAR-10, not retrained", loc="left", weight="bold")
-    axes.set(xlabel="stuck cells (%)", ylabel="accuracy (%)", xlim=(-4, 92), ylim=(floor, 92.3))
+    axes.set(xlabel="stuck cells (%)", ylabel="accuracy (%)", xlim=(-4, 98), ylim=(floor, 92.3))
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 
