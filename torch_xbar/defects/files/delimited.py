@@ -9,6 +9,7 @@ from ..cells import Line, Source
 from ..states import parse_number, parse_unit, parse_word
 from .limits import check_values
 
+LABEL = re.compile(r"[a-z _]*(\d+)", re.I)
 # In order of preference; " " is any run of white space.
 DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 200
@@ -126,3 +127,9 @@ def _with_point(text: str, mark: str) -> str:
     if not match or not _SPELLING[mark].fullmatch(match[2]) or match[2] == ".":
         return ""
     return match[1] + re.sub(rf"[^\d{mark}]", "", match[2]).replace(",", ".") + match[3]
+
+
+def are_counting(labels: Sequence[str]) -> bool:
+    """Whether the labels end in 0, 1, 2, ... or in 1, 2, 3, ..."""
+    numbers = [int(match[1]) if (match := LABEL.fullmatch(label)) else -1 for label in labels]
+    return bool(labels) and any(numbers == list(range(base, base + len(labels))) for base in (0, 1))

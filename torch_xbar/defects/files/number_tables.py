@@ -11,17 +11,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._util.checks import unknown
+from ..._util.checks import prefixing_errors, unknown
 from ..cells import Line, Source
 from ..states import as_text, fold
 from .arrays import Archive, is_table
-from .delimited import DELIMITERS, is_comment
+from .delimited import DELIMITERS, are_counting, is_comment
 from .header import parse_heading, title_unit
 from .limits import ARRAYS, SHEETS, suffix_of, text_lines
 from .quantities import MEASUREMENTS, Scale, parse_scale, parse_value, role_in, unit_in
 from .sheets import Workbook
 
 _SAMPLED_ROWS = 200
+# Fewer numbers may count up by chance.
+_FEWEST_LABELS = 4
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,8 @@ class NumberTable:
 
     def unit_of(self, place: int, quantity: str) -> Scale | None:
         """The unit that the file gives a column: in its heading, or for conductance in its title."""
-        try:
+        with prefixing_errors(self.source.name):
             scale = unit_in(self.names[place], quantity)
-        except ValueError as error:
-            raise ValueError(f"{self.source.name}: {error}") from None
         if scale is None and quantity == "S" and (unit := title_unit(self.title)):
             return Scale("S", unit.scale, unit.ohms)
         return scale
@@ -67,9 +67,10 @@ class NumberTable:
     def without_labels(self) -> "NumberTable":
         """For a matrix: drops a first row and a first column that only count, as a data frame's do."""
         names, lines = self.names, self.lines
-        if len(lines) > 1 and _counts([text for text in lines[0].cells if text], least=4):
+        top = [text for text in lines[0].cells if text]
+        if len(lines) > 1 and len(top) >= _FEWEST_LABELS and are_counting(top):
             names, lines = lines[0].cells, lines[1:]
-        if len(names) > 1 and _counts([cells[0] for _, cells in lines], least=4):
+        if len(names) > 1 and len(lines) >= _FEWEST_LABELS and are_counting([cells[0] for _, cells in lines]):
             names, lines = names[1:], [Line(number, cells[1:]) for number, cells in lines]
         return NumberTable(self.source, names, lines, self.delimiter, self.decimal, self.title)
 
@@ -83,11 +84,6 @@ def _in_si(text: str, scale: Scale) -> float:
     if own is None:
         raise ValueError(f"{text!r} is not in a unit of {scale.quantity}")
     return own.si(value[0])
-
-
-def _counts(texts: Sequence[str], least: int) -> bool:
-    numbers = [int(match[1]) if (match := re.fullmatch(r"[a-zA-Z _]*(\d+)", text)) else -1 for text in texts]
-    return len(texts) >= least and any(numbers == list(range(base, base + len(texts))) for base in (0, 1))
 
 
 def read_numbers(path: Path, variable: str | None = None, decimal: str | None = None) -> NumberTable:

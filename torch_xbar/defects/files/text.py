@@ -8,13 +8,12 @@ from collections.abc import Sequence
 from ..cells import Grid, Line, Source
 from ..states import Notation, fold, parse_unit, parse_word
 from .dead_lines import dead_lines
-from .delimited import DELIMITERS, STATES, is_comment
+from .delimited import DELIMITERS, LABEL, STATES, are_counting, is_comment
 from .header import Heading, find_column, parse_header, title_unit
 from .lists import PLAIN_HEADINGS, CellList, Table, cell_list, is_list
 
 _LISTED_CELL = re.compile(r'["\s]*\d+["\s,;|]+\d+["\s,;|]+\w|.*\d["\s]*[\s,;|]["\s]*(on|off)\W*$', re.I)
 _LONGEST_TITLE, _SAMPLED_ROWS, _NEARLY_FULL = 3, 50, 0.9
-_LABEL = re.compile(r"[a-z _]*(\d+)", re.I)
 
 
 def find_table(
@@ -187,25 +186,19 @@ def _without_labels(
 ) -> list[Line]:
     """Drops labels that count the rows or the columns, as data frames and instruments write them."""
     top = lines[0].cells
-    if len(lines) > 2 and (not top[0] or not STATES.is_value(top[0])) and _counts(top[1:]):
-        if _counts([cells[0] for _, cells in lines[1:]]):
+    if len(lines) > 2 and (not top[0] or not STATES.is_value(top[0])) and are_counting(top[1:]):
+        if are_counting([cells[0] for _, cells in lines[1:]]):
             return [Line(number, cells[1:]) for number, cells in lines[1:]]
-    elif len(top) > max(3, len(notation.codes)) and _counts(top):
+    elif len(top) > max(3, len(notation.codes)) and are_counting(top):
         lines = lines[1:]
-    names = [text for text in title[-1].cells if _LABEL.fullmatch(text)] if title else []
-    if len(names) >= max(2, len(top) - 1) and not _counts(names):
+    names = [text for text in title[-1].cells if LABEL.fullmatch(text)] if title else []
+    if len(names) >= max(2, len(top) - 1) and not are_counting(names):
         raise source.error(title[-1].number, "the columns must be in rising order, with none left out")
     left = [cells[0] for _, cells in lines]
     words = [text for text in left if not STATES.is_value(text) and fold(text) not in notation.codes]
-    named = words == left and all(map(_LABEL.fullmatch, left))
-    if left and named and not _counts(left):
+    named = words == left and all(map(LABEL.fullmatch, left))
+    if left and named and not are_counting(left):
         raise source.error(lines[0].number, "the rows must be in rising order, with none left out")
-    if named or (len(names) == len(top) - 1 > 1 and _counts(left)):
+    if named or (len(names) == len(top) - 1 > 1 and are_counting(left)):
         return [Line(number, cells[1:]) for number, cells in lines]
     return lines
-
-
-def _counts(labels: Sequence[str]) -> bool:
-    """Whether the labels end in 0, 1, 2, ... or in 1, 2, 3, ..."""
-    numbers = [int(match[1]) if (match := _LABEL.fullmatch(label)) else -1 for label in labels]
-    return bool(labels) and any(numbers == list(range(base, base + len(labels))) for base in (0, 1))

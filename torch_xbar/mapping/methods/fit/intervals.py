@@ -56,9 +56,8 @@ class Fit:
         starts = in_parallel(lambda part: pm(part).span, self.parts)
         window = torch.cat(starts)[:, None] * (self.top - self.bottom)
         self.swing, self.zero = window * (encoding.swing / 2), (self.bottom + window / 2) * encoding.common
-        if (
-            gains := substrate.measured_gain
-        ) is not None:  # each column's window is as its amplifiers pass it
+        if (gains := substrate.measured_gain) is not None:
+            # Each column's window is as its amplifiers pass it.
             gains = gains.clamp(min=0.01)[:, None]
             self.swing = self.swing * encoding.by_weight(gains).amin(3)
             self.zero = (self.bottom + window / 2) * encoding.net(gains) * bool(encoding.common)
