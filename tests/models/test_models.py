@@ -2,6 +2,7 @@ import hashlib
 import os
 
 import pytest
+import safetensors.torch
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
@@ -83,6 +84,24 @@ def test_model_with_a_child_called_module(tmp_path, monkeypatch, prefix):
     monkeypatch.setenv("HOME", str(tmp_path))
     assert models.load_checkpoint(target, "~/w.pt") is target
     assert same_weights(target, source)
+
+
+def test_safetensors_checkpoint_whatever_its_name(fresh, saved):
+    safetensors.torch.save_file(fresh.state_dict(), saved)
+    assert same_weights(models.resnet20(saved), fresh)
+    saved.write_bytes(saved.read_bytes()[:-100])
+    with pytest.raises(ValueError, match=r"weights\.th is truncated"):
+        models.resnet20(saved)
+
+
+def test_only_tied_weights_may_be_stored_once(tmp_path):
+    source, tied, untied = (nn.Sequential(nn.Embedding(5, 3), nn.Linear(3, 5)) for _ in range(3))
+    for model in (source, tied):
+        model[1].weight = model[0].weight
+    safetensors.torch.save_model(source, tmp_path / "w.safetensors")
+    assert same_weights(models.load_checkpoint(tied, tmp_path / "w.safetensors"), source)
+    with pytest.raises(ValueError, match=r"lacks \d\.weight"):
+        models.load_checkpoint(untied, tmp_path / "w.safetensors")
 
 
 def test_checkpoint_that_is_not_a_file(tmp_path):

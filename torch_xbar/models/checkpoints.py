@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 
@@ -42,8 +43,9 @@ def cached_weights(url: str) -> Path:
 def load_checkpoint(model: _Model, path: FilePath) -> _Model:
     """Loads the weights in `path` into `model` and returns it. No code in the file is run.
 
-    The file holds a state dict, bare or under `state_dict`, `model_state_dict`, `model` or `net`, with or
-    without DataParallel's `module.` prefix.
+    The file is from `torch.save` or safetensors. It holds a state dict, bare or under `state_dict`,
+    `model_state_dict`, `model` or `net`, with or without DataParallel's `module.` prefix. Tied weights
+    need only one of their names.
 
     Raises:
         OSError: The file is missing or cannot be opened.
@@ -55,7 +57,7 @@ def load_checkpoint(model: _Model, path: FilePath) -> _Model:
 
 def load_state(model: _Model, state: Mapping[str, Any], file: Path) -> _Model:
     """Loads a state dict from `read_state` into `model`. `file` is only named in errors."""
-    wanted = model.state_dict()
+    wanted = model.state_dict(keep_vars=True)
     # The model may have a child called `module` itself, so keep whichever spelling fits it better.
     bare = OrderedDict((key.removeprefix("module."), value) for key, value in state.items())
     wrapped = OrderedDict((f"module.{key}", value) for key, value in state.items())
@@ -77,17 +79,9 @@ def read_state(path: Path) -> Mapping[str, Any]:
     if path.is_dir():
         raise IsADirectoryError(f"checkpoint {path} is a folder, not a file")
     check_size(path, MOST_MODEL_BYTES)
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # torch's remarks on pickle protocols would bury the cause
-        try:
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:  # damaged bytes surface as almost any exception
-            refused = isinstance(error, pickle.UnpicklingError) and re.search(r"GLOBAL ([\w.]+)", str(error))
-            if refused or "TorchScript" in str(error):
-                extra = refused[1] if refused else "TorchScript"
-                cause = f"checkpoint {path} holds more than weights ({extra}), and loading it could run code"
-                raise ValueError(f"{cause}. Save it with torch.save(model.state_dict(), path).") from None
-            raise ValueError(f"checkpoint {path} is truncated, corrupt or not from torch.save") from error
+    with path.open("rb") as file:
+        is_safetensors = file.read(9)[8:] == b"{"  # its JSON header follows that header's length
+    content = _read_safetensors(path) if is_safetensors else _read_pickle(path)
     if isinstance(content, Mapping):
         content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
     if not isinstance(content, Mapping) or not all(isinstance(key, str) for key in content):
@@ -95,14 +89,39 @@ def read_state(path: Path) -> Mapping[str, Any]:
     return content
 
 
+def _read_safetensors(path: Path) -> object:
+    try:
+        return safetensors.torch.load_file(path)
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"checkpoint {path} is truncated or corrupt ({error})") from None
+
+
+def _read_pickle(path: Path) -> object:
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch's remarks on pickle protocols would bury the cause
+        try:
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # damaged bytes surface as almost any exception
+            refused = isinstance(error, pickle.UnpicklingError) and re.search(r"GLOBAL ([\w.]+)", str(error))
+            if refused or "TorchScript" in str(error):
+                extra = refused[1] if refused else "TorchScript"
+                cause = f"checkpoint {path} holds more than weights ({extra}), and loading it could run code"
+                raise ValueError(f"{cause}. Save it with torch.save(model.state_dict(), path).") from None
+            cause = "is truncated, corrupt or not from torch.save or safetensors"
+            raise ValueError(f"checkpoint {path} {cause}") from error
+
+
 def _mismatches(state: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
     def shape(value: object) -> str:
         return str(list(value.shape)) if isinstance(value, Tensor) else f"a {type(value).__name__}"
 
     tensors = {key: value for key, value in wanted.items() if isinstance(value, Tensor)}
+    # safetensors stores tied weights once.
+    loaded = {id(own) for key, own in tensors.items() if key in state}
+    absent = [key for key, own in wanted.items() if key not in state and id(own) not in loaded]
     found = {
         # Older checkpoints, the published ones included, predate batch norm's step counter.
-        "it lacks": [key for key in wanted if key not in state and not key.endswith("num_batches_tracked")],
+        "it lacks": [key for key in absent if not key.endswith("num_batches_tracked")],
         "the model has no": [key for key in state if key not in wanted],
         "the shape of": [
             f"{key} is {shape(state[key])}, not {shape(own)}"
