@@ -197,6 +197,25 @@ def test_other_kinds_and_missing_weights_are_named(run, folder, tmp_path):
     assert "RANDOM WEIGHTS" in run(f"summary --model {copy}").out
 
 
+def test_missing_weights_are_random_only_in_a_chip_that_was_made_of_them(run, folder, tmp_path):
+    copy = edited_copy(folder, tmp_path, "vit", "config.json", num_hidden_layers=2)
+    whole = transformers.ViTForImageClassification(transformers.ViTConfig.from_pretrained(copy))
+    torch.save(whole.state_dict(), tmp_path / "whole.pt")
+    chip = tmp_path / "chip.safetensors"
+    for checkpoint in ("", f"--checkpoint {tmp_path / 'whole.pt'}"):
+        chip.unlink(missing_ok=True)
+        run(f"convert --model {copy} {checkpoint} --save {chip}")
+        heading = run(f"summary --model {copy} --chip {chip}").out
+        assert "chip.safetensors" in heading and ("RANDOM WEIGHTS" in heading) == (not checkpoint)
+
+
+def test_a_language_models_own_file_is_a_checkpoint(run):
+    own, given = (
+        run(f"evaluate {TEXT} {option} --json").json for option in ("", "--checkpoint gpt/model.safetensors")
+    )
+    assert given["float"] == own["float"] and given["settings"]["checkpoint"].endswith("model.safetensors")
+
+
 @pytest.mark.parametrize(("package", "model"), [("timm", "./timm"), ("huggingface_hub", "owner/name")])
 def test_a_missing_package_names_the_extra(run, monkeypatch, package, model):
     monkeypatch.setitem(sys.modules, package, None)

@@ -128,8 +128,13 @@ def _from_hub(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
     """Other weights keep the classes and the preprocessing that the model's files give."""
     with seeded(0):
         network = Network(name, **hub.load(name)._asdict())
+    if checkpoint is None and chip is not None:
+        # Vectors start as constants, so finding them in the chip would prove nothing.
+        own = network.model.state_dict()
+        drawn = {key: weight for key, weight in own.items() if key in network.random and weight.dim() > 1}
+        return replace(network, is_from_chip=True, random=_held(chip, drawn))
     if checkpoint is None:
-        return replace(network, is_from_chip=chip is not None)
+        return network
     models.load_checkpoint(network.model, checkpoint)
     return replace(network, checkpoint=checkpoint, random=())
 
@@ -140,11 +145,13 @@ def _from_factory(name: str, checkpoint: Path | None, chip: Path | None) -> Netw
     with Draws() as draws:
         model = _call_factory(name)
     drawn = draws.weights(model)
-    if chip is not None:
-        # The factory draws the same in every run, so a chip that was made of its draws still holds them.
-        saved = _float_weights(chip)
-        drawn = {key: weight for key, weight in drawn.items() if key in saved and _same(weight, saved[key])}
-    return Network(name, model, random=list(drawn))
+    return Network(name, model, random=list(drawn) if chip is None else _held(chip, drawn))
+
+
+def _held(chip: Path, drawn: Mapping[str, Tensor]) -> list[str]:
+    """Names the random weights that a chip was made of. They are drawn the same in every run."""
+    saved = _float_weights(chip)
+    return [key for key, weight in drawn.items() if key in saved and _same(weight, saved[key])]
 
 
 def _same(weight: Tensor, saved: Tensor) -> bool:
