@@ -15,9 +15,13 @@ from torch import Tensor, nn
 
 import torch_xbar as xb
 
-FOLDERS = {"resnet18": "imagenet-calibration", "distilgpt2": "wikitext-2"}
+FOLDERS = {
+    "resnet18": "imagenet-calibration",
+    "resnet18-seeds": "imagenet-calibration",
+    "distilgpt2": "wikitext-2",
+}
 EIGHT_BITS = xb.Hardware(dac_bits=8, adc_bits=8, subtract="analog")
-CALIBRATION_IMAGES, CALIBRATION_TOKENS = 64, 4096
+CALIBRATION_IMAGES, HELD_OUT_IMAGES, CALIBRATION_TOKENS = 64, 256, 4096
 BATCH, CONTEXT, NEW_TOKENS = 32, 256, 48
 
 convert = partial(xb.convert, defects=0.1, progress=False)
@@ -38,12 +42,20 @@ def pictures(folder: Path, config: dict, count: int | None = None) -> Tensor:
     return ((pixels - mean) / deviation).permute(0, 3, 1, 2).contiguous()
 
 
+def labelled(model: nn.Module, images: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the images, with the model's answers as their labels."""
+    return images, torch.cat([model(part).argmax(1) for part in images.split(BATCH)])
+
+
+def agreement(chip: nn.Module, test: tuple[Tensor, Tensor]) -> float:
+    return 100 * xb.evaluate(chip, test, batch_size=BATCH, progress=False).accuracy
+
+
 @torch.no_grad()
 def resnet18(data: Path) -> None:
     model = from_timm("resnet18")
     calibration = pictures(data / "imagenet-calibration", model.pretrained_cfg, CALIBRATION_IMAGES)
-    images = pictures(data / "imagenet-sample", model.pretrained_cfg)
-    answers = torch.cat([model(part).argmax(1) for part in images.split(BATCH)])
+    test = labelled(model, pictures(data / "imagenet-sample", model.pretrained_cfg))
     pairs, times = {"hardware": xb.Hardware(encoding="differential")}, {}
     for label, options, most, least in (
         ("the default", {}, 200, None),
@@ -55,7 +67,7 @@ def resnet18(data: Path) -> None:
 
         def converted(options: dict = options, chips: list = chips) -> None:
             chips[:] = [convert(model, calibration=calibration, **options)]
-            chips[0](images[:1])  # the first call derives each layer's fast path
+            chips[0](calibration[:1])  # the first call derives each layer's fast path
 
         batches, seconds = best_times(
             lambda: [model(part) for part in calibration.split(BATCH)], converted, rounds=2
@@ -63,9 +75,25 @@ def resnet18(data: Path) -> None:
         each, times[label] = batches / len(calibration), seconds
         note = f"{seconds:.1f} s against {each * 1e3:.1f} ms"
         report(f"Conversion, {label} / float image", seconds / each, note, most=most)
-        agreement = xb.evaluate(chips[0], (images, answers), batch_size=BATCH, progress=False).accuracy
-        report("  same answer as float, %", 100 * agreement, least=least)
+        report("  same answer as float, %", agreement(chips[0], test), least=least)
     report("Conversion, auto / rs+fit", times["differential auto"] / times["differential rs+fit"], most=2)
+
+
+@torch.no_grad()
+def resnet18_seeds(data: Path) -> None:
+    """How far the agreement with converters depends on the seed, the pictures and the weight scale."""
+    model = from_timm("resnet18")
+    config, folder = model.pretrained_cfg, data / "imagenet-calibration"
+    calibration = pictures(folder, config, CALIBRATION_IMAGES)
+    others = [each for each in pictures(folder, config) if not any(map(each.equal, calibration))]
+    test = labelled(model, pictures(data / "imagenet-sample", config))
+    held_out = labelled(model, torch.stack(others[:HELD_OUT_IMAGES]))
+    for seed in range(3):
+        chip = convert(model, EIGHT_BITS, calibration=calibration, seed=seed)
+        report(f"Same answer as float, seed {seed}, %", agreement(chip, test))
+        report("  on pictures held out from calibration", agreement(chip, held_out))
+    chip = convert(model, EIGHT_BITS.replace(weight_scale="tile"), calibration=calibration)
+    report("With one scale for each tile, seed 0", agreement(chip, test))
 
 
 def distilgpt2_and_text(data: Path) -> tuple[nn.Module, Tensor, Tensor]:

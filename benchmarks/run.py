@@ -29,6 +29,7 @@ PARTS = {
     "fidelity": networks.fidelity,
     "conversion": networks.conversion,
     "resnet18": hub.resnet18,
+    "resnet18-seeds": hub.resnet18_seeds,
     "distilgpt2": hub.distilgpt2,
     "instructions": networks.instructions,
     "tuning": training.tuning,
