@@ -57,12 +57,12 @@ def load_checkpoint(model: _Model, path: FilePath) -> _Model:
 
 def load_state(model: _Model, state: Mapping[str, Any], file: Path) -> _Model:
     """Loads a state dict from `read_state` into `model`. `file` is only named in errors."""
-    wanted = model.state_dict(keep_vars=True)
+    wanted = model.state_dict()
     # The model may have a child called `module` itself, so keep whichever spelling fits it better.
     bare = OrderedDict((key.removeprefix("module."), value) for key, value in state.items())
     wrapped = OrderedDict((f"module.{key}", value) for key, value in state.items())
     state = max(state, bare, wrapped, key=lambda candidate: len(wanted.keys() & candidate.keys()))
-    if problems := _mismatches(state, wanted):
+    if problems := _mismatches(state, wanted, _covered(model, state)):
         raise ValueError(f"checkpoint {file} does not fit this {type(model).__name__}: {'; '.join(problems)}")
     if not hasattr(state, STATE_METADATA):
         # The keys are the model's, so its modules' versions hold too. MNASNet loads nothing without them.
@@ -111,17 +111,21 @@ def _read_pickle(path: Path) -> object:
             raise ValueError(f"checkpoint {path} {cause}") from error
 
 
-def _mismatches(state: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+def _covered(model: nn.Module, state: Mapping[str, Any]) -> set[str]:
+    """Returns the keys of `state` and of the weights that are tied to them, which safetensors omits."""
+    weights = dict(model.named_parameters(remove_duplicate=False))
+    loaded = {id(weight) for key, weight in weights.items() if key in state}
+    return {*state, *(key for key, weight in weights.items() if id(weight) in loaded)}
+
+
+def _mismatches(state: Mapping[str, Any], wanted: Mapping[str, Any], covered: set[str]) -> list[str]:
     def shape(value: object) -> str:
         return str(list(value.shape)) if isinstance(value, Tensor) else f"a {type(value).__name__}"
 
     tensors = {key: value for key, value in wanted.items() if isinstance(value, Tensor)}
-    # safetensors stores tied weights once.
-    loaded = {id(own) for key, own in tensors.items() if key in state}
-    absent = [key for key, own in wanted.items() if key not in state and id(own) not in loaded]
     found = {
         # Older checkpoints, the published ones included, predate batch norm's step counter.
-        "it lacks": [key for key in absent if not key.endswith("num_batches_tracked")],
+        "it lacks": [key for key in wanted if key not in covered and not key.endswith("num_batches_tracked")],
         "the model has no": [key for key in state if key not in wanted],
         "the shape of": [
             f"{key} is {shape(state[key])}, not {shape(own)}"
