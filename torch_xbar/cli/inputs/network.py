@@ -128,15 +128,15 @@ def _from_hub(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
     """Other weights keep the classes and the preprocessing that the model's files give."""
     with seeded(0):
         network = Network(name, **hub.load(name)._asdict())
-    if checkpoint is None and chip is not None:
-        # Vectors start as constants, so finding them in the chip would prove nothing.
-        own = network.model.state_dict()
-        drawn = {key: weight for key, weight in own.items() if key in network.random and weight.dim() > 1}
-        return replace(network, is_from_chip=True, random=_held(chip, drawn))
-    if checkpoint is None:
+    if checkpoint is not None:
+        models.load_checkpoint(network.model, checkpoint)
+        return replace(network, checkpoint=checkpoint, random=())
+    if chip is None:
         return network
-    models.load_checkpoint(network.model, checkpoint)
-    return replace(network, checkpoint=checkpoint, random=())
+    # Vectors start as constants, so finding them in the chip would prove nothing.
+    own = network.model.state_dict()
+    drawn = {key: weight for key, weight in own.items() if key in network.random and weight.dim() > 1}
+    return replace(network, is_from_chip=True, random=_held(chip, drawn))
 
 
 def _from_factory(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
