@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from safetensors.torch import load_file, save_file
 
 from torch_xbar.cli import build_parser
 from torch_xbar.cli.inputs.network import Network
@@ -207,6 +208,16 @@ def test_missing_weights_are_random_only_in_a_chip_that_was_made_of_them(run, fo
         run(f"convert --model {copy} {checkpoint} --save {chip}")
         heading = run(f"summary --model {copy} --chip {chip}").out
         assert "chip.safetensors" in heading and ("RANDOM WEIGHTS" in heading) == (not checkpoint)
+
+
+@pytest.mark.parametrize("key", ["classifier.bias", "vit.layernorm.weight", "vit.embeddings.cls_token"])
+def test_a_chip_that_lacks_any_one_parameter_is_called_random(run, folder, tmp_path, key):
+    copy, chip = shutil.copytree(folder / "vit", tmp_path / "vit"), tmp_path / "chip.safetensors"
+    state = load_file(copy / "model.safetensors")
+    del state[key]
+    save_file(state, copy / "model.safetensors")
+    run(f"convert --model {copy} --save {chip}")
+    assert run(f"summary --model {copy} --chip {chip} --json").json["settings"]["random_weights"] == [key]
 
 
 def test_a_language_models_own_file_is_a_checkpoint(run):

@@ -118,7 +118,7 @@ def _by_name(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
             state = _with_current_keys(name, read_state(checkpoint))
             model = load_state(_architecture(name, state), state, checkpoint)
         elif chip is not None:
-            model = _architecture(name, _float_weights(chip))
+            model = _architecture(name, _float_weights(chip, ("weight", "pos_embedding")))
         else:
             model, classes = _pretrained(name)
     return Network(name, model, checkpoint, classes, _preparation(name, model))
@@ -133,10 +133,10 @@ def _from_hub(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
         return replace(network, checkpoint=checkpoint, random=())
     if chip is None:
         return network
-    # Vectors start as constants, so finding them in the chip would prove nothing.
-    own = network.model.state_dict()
-    drawn = {key: weight for key, weight in own.items() if key in network.random and weight.dim() > 1}
-    return replace(network, is_from_chip=True, random=_held(chip, drawn))
+    missing = {key: weight for key, weight in network.model.state_dict().items() if key in network.random}
+    # Vectors start as constants, which other weights may have too, so matrices are the better witnesses.
+    matrices = {key: weight for key, weight in missing.items() if weight.dim() > 1}
+    return replace(network, is_from_chip=True, random=_held(chip, matrices or missing))
 
 
 def _from_factory(name: str, checkpoint: Path | None, chip: Path | None) -> Network:
@@ -150,7 +150,7 @@ def _from_factory(name: str, checkpoint: Path | None, chip: Path | None) -> Netw
 
 def _held(chip: Path, drawn: Mapping[str, Tensor]) -> list[str]:
     """Names the random weights that a chip was made of. They are drawn the same in every run."""
-    saved = _float_weights(chip)
+    saved = _float_weights(chip, tuple(drawn))
     return [key for key, weight in drawn.items() if key in saved and _same(weight, saved[key])]
 
 
@@ -158,12 +158,12 @@ def _same(weight: Tensor, saved: Tensor) -> bool:
     return not nn.parameter.is_lazy(weight) and torch.equal(weight.to(saved), saved)
 
 
-def _float_weights(chip: Path) -> dict[str, Tensor]:
-    """Reads a saved chip's weights, under the float model's keys."""
+def _float_weights(chip: Path, endings: tuple[str, ...]) -> dict[str, Tensor]:
+    """Reads a saved chip's tensors under the float model's keys, for the keys that have one of `endings`."""
     try:
         with safe_open(chip, "pt") as file:
-            keys = [key for key in file.keys() if key.endswith(("weight", "pos_embedding"))]  # noqa: SIM118
-            return {key.replace("float_weight", "weight"): file.get_tensor(key) for key in keys}
+            stored = {key.replace("float_weight", "weight"): key for key in file.keys()}  # noqa: SIM118
+            return {key: file.get_tensor(own) for key, own in stored.items() if key.endswith(endings)}
     except SafetensorError as error:
         raise ValueError(f"{chip}: the file is truncated, or is not a chip file ({error})") from None
 
